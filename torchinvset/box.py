@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks import whole_number
+from .base.checks import whole_number
 
 
 @dataclass(frozen=True, init=False)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import checks
+from .base import checks
 from .box import Box, BoxLike, Frame
 
 STARTS = ("random", "grid", "halton")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from . import checks
+from .base import checks
 from .box import Box, BoxLike, Frame
 from .cells.graph import centres
 from .cells.lookup import CellLookup

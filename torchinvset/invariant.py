@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -12,26 +11,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import checks
+from .base import checks
 from .box import Box, BoxLike, Frame
-from .checkpoint import Checkpoint
+from .runs.checkpoint import Checkpoint
 from .dynamics.adopt import Map, own_device
 from .dynamics.inner import InnerMap
 from .energy import mismatch
 from .files.atomic import PathLike
 from .files.points import starting_points
-from .journal import Journal, describe
+from .runs.journal import Journal, describe
 from .neighbors import Neighbors
-from .orbits.pool import Pool, reach_for
 from .result import Result
-from .search.harvest import Harvest, harvest, unverified
-from .search.stages import explore, inherit, pool_size
-from .search.state import FIRST_HORIZON, Search
+from .search.harvest import Harvest, harvest
+from .search.stages import explore, pool_size
+from .search.state import AUTO_HORIZONS, Search
 from .status import Status
 
-LONGEST_AUTO_HORIZON = 3072  # settles multipliers down to about 1.005
 _ENERGY_SAMPLE = 20_000  # points of the pool that a round's energy is taken on
-_ORBITS_PER_POINT = 2.5  # held at the peak of a run, as measured on chaotic saddles
+_STORED_PER_POINT = 90  # points of orbits at the peak of a run, as measured on chaotic saddles
 
 
 def invariant_set(
@@ -59,7 +56,7 @@ def invariant_set(
     """
     device = own_device(f) if device is None else device
     job = _Job.checked(box, n, seed, device, dtype, backend, horizon, keep_orbits, progress)
-    return _run(job, f, start=start, checkpoint=checkpoint)[0]
+    return _run(job, f, start=start, checkpoint=checkpoint)
 
 
 def follow(
@@ -76,7 +73,7 @@ def follow(
     keep_orbits: bool = False,
     progress: bool = True,
 ) -> Iterator[Result]:
-    """`invariant_set` of `family(value)` for each value, starting from the last one's orbits.
+    """`invariant_set` of `family(value)` for each value, starting from the last one's points.
 
     Each step also looks for pieces that have just been born. Ctrl-C ends the series with an
     interrupted result.
@@ -86,9 +83,10 @@ def follow(
         raise TypeError(f"family must be a function from a value to a map, not {family!r}")
 
     def results(values: Iterator[Any]) -> Iterator[Result]:
-        search = None
+        hints = None
         for value in values:
-            result, search = _run(job, family(value), previous=search)
+            result = _run(job, family(value), hints=hints)
+            hints = result.points.clone() if len(result.points) else None
             yield result
             if result.status == Status.INTERRUPTED:
                 return
@@ -119,19 +117,13 @@ class _Job:
             raise ValueError(f"horizon must be 'auto' or a whole number, not {horizon!r}")
         fixed = None if horizon == "auto" else checks.whole_number("horizon", horizon)
         job = cls(frame, Neighbors(backend, frame.periodic), n, seed, fixed, keep_orbits, progress)
-        first = fixed or FIRST_HORIZON
+        first = fixed or AUTO_HORIZONS[0]
         checks.within_limits(n, frame.dim, first, job.memory(first), frame.device)
         return job
 
     def memory(self, horizon: int) -> float:
-        orbit = (2 * reach_for(horizon) + 1) * self.frame.dim * self.frame.dtype.itemsize
-        return orbit * (_ORBITS_PER_POINT + self.keep_orbits) * self.n
-
-    def longest_horizon(self) -> int:
-        longest, memory = LONGEST_AUTO_HORIZON, checks.memory_of(self.frame.device)
-        while longest > FIRST_HORIZON and self.memory(longest) > memory:
-            longest //= 2
-        return self.horizon or longest
+        points = _STORED_PER_POINT + (2 * horizon + 1) * (1 + self.keep_orbits)
+        return 8 * self.frame.dim * points * self.n
 
     def problem(self) -> dict[str, Any]:
         return {
@@ -143,108 +135,74 @@ class _Job:
 
 
 def _run(
-    job: _Job,
-    f: Map,
-    *,
-    start: Any = None,
-    checkpoint: PathLike | None = None,
-    previous: Search | None = None,
-) -> tuple[Result, Search]:
+    job: _Job, f: Map, *, start: Any = None, checkpoint: PathLike | None = None, hints: Tensor | None = None
+) -> Result:
     began, frame = time.perf_counter(), job.frame
-    given = None if start is None else starting_points(start, frame.dim)
+    given = hints if start is None else starting_points(start, frame.dim)
     inner = InnerMap(f, frame)
-    first = job.horizon or FIRST_HORIZON
-    search = Search.begin(inner, job.neighbors, job.n, job.seed, first, job.longest_horizon())
+    search = Search(inner, job.neighbors, job.n, job.seed, job.horizon)
     saved = None if checkpoint is None else Checkpoint(checkpoint, inner, job.problem())
     earlier = saved.resume_search(search) if saved else []
+    hints = None if given is None else frame.to_inner(given.to(frame.device, torch.float64))
     with Journal(pool_size(job.n), job.progress, began, earlier) as journal:
-        search.report = reporter = _Reporter(search, journal, saved)
         try:
-            if previous is not None:
-                inherit(search, previous)
-            explore(search, None if given is None else frame.to_inner(given.to(frame.center)))
-            found = harvest(search)
+            for stage in explore(search, hints, saved.orbits if saved else None):
+                if stage:
+                    journal.record(stage, _energy(search, search.pool.points), len(search.pool))
+                journal.advance_to(len(search.pool))
+                if saved and (stage or saved.due):
+                    saved.save_search(search, journal.records)
+            found = harvest(search, job.keep_orbits)
         except KeyboardInterrupt:
-            reporter.roll_back()
-            found = unverified(search, search.near, Status.INTERRUPTED)
-        journal.record("harvest", _energy(search, found.sites), len(found.sites))
+            if saved:
+                saved.save_search(search, journal.records)
+            found = harvest(search, job.keep_orbits, interrupted=True)
+        journal.record("harvest", _energy(search, found.points, len(found.points)), len(found.points))
     settings = {"map": describe(f), **job.problem(), "backend": job.neighbors.backend}
     settings |= {"device": str(frame.device), "dtype": str(frame.dtype)}
-    if given is not None:
+    settings |= {"kernels": inner.path, "evaluations": inner.evaluations}
+    if start is not None and given is not None:
         settings["start"] = (
             str(start) if isinstance(start, str | os.PathLike) else f"{len(given)} points"
         )
-    return _result(job, search, found, journal, settings), search
-
-
-class _Reporter:
-    """Passes each whole state of a search on to the journal and the checkpoint."""
-
-    def __init__(self, search: Search, journal: Journal, checkpoint: Checkpoint | None) -> None:
-        self._search, self._journal, self._checkpoint = search, journal, checkpoint
-        self._whole: tuple[Pool, Tensor] = (search.pool, search.pool.sites)
-
-    def __call__(self, stage: str | None) -> None:
-        search, pool = self._search, self._search.pool
-        self._whole = pool, pool.sites
-        if stage:
-            sample = pool.sites[:: len(pool) // _ENERGY_SAMPLE + 1]
-            self._journal.record(stage, _energy(search, sample), len(pool))
-        self._journal.advance_to(len(pool))
-        if self._checkpoint and (stage or self._checkpoint.due):
-            self._checkpoint.save_search(search, self._journal.records)
-
-    def roll_back(self) -> None:
-        """Undo whatever an interruption left half done."""
-        self._search.pool, sites = self._whole
-        self._search.pool.keep(sites)
-
-
-def _energy(search: Search, sites: Tensor) -> float:
-    if not len(sites):
-        return 0.0
-    total = mismatch(search.pool.at(sites), search.pool.at(sites + 1), search.neighbors)
-    return float(total) * search.f.frame.unit**2 / len(sites)
-
-
-def _result(
-    job: _Job, search: Search, found: Harvest, journal: Journal, settings: dict[str, Any]
-) -> Result:
-    frame, pool, orbits = job.frame, search.pool, None
-    if job.keep_orbits:
-        times = torch.arange(-pool.horizon, pool.horizon + 1, device=frame.device)
-        orbits = frame.to_user_in_box(pool.at(found.sites[:, None] + times))
     return Result(
-        points=frame.to_user_in_box(pool.at(found.sites)),
+        points=frame.to_user_in_box(found.points).to(frame.dtype),
         status=found.status,
-        message=_message(job, search, found),
+        message=_message(search, found),
         history=journal.records,
         spacing=found.spacing,
         box=frame.box,
-        error=found.errors * frame.unit,
-        horizon=pool.horizon,
-        orbits=orbits,
+        error=(found.errors * frame.unit).to(frame.dtype),
+        horizon=found.horizon,
+        orbits=None if found.orbits is None else frame.to_user_in_box(found.orbits).to(frame.dtype),
         settings=settings,
     )
 
 
-def _message(job: _Job, search: Search, found: Harvest) -> str:
-    count, unit = len(found.sites), job.frame.unit
-    error = float(found.errors.max()) * unit if count else math.nan
-    remedy = (
-        "Use a larger horizon"
-        if job.horizon
-        else "A neutral or very slow orbit is the usual cause; for a flow, try a larger T"
+def _energy(search: Search, points: Tensor, most: int = _ENERGY_SAMPLE) -> float:
+    if not len(points):
+        return 0.0
+    points = points[:: (len(points) - 1) // most + 1]
+    total = mismatch(points, search.f(points).nan_to_num(), search.neighbors)
+    return float(total) * search.f.frame.unit**2 / len(points)
+
+
+def _message(search: Search, found: Harvest) -> str:
+    count, unit = len(found.points), search.f.frame.unit
+    undecided = (
+        f"some orbits neither left nor settled in {search.longest:,} steps"
+        if len(search.doubts())
+        else "a cycle has a multiplier too near 1 to tell what lies beside it"
     )
     return {
         Status.CONVERGED: "every point has a true orbit, and new starts find no gap",
         Status.FINITE: f"the set has just {count} point{'s' * (count != 1)}",
         Status.EMPTY: "no orbit was found that stays in the box. Try a larger box",
-        Status.INCOMPLETE: f"pieces may be missing: {search.findings.incomplete}. "
+        Status.INCOMPLETE: f"pieces may be missing: {search.findings.incomplete or 'no witness held'}. "
         "Try a smaller box, a larger n, or points on the set as start=",
-        Status.INTERRUPTED: "stopped early: the cloud may have gaps, and its error is only a guess",
-        Status.UNSETTLED: f"the points had not settled at horizon {search.pool.horizon}, and may "
-        f"be {error:.1g} from the set. {remedy}",
+        Status.INTERRUPTED: "stopped early: each point has a true orbit, but the cloud may have gaps",
+        Status.UNSETTLED: f"{undecided}, so the set may reach further than the cloud. A neutral or "
+        "very slow direction is the usual cause; for a flow, try a larger T",
         Status.PRECISION_LIMIT: f"the set is so thin that only {count} of its points are "
-        f"{search.findings.resolution * unit:.0e} apart. Ask for fewer",
+        f"{search.pool.resolution * unit:.0e} apart. Ask for fewer",
     }[found.status]

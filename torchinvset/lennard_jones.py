@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import checks
+from .base import checks
 from .box import Box, BoxLike, Frame, enclosing_cube, wrap
 from .energy import check_cloud, infinite, measurable
 from .neighbors import Neighbors

@@ -10,18 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import checks
+from .base import checks
 from .box import Frame, enclosing_cube, in_cube, wrap
-from .checkpoint import Checkpoint
+from .runs.checkpoint import Checkpoint
 from .cloud import PointCloud, check_cloud_size
-from .descent import Descent, split, tamed
+from .energies.descent import Descent, split, tamed
 from .dynamics.adopt import Map
 from .dynamics.inner import InnerMap
 from .files.atomic import PathLike
-from .journal import Journal, describe
+from .runs.journal import Journal, describe
 from .lennard_jones import LennardJones
 from .neighbors import Neighbors
-from .randomness import Random
+from .base.randomness import Random
 from .result import Result
 from .status import Record, Status
 

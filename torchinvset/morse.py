@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import checks
+from .base import checks
 from .box import Box, BoxLike
 from .cells.recurrence import Pieces, confirmed
 from .cells.subdivide import MAX_CELLS, at_level, checked_map, subdivide

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from . import checks
+from .base import checks
 from .box import Box, BoxLike, Frame
 from .dynamics.adopt import Map
 from .dynamics.inner import InnerMap
 from .neighbors import Neighbors
 from .search.closing import closed_orbits
-from .search.state import FIRST_HORIZON, Search
+from .search.state import Search
 from .status import Status
 
 if TYPE_CHECKING:
@@ -74,8 +74,7 @@ def periodic_points(
     if period > MAX_PERIOD:
         raise ValueError(f"period = {period} is past the limit of {MAX_PERIOD}. Use a lower one")
     checks.within_limits(_EFFORT, frame.dim, period, 1e5 * period * frame.dim, frame.device)
-    neighbors, horizon = Neighbors(backend, frame.periodic), max(FIRST_HORIZON, period // 2)
-    search = Search.begin(InnerMap(f, frame), neighbors, _EFFORT, seed, horizon, horizon)
+    search = Search(InnerMap(f, frame), Neighbors(backend, frame.periodic), _EFFORT, seed)
     found = closed_orbits(search, period)
     count = len(found.points)
     if not found.isolated.all():

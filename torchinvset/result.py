@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .box import Box
-from .dimension import box_counts
+from .cells.dimension import box_counts
 from .files import export
 from .files.archive import Archive, read_archive, write_archive
 from .files.atomic import PathLike, writable

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiled import kernel
+from ..kernels.jit import kernel
 from ..dynamics.inner import InnerMap
 from .bounds import child_images, corner_offsets
 

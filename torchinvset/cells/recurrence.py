@@ -10,7 +10,7 @@ from ..box import confine, wrap
 from ..dynamics.inner import InnerMap
 from ..neighbors import Neighbors
 from ..orbits.newton import cycles, project
-from ..randomness import Random
+from ..base.randomness import Random
 from .graph import CellGraph
 from .lookup import CellLookup
 
@@ -69,7 +69,7 @@ def confirmed(f: InnerMap, graph: CellGraph, pieces: Pieces) -> np.ndarray:
         if length > _LENGTHS[0]:
             starts, labels = hunt.few_each(walks[:, 0], hunt.piece_of(walks[:, 0]), 3)
             walks = hunt.walks(starts, labels, length)
-        orbits = walks[project(f, walks, patient=True)]
+        orbits = walks[project(f, walks)]
         walks = orbits[:, length // 8 : -length // 8]  # the ends are loose
         home = hunt.home(walks)
         if length > _LENGTHS[0]:
@@ -110,7 +110,7 @@ class _Hunt:
         """Pseudo-orbits that follow the map, and are put back whenever they leave their piece."""
         path = [starts]
         for _ in range(length - 1):
-            images = self._f.rough(path[-1])
+            images = self._f(path[-1])
             cell, inside = self.cells.find(images, 0.0)
             images = images.where(inside[:, None], self._centres[cell])
             own = (self._labels[cell] == labels)[:, None]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks
+from ..base import checks
 from ..box import Box, BoxLike, Frame
 from ..dynamics.inner import InnerMap
 from .graph import CellGraph, TooManyEdges, first_graph, refined

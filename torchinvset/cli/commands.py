@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from .. import checks, covering, invariant
+from .. import covering, invariant
+from ..base import checks
 from ..box import Box
 from ..cloud import PointCloud
 from ..dynamics.adopt import Map

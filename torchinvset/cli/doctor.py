@@ -16,7 +16,7 @@ import torch
 from ..invariant import invariant_set
 from ..neighbors import Neighbors
 from ..neighbors.keops_setup import missing_tools
-from ..randomness import Random
+from ..base.randomness import Random
 from ..systems import Connecting1D
 from ..version import __version__
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .integrator import TooStiff
+from .scheme import TooStiff
 
 Map = Callable[[Tensor], Tensor]
 

@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from .. import checks
-from .integrator import Problem, integrate
-from .integrator_cpu import run
-from .tracing import Program, trace
+from ..base import checks
+from .integrator import integrate
+from .scheme import Problem
 
 _LOOSEST_TOLERANCE = 1e-4  # past this the error estimate itself is unreliable
 _TIME_FORMS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -25,30 +21,22 @@ _TIME_FORMS: dict[str, Callable[[Tensor], Tensor]] = {
     "scalar": lambda t: t[0],  # math.cos(t)
 }
 
-_MOST_PROGRAMS = 16  # for one map, in case it makes a new field in every call
+Integrator = Callable[["Flow", Tensor], Tensor]
+
+_integrator: ContextVar[Integrator | None] = ContextVar("integrator", default=None)
 
 
-@dataclass(frozen=True)
-class Shortcuts:
-    """What every Flow may do while a map runs, wherever in that map it is buried."""
+def integrating_with(integrator: Integrator, f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """The map f, with every Flow in it, however deeply buried, handing its rows to `integrator`."""
 
-    #: Integrate at the loosest tolerance.
-    rough: bool = False
-    #: Trace each field once into this store, since it will not change; None to use tensors.
-    programs: dict[Any, Program | None] | None = None
+    def call(points: Tensor) -> Tensor:
+        token = _integrator.set(integrator)
+        try:
+            return f(points)
+        finally:
+            _integrator.reset(token)
 
-    def around(self, f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        def call(points: Tensor) -> Tensor:
-            token = _shortcuts.set(self)
-            try:
-                return f(points)
-            finally:
-                _shortcuts.reset(token)
-
-        return call
-
-
-_shortcuts: ContextVar[Shortcuts | None] = ContextVar("shortcuts", default=None)
+    return call
 
 
 class Flow(nn.Module):
@@ -88,20 +76,14 @@ class Flow(nn.Module):
         rows = points.reshape(-1, points.shape[-1])
         if not len(rows):
             return points.clone()
-        shortcuts = _shortcuts.get() or Shortcuts()
-        tolerance = _LOOSEST_TOLERANCE if shortcuts.rough else self.tolerance
-        form = self._time_form(rows) if self.forced else None
-        problem = Problem(
-            partial(self._velocity, form),
-            self.t0,
-            self.T,
-            tolerance,
-            self.max_steps,
-            form == "scalar",
-        )
-        program = self._program(problem, rows, shortcuts.programs)
-        ends = integrate(problem, rows) if program is None else run(program, problem, rows)
+        integrator = _integrator.get()
+        ends = integrator(self, rows) if integrator else integrate(self._problem(rows), rows)
         return ends.reshape(points.shape)
+
+    def _problem(self, points: Tensor) -> Problem:
+        form = self._time_form(points) if self.forced else None
+        settings = (self.t0, self.T, self.tolerance, self.max_steps, self.forced)
+        return Problem(partial(self._velocity, form), *settings, one_clock=form == "scalar")
 
     def _velocity(self, form: str | None, t: Tensor, x: Tensor) -> Tensor:
         v = self.field(_TIME_FORMS[form](t), x) if form else self.field(x)
@@ -112,22 +94,6 @@ class Flow(nn.Module):
                 "Build it with torch.stack([...], dim=-1)"
             )
         return v
-
-    def _program(self, problem: Problem, points: Tensor, programs: dict | None) -> Program | None:
-        if (
-            programs is None
-            or points.is_cuda
-            or points.dtype != torch.float64
-            or torch.is_grad_enabled()
-        ):
-            return None
-        if not isinstance(self.field, Hashable) or len(programs) > _MOST_PROGRAMS:
-            return None
-        if self.field not in programs:
-            programs[self.field] = trace(
-                problem.velocity, points.new_full((1,), self.t0), points[:1]
-            )
-        return programs[self.field]
 
     def _time_form(self, points: Tensor) -> str:
         """The first shape of t that the field accepts. If none, the real call reports why."""

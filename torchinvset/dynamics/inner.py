@@ -1,8 +1,7 @@
-"""The user's map in inner coordinates, with its Jacobians."""
+"""The user's map in inner coordinates, with its Jacobians and its orbits."""
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +9,12 @@ import torch
 from torch import Tensor
 
 from ..box import Frame, in_cube, wrap
-from .adopt import Map, adopt
-from .flow import Shortcuts
+from ..kernels.scan import Spans
+from .adopt import adopt
+from .engine import linked
+from .generated import CompiledEngine
 from .numpy_map import NumpyMap, with_gradient
+from .selection import fastest_engine
 
 _SAMPLES = 131  # a prime above any dimension, so that a transposed output cannot pass
 _EXACT = 1e-10  # the defect of a true orbit, where rounding allows it
@@ -24,8 +26,7 @@ _NOISE_STEP = {torch.float64: 3e-6, torch.float32: 1e-4}
 class InnerMap:
     """A checked map on the cube [-1, 1]^d. Where the map is undefined, its images are not finite.
 
-    Jacobians are forward differences. They cost no more than d backward passes, they need nothing
-    from the map, and Newton's method reaches true orbits with them just the same.
+    It computes in the frame's dtype or better, and answers in the dtype of the question.
     """
 
     def __init__(self, f: Any, frame: Frame) -> None:
@@ -44,71 +45,88 @@ class InnerMap:
                 f"the box is too small for its distance from 0 in {dtype}: rounding alone is "
                 f"{rounding:.0e} of its size. Use float64, or shift the coordinates"
             )
-        plain, programs = self._f, self._programs_if_faithful()
-        self._f = Shortcuts(programs=programs).around(plain)
+        self._engine, self.path, flows = fastest_engine(self._f, frame, self.samples, dtype, rounding)
+        self._dtype = dtype
+        self.compiled = isinstance(self._engine, CompiledEngine)
+        ode = self._engine.ode
+        #: Whether the map follows an autonomous flow, whose trajectories fill the time between.
+        self.continuous = ode is not None and not ode.forced
+        #: Whether a step is an integration, which costs as much as a hundred steps of a small map.
+        self.integrates = flows > 0
+        #: Points carried one step so far, tangents included; and calls of torch's own loops.
+        self.evaluations = self._calls = 0
         #: The rounding error of an image.
         self.noise = max(rounding, self._measured_noise())
         #: The largest defect that a true orbit may have.
         self.tolerance = max(_EXACT, _ROUNDINGS * self.noise)
-        #: A cheaper version for guesses and Jacobians, if the map integrates an ODE; or itself.
-        self.rough = self
-        rough = self._with(Shortcuts(True, programs).around(plain))
-        if (rough(self.samples) - self(self.samples)).nan_to_num().any():
-            self.rough = rough.rough = rough
+        #: How far an image may be from the truth, which an integration only approximates.
+        self.accuracy = max(self.noise, ode.tolerance if ode else 0.0)
+        #: The largest jump between two stretches of orbit that count as one.
+        self.jump = max(self.tolerance, _ROUNDINGS * self.accuracy)
+
+    @property
+    def work(self) -> float:
+        """A rough count of the effort so far, in steps of a small compiled map."""
+        steps = self.evaluations + 4000 * self._calls * (not self.compiled)
+        return steps * (25 if self.integrates else 1)
 
     @torch.no_grad()
-    def __call__(self, points: Tensor) -> Tensor:
-        """The images of `(..., d)` points."""
-        return self._evaluate(points.reshape(-1, self.dim)).reshape(points.shape)
+    def __call__(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
+        """The images of `(..., d)` points. A `continuous` map takes durations, in units of T."""
+        links = linked(points.reshape(-1, self.dim), durations)
+        self.evaluations += len(links)
+        return self._engine.images(links)[:, :-1].to(points.dtype).contiguous().view(points.shape)
 
     @torch.no_grad()
-    def jacobians(self, points: Tensor, images: Tensor | None) -> Tensor:
+    def stays_inside(self, points: Tensor) -> Tensor:
+        """Whether the trajectory from each of `(n, d)` points to its image stays in the cube."""
+        self.evaluations += len(points)
+        return self._engine.images(linked(points), watch=True)[:, -1] <= 1 + self.jump
+
+    @torch.no_grad()
+    def velocities(self, points: Tensor) -> Tensor:
+        """A `continuous` map's field at `(n, d)` points, per T. Zero for any other map."""
+        if not (self.continuous and len(points) and (ode := self._engine.ode)):
+            return torch.zeros_like(points)
+        given = self.frame.to_user(points).to(self._dtype)
+        return (ode.velocity(given[:, 0], given) * ode.T / self.frame.radius).to(points).nan_to_num()
+
+    @torch.no_grad()
+    def linearize(self, links: Tensor, outputs: Tensor, spans: Spans) -> None:
+        """See `Engine.linearize`."""
+        self.evaluations += (self.dim + 1) * int(spans.counts.sum())
+        self._engine.linearize(links, outputs, spans, self.noise)
+
+    def jacobians(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
         """The `(..., d, d)` Jacobians at points of the cube. Only the cube is sampled."""
-        if self.rough is not self:
-            return self.rough.jacobians(points, None)
-        rows, size = points.reshape(-1, self.dim), self.noise**0.5
-        steps = torch.full_like(rows, size).copysign_(rows).neg_().T
-        shifted = rows.repeat(self.dim + (images is None), 1, 1)
-        for axis in range(self.dim):
-            shifted[axis, :, axis] += steps[axis]
-        moved = self(shifted)
-        images = moved[-1] if images is None else images.reshape(rows.shape)
-        columns = wrap(moved[: self.dim].sub_(images), self.periodic)
-        columns = columns.div_(steps[..., None]).view(self.dim, *points.shape)
-        return columns.nan_to_num_(0.0, 0.0, 0.0).movedim(0, -1)
+        links = linked(points.detach().reshape(-1, self.dim), durations)
+        outputs = links.new_empty(len(links), self.dim * (1 + self.dim))
+        rows = torch.arange(len(links), device=links.device)
+        self.linearize(links, outputs, Spans(rows, torch.ones_like(rows)))
+        return outputs[:, self.dim :].to(points.dtype).reshape(*points.shape, self.dim)
+
+    @torch.no_grad()
+    def simulate(self, starts: Tensor, gaps: Tensor, spans: Spans) -> tuple[Tensor, Tensor, Tensor]:
+        """A sample for each gap, the steps that stayed, and whether the whole trajectory did.
+
+        See `Engine.simulate`.
+        """
+        samples = starts.new_zeros(len(gaps), self.dim)
+        stayed, excursions = self._engine.simulate(starts, gaps[:, None], samples, spans, self.jump / 2)
+        self.evaluations += int(stayed.sum()) + len(starts)
+        self._calls += int(stayed.max()) if len(stayed) else 0
+        return samples, stayed, (excursions <= 1 + self.jump) & self.continuous
 
     def differentiable(self, points: Tensor) -> Tensor:
         """The images of `(n, d)` points, with a gradient whether or not autograd can follow."""
-        if self.rough is self and self._autograd_is_right:
+        if not self.integrates and self._autograd_is_right:
             return self._evaluate(points)
-        return with_gradient(points, self, self.jacobians)
+        return with_gradient(points, self, lambda points, images: self.jacobians(points))
 
     def _evaluate(self, points: Tensor) -> Tensor:
         if not len(points):
             return points.clone()
-        # The conversion makes a new tensor, so a map that overwrites its input does no harm.
         return self.frame.to_inner(self._f(self.frame.to_user(points)))
-
-    def _with(self, f: Map) -> InnerMap:
-        twin = copy.copy(self)
-        twin._f = f
-        return twin
-
-    def _programs_if_faithful(self) -> dict | None:
-        """A store for traced fields, if the map gives the same images with them as without."""
-        programs: dict = {}
-        traced = self._with(Shortcuts(programs=programs).around(self._f))(self.samples)
-        if not any(programs.values()):
-            return None
-        images = self(self.samples)
-        compared = in_cube(images, 1.0) | in_cube(traced, 1.0)
-        apart = wrap(traced - images, self.periodic)[compared].abs().amax(1)
-        faithful = (
-            len(apart)
-            and apart.max() < 1e-7
-            and apart.median() < _EXACT / 10 + 4 * self.frame.rounding
-        )
-        return programs if faithful else None
 
     @cached_property
     def _autograd_is_right(self) -> bool:
@@ -120,16 +138,18 @@ class InnerMap:
                 (gradient,) = torch.autograd.grad(self._evaluate(points), points, weights)
             except (RuntimeError, TypeError):
                 return False
-        images = self(self.samples)
-        expected = (weights[..., None] * self.jacobians(self.samples, images)).sum(1)
+        expected = (weights[..., None] * self.jacobians(self.samples)).sum(1)
         mismatch = (gradient - expected).norm(dim=1) / (expected.norm(dim=1) + 1e-3)
-        wrong = ~(mismatch < 100 * self.noise**0.5) & images.isfinite().all(1)
+        wrong = ~(mismatch < 100 * self.noise**0.5) & self(self.samples).isfinite().all(1)
         return bool(wrong.double().mean() < 0.02)
 
     def _measured_noise(self) -> float:
         """Catches a long computation, float32, or a loose solver inside the map."""
         offsets = self.samples.new_tensor([-2, -1, 0, 1, 2]) * _NOISE_STEP[self.frame.dtype]
-        images = self(self.samples + offsets[:, None, None] * self.samples.flip(0))
+        points = self.samples + offsets[:, None, None] * self.samples.flip(0)
+        with torch.no_grad():  # a trace has none of the map's own conversions to float32
+            images = self(points) if self.integrates else self._evaluate(points.flatten(0, 1))
+        images = images.view(points.shape)
         fourth = wrap(images - images[2], self.periodic).diff(n=4, dim=0).abs().amax((0, 2))
         fourth = fourth[in_cube(images[2], 1.0) & fourth.isfinite()]
         # A fourth difference is about 8 times its terms' noise. The quantile ignores rare jumps.

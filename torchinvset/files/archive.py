@@ -13,7 +13,7 @@ import numpy as np
 
 from .atomic import PathLike, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. A file says the oldest that describes it, so older releases read it
 
 
 class Archive(dict[str, np.ndarray]):
@@ -21,7 +21,7 @@ class Archive(dict[str, np.ndarray]):
 
     def __init__(self, path: Path, arrays: Mapping[str, np.ndarray]) -> None:
         super().__init__(arrays)
-        self.path, self.kind = path, str(self["kind"])
+        self.path, self.kind, self.version = path, str(self["kind"]), int(self["format_version"])
         self.header: dict[str, Any] = json.loads(str(self["header"]))
 
     def __missing__(self, name: str) -> np.ndarray:
@@ -29,11 +29,11 @@ class Archive(dict[str, np.ndarray]):
 
 
 def write_archive(
-    path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any], version: int = 1
 ) -> None:
     text = json.dumps(header, default=str)
     with replacing(path) as stream:
-        np.savez(stream, format_version=FORMAT_VERSION, kind=kind, header=text, **arrays)
+        np.savez(stream, format_version=version, kind=kind, header=text, **arrays)
 
 
 def read_archive(path: PathLike) -> Archive:
@@ -47,7 +47,7 @@ def read_archive(path: PathLike) -> Archive:
             with np.load(stream, allow_pickle=False) as stored:
                 ours = "format_version" in stored
                 version = int(stored["format_version"]) if ours else 0
-                arrays = dict(stored) if version == FORMAT_VERSION else {}
+                arrays = dict(stored) if 1 <= version <= FORMAT_VERSION else {}
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Copy or compute it again"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..checks import point_rows
+from ..base.checks import point_rows
 from .table import read_table
 
 

@@ -1,1 +1,1 @@
-"""True orbits: Newton's method that makes them, and the pool that keeps them."""
+"""True orbits: Newton's method that makes them, and the graph that keeps them."""

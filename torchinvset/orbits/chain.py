@@ -1,157 +1,166 @@
 """The linear algebra of one Newton step on a batch of orbits.
 
-Wanted is the smallest change dz, weighted by each point's freedom W_k, with
-A_k dz_k − dz_(k+1) = −r_k. Calling that system J dz = −r, it is dz = −W Jᵀ (J W Jᵀ + λI)⁻¹ r.
-The matrix is block tridiagonal, so block elimination solves it in O(steps · d³).
+Wanted is the change dz with the least Σ |dz_k|²/W_k + Σ |A_k dz_k + r_k − dz_(k+1)|²/μ, where A_k
+is a Jacobian, r_k a defect, W_k a point's freedom and μ the damping. That is a Kalman smoother:
+a pass forward for means m and covariances P, and one backward, in O(d³) a step. Unlike the normal
+equations it subtracts no nearly equal terms, so an end can be pinned and μ can be tiny.
 """
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable
+from functools import cache
+
 import torch
 from torch import Tensor
 
-from ..compiled import in_parallel, kernel
+from ..box import confine, wrap
+from ..kernels.scan import CompiledScan, Scan, Spans, Step
 
-_LANES = 128  # orbits side by side in the innermost loops, which compile to vector instructions
-_THREAD_WORK = 300_000  # multiplications that repay starting a thread
-
-
-def least_change(jacobians: Tensor, defects: Tensor, damping: Tensor, freedom: Tensor) -> Tensor:
-    """The `(B, K + 1, d)` change, from `(B, K, d, d)`, `(B, K, d)`, `(B,)` and `(K + 1,)`."""
-    solve = least_change_tensors if defects.is_cuda else least_change_compiled
-    # Always float64: the normal equations square the condition number.
-    arguments = (part.double() for part in (jacobians, defects, damping, freedom))
-    return solve(*arguments).to(defects.dtype)
+_COMPILED_DIMS = 10  # the kernels have about 4 d³ operations; past this, matrices are faster
+_ROUNDING = 1e-15  # of P's trace, added to it so that rounding cannot make it indefinite
 
 
-def least_closed_change(
-    jacobians: Tensor, defects: Tensor, damping: Tensor, freedom: Tensor
-) -> Tensor:
-    """`least_change` that also moves both ends alike, so that a cycle stays closed.
+class Chain:
+    """A table with a row for each point of some orbits, and the passes over it.
 
-    The d extra equations are eliminated with d more solves of the open chain.
+    A point's `duration` is that of the link to the next. Where `shifts` is 1 it may change, which
+    moves the next point along that orbit's `velocity`.
     """
-    change = least_change(jacobians, defects, damping, freedom)
-    responses = []
-    for axis in range(defects.shape[-1]):
-        pull = torch.zeros_like(change)
-        pull[:, 0, axis], pull[:, -1, axis] = -freedom[0], freedom[-1]
-        broken = (jacobians @ pull[:, :-1, :, None])[..., 0] - pull[:, 1:]
-        responses.append(pull + least_change(jacobians, broken, damping, freedom))
-    response = torch.stack(responses, -1)
-    opening = (response[:, -1] - response[:, 0]).double()
-    opening.diagonal(dim1=1, dim2=2).add_(damping[:, None] + 1e-15)
-    amounts = torch.linalg.solve_ex(opening, (change[:, 0] - change[:, -1]).double()[..., None])[0]
-    change += (response @ amounts[:, None].to(change))[..., 0]
-    change[:, -1] = change[:, 0]
-    return change
+
+    def __init__(self, points: Tensor, periodic: tuple[int, ...]) -> None:
+        self._dim = dim = points.shape[1]
+        self._passes = _passes(dim, periodic, points.device.type == "cpu" and dim <= _COMPILED_DIMS)
+        self._table = table = points.new_empty(len(points), sum(_widths(dim)))
+        self.points, duration, shifts, freedom, *_ = table.split(_widths(dim), 1)
+        self.durations, self.shifts, self.freedom = duration[:, 0], shifts[:, 0], freedom[:, 0]
+        self.links, self.linearized = table[:, : dim + 1], table[:, dim + 3 : -dim - dim * dim]
+        self._known, self._estimates = table[:, : -dim - dim * dim], table[:, -dim - dim * dim :]
+        self.points.copy_(points)
+        table[:, dim : dim + 3] = points.new_tensor([1, 0, 1])
+
+    def end_at(self, rows: Tensor) -> None:
+        """These points have no link, and the passes need finite numbers there."""
+        eye = torch.eye(self._dim, dtype=self.points.dtype, device=rows.device)
+        self.linearized[rows] = torch.cat([eye[0] * 0, eye.flatten()])
+
+    def worst_defects(self, spans: Spans) -> Tensor:
+        states = self.points.new_zeros(len(spans.first), self._dim + 1)
+        states[:, :-1] = self.points[spans.first]
+        self._passes[0](states, self._table[:, : 2 * self._dim + 3], self._table[:, :0], spans)
+        return states[:, -1]
+
+    def step(self, spans: Spans, damping: Tensor, velocity: Tensor, pinned: bool) -> None:
+        """Move the orbits. Their first points stay if they are `pinned`."""
+        self._smooth(spans, damping, velocity, pinned, torch.zeros_like(velocity), self.links)
+
+    def step_closed(self, spans: Spans, damping: Tensor, velocity: Tensor) -> None:
+        """Move both ends alike, by the force between them that d more solves find."""
+        forces = torch.eye(self._dim + 1, self._dim, dtype=damping.dtype, device=damping.device)
+        scratch = torch.empty_like(self.links)
+        openings = [
+            self._smooth(spans, damping, velocity, False, force.expand_as(velocity), scratch)
+            for force in forces
+        ]
+        compliance = openings[-1][..., None] - torch.stack(openings[:-1], -1)
+        compliance.diagonal(dim1=1, dim2=2).add_(damping[:, None] + _ROUNDING)
+        force = torch.linalg.solve_ex(compliance, openings[-1])[0]
+        self._smooth(spans, damping, velocity, False, force, self.links)
+        self.points[spans.last] = self.points[spans.first]
+
+    def _smooth(
+        self, spans: Spans, damping: Tensor, velocity: Tensor, pinned: bool, force: Tensor,
+        moved: Tensor,
+    ) -> Tensor:  # fmt: skip
+        """Write the new links to `moved`, and return the last point's change less the first's."""
+        dim, count = self._dim, len(damping)
+        prior = torch.eye(dim, dtype=force.dtype, device=force.device).flatten() * (not pinned)
+        states = [self.points[spans.first], force, prior.expand(count, -1), velocity, damping[:, None]]
+        self._passes[1](torch.cat(states, 1), self._known, self._estimates, spans)
+        mean, covariance = self._estimates[spans.last].split([dim, dim * dim], 1)
+        backward = torch.cat([force, force, velocity], 1)
+        self._passes[2](backward, self._table, moved, spans, -1)
+        return mean - _times(covariance.view(count, dim, dim), force) - backward[:, dim : 2 * dim]
 
 
-def least_change_tensors(
-    jacobians: Tensor, defects: Tensor, damping: Tensor, freedom: Tensor
-) -> Tensor:
-    """The path that CUDA takes: sequential in time, batched over orbits, never synchronizing."""
-    eye = torch.eye(defects.shape[-1], dtype=defects.dtype, device=defects.device)
-    inverses, solved = [], []
-    inverse, y = torch.zeros_like(jacobians[:, 0]), torch.zeros_like(defects[:, 0, :, None])
-    for k, a in enumerate(jacobians.unbind(1)):
-        w, diagonal = freedom[k], (freedom[k + 1] + damping)[:, None, None] * eye
-        inverse = torch.linalg.inv_ex(a @ (w * eye - w * w * inverse) @ a.mT + diagonal)[0]
-        y = inverse @ (defects[:, k, :, None] + w * (a @ y))
-        inverses.append(inverse)
-        solved.append(y)
-    changes, pulled = [], torch.zeros_like(y)
-    for k in reversed(range(len(solved))):
-        y = solved[k] + freedom[k + 1] * (inverses[k] @ pulled)
-        changes.append(freedom[k + 1] * (y - pulled))
-        pulled = jacobians[:, k].mT @ y
-    return torch.stack([-freedom[0] * pulled, *reversed(changes)], 1)[..., 0]
+def products(jacobians: Tensor, spans: Spans) -> Tensor:
+    """The `(B, d, d)` product of each span of `(N, d, d)` Jacobians, with the last on the left."""
+    dim, like = jacobians.shape[1], {"dtype": jacobians.dtype, "device": jacobians.device}
+    states = torch.eye(dim, **like).flatten().repeat(len(spans.first), 1)
+    scan = _product_pass(dim, jacobians.device.type == "cpu" and dim <= _COMPILED_DIMS)
+    scan(states, items := jacobians.flatten(1), items[:, :0], spans)
+    return states.view(-1, dim, dim)
 
 
-def least_change_compiled(
-    jacobians: Tensor, defects: Tensor, damping: Tensor, freedom: Tensor
-) -> Tensor:
-    """The same recursion on a few orbits at a time, which keeps it in a CPU's cache."""
-    count, steps, dim = defects.shape
-    change = defects.new_empty(count, steps + 1, dim)
-    columns = jacobians.movedim(-1, 0)  # the layout in which differences produce them
-    arrays = [part.contiguous().numpy() for part in (columns, defects, damping, freedom, change)]
-    in_parallel(_eliminate, arrays, count, _THREAD_WORK // (steps * dim**3))
-    return change
+def _widths(dim: int) -> list[int]:
+    """A row: the point, duration, shift, freedom; the image and A; m and P."""
+    return [dim, 1, 1, 1, dim, dim * dim, dim, dim * dim]
 
 
-@kernel
-def _eliminate(
-    columns: np.ndarray,
-    defects: np.ndarray,
-    damping: np.ndarray,
-    freedom: np.ndarray,
-    change: np.ndarray,
-    first: int,
-    stop: int,
-) -> None:
-    steps, d = defects.shape[1:]
-    width = min(stop - first + 1, _LANES, max(_LANES // 4, _LANES * 128 // (steps * d)))
-    inverse, y = np.zeros((steps + 1, d, d, width)), np.zeros((steps + 1, d, width))  # k at k + 1
-    a, product = np.zeros((steps, d, d, width)), np.empty((d, width))
-    vector, pulled, factor = np.zeros((d, width)), np.empty((d, width)), np.empty(width)
-    for start in range(first, stop, width):
-        lanes = range(min(width, stop - start))
-        for k in range(steps):
-            w, block = freedom[k], inverse[k + 1]
-            for i in range(d):
-                for b in lanes:
-                    vector[i, b] = defects[start + b, k, i]
-                for j in range(d):
-                    for b in lanes:
-                        a[k, i, j, b] = columns[j, start + b, k, i]
-                    for b in lanes:
-                        vector[i, b] += w * a[k, i, j, b] * y[k, j, b]
-                for j in range(d):  # row i of A (W − W² S⁻¹)
-                    for b in lanes:
-                        product[j, b] = w * a[k, i, j, b]
-                    for c in range(d):
-                        for b in lanes:
-                            product[j, b] -= w * w * a[k, i, c, b] * inverse[k, j, c, b]
-                for j in range(i + 1):
-                    for b in lanes:
-                        factor[b] = freedom[k + 1] + damping[start + b] if i == j else 0.0
-                    for c in range(d):
-                        for b in lanes:
-                            factor[b] += product[c, b] * a[k, j, c, b]
-                    for b in lanes:
-                        block[i, j, b] = factor[b]
-                    for b in lanes:
-                        block[j, i, b] = factor[b]
-            for p in range(d):  # Gauss-Jordan in place: a positive definite block needs no pivoting
-                for b in lanes:
-                    factor[b], block[p, p, b] = 1 / block[p, p, b], 1.0
-                for j in range(d):
-                    for b in lanes:
-                        block[p, j, b] = product[j, b] = block[p, j, b] * factor[b]
-                for i in range(d):
-                    if i != p:
-                        for b in lanes:
-                            factor[b], block[i, p, b] = block[i, p, b], 0.0
-                        for j in range(d):
-                            for b in lanes:
-                                block[i, j, b] -= factor[b] * product[j, b]
-            y[k + 1] = 0.0
-            for i in range(d):
-                for j in range(d):
-                    for b in lanes:
-                        y[k + 1, i, b] += block[i, j, b] * vector[j, b]
-        pulled[:] = 0.0
-        for k in range(steps, -1, -1):
-            for i in range(d):
-                for j in range(d):
-                    for b in lanes:
-                        y[k, i, b] += freedom[k] * inverse[k, i, j, b] * pulled[j, b]
-                for b in lanes:
-                    change[start + b, k, i] = freedom[k] * (y[k, i, b] - pulled[i, b])
-            pulled[:] = 0.0
-            for i in range(d if k else 0):
-                for j in range(d):
-                    for b in lanes:
-                        pulled[j, b] += a[k - 1, i, j, b] * y[k, i, b]
+@cache
+def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, Scan, Scan]:
+    widths, square = _widths(dim), (-1, dim, dim)
+    inverse = _eliminated if compiled else lambda matrices: torch.linalg.inv_ex(matrices)[0]
+
+    def measure(state: Tensor, row: Tensor) -> Step:
+        defect = wrap(state[:, :dim] - row[:, :dim], periodic).abs().amax(1, keepdim=True)
+        return Step(torch.cat([row[:, -dim:], defect.maximum(state[:, dim:])], 1), row[:, :0])
+
+    def forward(state: Tensor, row: Tensor) -> Step:
+        arrival, mean, prior, velocity, damping = state.split([dim, dim, dim * dim, dim, 1], 1)
+        point, _, shift, freedom, image, jacobian = row.split(widths[:6], 1)
+        prior, jacobian, freedom = prior.reshape(square), jacobian.reshape(square), freedom[..., None]
+        eye = torch.eye(dim, dtype=row.dtype, device=row.device)
+        gain = freedom * inverse(prior + freedom * eye)
+        mean, covariance = _times(gain, mean + wrap(arrival - point, periodic)), gain @ prior
+        covariance = (covariance + covariance.mT) * 0.5
+        prior = jacobian @ covariance @ jacobian.mT
+        prior = prior + (shift * velocity)[:, :, None] * velocity[:, None, :]
+        slack = damping + _ROUNDING * prior.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
+        prior = (prior + slack[..., None] * eye).flatten(1)
+        state = torch.cat([image, _times(jacobian, mean), prior, velocity, damping], 1)
+        return Step(state, torch.cat([mean, covariance.flatten(1)], 1))
+
+    def backward(state: Tensor, row: Tensor) -> Step:
+        adjoint, _, velocity = state.split(dim, 1)
+        point, duration, shift, freedom, _, jacobian, mean, covariance = row.split(widths, 1)
+        pull = _times(jacobian.reshape(square).mT, adjoint)
+        change = mean - _times(covariance.reshape(square), pull)
+        duration = duration - shift * (velocity * adjoint).sum(1, keepdim=True)
+        link = torch.cat([confine(point + change.nan_to_num(), periodic), duration], 1)
+        return Step(torch.cat([pull + change / freedom, change, velocity], 1), link)
+
+    return (
+        _scan(measure, dim + 1, 2 * dim + 3, compiled),
+        _scan(forward, 3 * dim + dim * dim + 1, sum(widths[:6]), compiled),
+        _scan(backward, 3 * dim, sum(widths), compiled),
+    )
+
+
+@cache
+def _product_pass(dim: int, compiled: bool) -> Scan:
+    def multiply(state: Tensor, row: Tensor) -> Step:
+        return Step((row.reshape(-1, dim, dim) @ state.reshape(-1, dim, dim)).flatten(1), row[:, :0])
+
+    return _scan(multiply, dim * dim, dim * dim, compiled)
+
+
+def _scan(step: Callable[[Tensor, Tensor], Step], state: int, item: int, compiled: bool) -> Scan:
+    examples = (torch.ones(1, width, dtype=torch.float64, device="cpu") for width in (state, item))
+    return CompiledScan(step, *examples) if compiled else Scan(step)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _eliminated(matrices: Tensor) -> Tensor:
+    """Inverses by Gauss and Jordan, for a trace. Positive definite matrices need no pivoting."""
+    result = matrices.clone()
+    for k in range(result.shape[1]):
+        pivot, column = 1 / result[:, k, k], result[:, :, k].clone()
+        result[:, :, k], result[:, k, k] = 0.0, 1.0
+        row = result[:, k] * pivot[:, None]
+        result = result - column[:, :, None] * row[:, None, :]
+        result[:, k] = row
+    return result

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..dynamics.inner import InnerMap
 from ..neighbors import Index, Neighbors
-from ..randomness import Random
+from ..base.randomness import Random
 
 _CHOICES = 3  # near links to choose from: the nearest alone gives too few different orbits
 

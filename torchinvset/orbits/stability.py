@@ -48,7 +48,7 @@ def _accurate_jacobians(f: InnerMap, points: Tensor) -> Tensor:
     steps = f.noise ** (1 / 3) / 4 * torch.eye(f.dim, dtype=points.dtype, device=points.device)
     ahead, behind = (f(wrap(points[..., None, :] + way * steps, f.periodic)) for way in (1, -1))
     central = wrap(ahead - behind, f.periodic).mT / (2 * steps[0, 0])
-    return central.where(central.isfinite(), f.jacobians(points, f(points)))
+    return central.where(central.isfinite(), f.jacobians(points))
 
 
 def _product(matrices: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 
 from ..box import Box
-from ..checks import whole_number
+from ..base.checks import whole_number
 from ..files.atomic import replacing
 
 INK, FAINT = "#17365d", "#f2b366"

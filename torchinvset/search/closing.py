@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..box import wrap
 from ..neighbors.nets import thin
-from ..orbits import tails
 from ..orbits.newton import cycles
+from ..orbits.paths import simulated
 from ..orbits.stability import multipliers, on_continuum
 from . import growth
-from .seeds import Scout
+from .scouts import Scout
 from .stages import seed
 from .state import Search
 
@@ -36,13 +36,13 @@ class Cycles:
 
 def closed_orbits(search: Search, period: int) -> Cycles:
     f, size = search.f, _FIRST_POOL
-    seed(search, scout := Scout(search), None)
-    growth.refine(search, size)
-    growth.offer(search, scout.probe())
+    list(seed(search, scout := Scout(search)))
+    list(growth.refine(search, size))
+    growth.admit(search, scout.probe(zoom=True))
     found = f.samples.new_empty(0, period, f.dim)
     isolated, quiet = found.new_zeros(0, dtype=torch.bool), 0
     while len(search.pool) and quiet < _QUIET_ROUNDS and size <= _LAST_POOL:
-        growth.refine(search, size)
+        list(growth.refine(search, size))
         before = int(isolated.sum())
         found, isolated = _distinct(search, torch.cat([found, cycles(f, _guesses(search, period))]))
         quiet = quiet + 1 if int(isolated.sum()) <= before else 0
@@ -60,15 +60,18 @@ def closed_orbits(search: Search, period: int) -> Cycles:
 
 
 def _guesses(search: Search, period: int) -> Tensor:
-    """A stretch around every point of the pool, and the stretches that most nearly close."""
-    pool, half = search.pool, period // 2
-    guesses = [tails.around(pool, pool.sites, half, period - half - 1)]
-    if period < pool.length:
-        openings = wrap(pool.orbits[:, period:] - pool.orbits[:, :-period], search.f.periodic)
-        time = openings.norm(dim=2).argmin(1)
-        sites = torch.arange(len(time), device=time.device) * pool.length + time
-        guesses.append(pool.at(sites[:, None] + torch.arange(period, device=time.device)))
-    return torch.cat(guesses)
+    """A stretch around every point of the pool, and the stored stretches that most nearly close."""
+    graph, sites, half = search.graph, search.pool.sites, period // 2
+    past = graph.walk(sites, torch.full_like(sites, half), -1, overrun=True)
+    future = graph.walk(sites, torch.full_like(sites, period - half - 1), 1, overrun=True)
+    paths = graph.along(past.then(future.cut(1, future.counts - 1)))
+    rest = simulated(search.f, paths.tails.clamp(-1, 1), period - paths.counts)[0]
+    paths = paths.then(rest.cut(1, rest.counts - 1))
+    around = paths[paths.counts == period].values.view(-1, period, search.f.dim)
+    openings = wrap(graph.points[period:] - graph.points[:-period], search.f.periodic).norm(dim=1)
+    rows = openings.argsort(stable=True)[: len(sites)]
+    closing = graph.points[rows[:, None] + torch.arange(period, device=rows.device)]
+    return torch.cat([around, closing]).nan_to_num().clamp(-1, 1)
 
 
 def _distinct(search: Search, found: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,165 +1,162 @@
-"""Fill the pool out: make orbits near those it has, at a finer and finer resolution."""
+"""Fill the pool out: give each proposer effort by its yield, at a finer and finer resolution."""
 
 from __future__ import annotations
 
 import math
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..kernels.scan import Spans
 from ..neighbors.nets import thin
-from . import trials
-from .state import Search
+from ..orbits.paths import batches
+from .proposers import PROPOSERS, Outcome, Proposer
+from .state import Find, Search, Sites
 
-_COARSEST = 0.25  # resolution per √d: an eighth of the cube's diagonal
-_FIRST_POINTS, _FIRST_FLOOR = 60, 0.02  # the search starts at so many points, or this resolution
-_GROWTH = 3.0  # of the point count in one refinement
-_LEAP = 4.0  # the most that one refinement divides the resolution by
-_FINEST = 10  # times the tolerance of an orbit: closer points cannot be told apart
+_GROWTH = 4.0  # of the point count in one refinement
 _FINITE_BELOW = 2e-7  # a pool whose points are still far apart at this resolution is finite
-_ISOLATED = 300  # "far apart", in resolutions
-_ROUNDS = 200  # at one resolution; a pool that still grows after them is incomplete
-_SWEEPS = (1, 2)  # targets around every point, in successive passes
-_FEWEST_TRIES = 4000  # in one sweep: coarse pools are cheap, and their gaps last
-_MOST_TRIES = 8  # around one point, such as one that filled a gap
 _GAP = 1.4  # resolutions: a new point this far from the pool shows that more may be missing
-_LONELY, _COMPANY = 0.06, 4  # this share of points, by this many nearest, gets a last look
-_LOOSE_ENDS = 0.02  # of the pool
-_FEWEST_ORBITS = 64  # in a batch
-_OVERLAP = 4  # witnessed points in a first batch, for each one in the pool
-_LARGE = 200_000  # points
-_BATCH = 2**23  # coordinates of the trial orbits that exist at one time
+_TRIES = 8  # around a point that filled a gap, and at most around any other
+_CALL = 1e5  # the work that any batch costs, in Python's own overhead
+_FRUITLESS = 0.1  # of all work so far: a proposer that spends this without a find has died away
+_BATCH = 3e7  # the most work in a batch, which bounds its memory
+DEBUG = os.environ.get("DBG")
 
 
-def first_resolution(search: Search) -> None:
-    """Pick a resolution at which the stored orbits give a few dozen points, and fill the pool."""
-    pool, findings = search.pool, search.findings
-    stored = torch.arange(len(pool.orbits), device=pool.sites.device)
-    findings.resolution, findings.dimension = _COARSEST * pool.dim**0.5, 1.0
-    pool.keep(pool.sites[:0])
-    pool.absorb(stored, findings.resolution)
-    while 0 < len(pool) < _FIRST_POINTS and findings.resolution > _FIRST_FLOOR:
-        findings.resolution /= 1.5
-        pool.absorb(stored, findings.resolution)
-    if len(pool):
-        saturate(search, roam=True, most=100 * _FIRST_POINTS)
+def refine(search: Search, target: int) -> Iterator[str | None]:
+    """Lower the resolution until the pool has `target` points, or the set has no more to give.
 
-
-def refine(search: Search, target: int, *, roam: bool = False) -> None:
-    """Lower the resolution until the pool has `target` points, or the set has no more to give."""
-    findings = search.findings
-    while 0 < len(search.pool) < 0.9 * target and not exhausted(search):
-        before, dimension = len(search.pool), findings.dimension
+    Yields whenever the search is whole: with a name at the end of a level, and else with None.
+    """
+    findings, pool = search.findings, search.pool
+    if not findings.saturated:
+        yield from saturate(search, target)
+    while 0 < len(pool) < 0.8 * target and not exhausted(search):
+        before, dimension = len(pool), findings.dimension
         # Equal steps, so that the last and most costly one is not wasted on a few points.
         wanted = math.log(target / before)
-        steps = math.ceil(wanted / min(math.log(_GROWTH), dimension * math.log(_LEAP)))
+        steps = math.ceil(wanted / min(math.log(_GROWTH), dimension * math.log(2 * _GROWTH)))
         factor = math.exp(wanted / steps / dimension)
-        findings.resolution = max(findings.resolution / factor, _FINEST * search.f.tolerance)
-        saturate(search, roam=roam, most=4 * target, last=steps == 1)
-        seen = math.log(len(search.pool) / before) / math.log(factor)
+        findings.saturated, coarser = False, pool.resolution
+        pool.resolution = max(coarser / factor, finest(search))
+        yield from saturate(search, target)
+        if pool.resolution >= coarser:  # it overflowed, so nothing finer fits
+            return
+        seen = math.log(max(len(pool), before) / before) / math.log(coarser / pool.resolution)
         findings.dimension = min(max(seen, dimension / 2, 0.1), search.f.dim)
-        search.report("grow")
+        yield "grow"
+
+
+def finest(search: Search) -> float:
+    """Closer points cannot be told apart."""
+    return 10 * search.f.jump
 
 
 def exhausted(search: Search) -> bool:
-    resolution = search.findings.resolution
-    if resolution <= _FINEST * search.f.tolerance:
+    pool = search.pool
+    if pool.resolution <= finest(search):
         return True
-    return resolution <= _FINITE_BELOW and isolated(search, search.pool.points)
+    if pool.resolution > _FINITE_BELOW and not len(search.doubts()):
+        return False
+    return isolated(search, pool.points)
 
 
 def isolated(search: Search, points: Tensor) -> bool:
     """Whether the points are far apart, compared with what the search can resolve."""
-    apart = _ISOLATED * search.findings.resolution
+    apart = min(300 * search.pool.resolution, 0.1)
     return len(thin(points, apart, search.neighbors)) == len(points)
 
 
-def saturate(
-    search: Search, *, roam: bool = False, most: float = math.inf, last: bool = True
-) -> None:
-    """Add points at the present resolution until no trial finds a gap."""
-    pool, findings = search.pool, search.findings
+def admit(search: Search, outcomes: Iterable[Outcome]) -> Tensor:
+    """Take in what was found. Returns the new sites beside which more may be missing."""
+    pool, gaps = search.pool, [search.pool.sites[:0]]
+    for outcome in outcomes:
+        if isinstance(outcome, Tensor):
+            search.undecided = torch.cat([search.undecided, outcome])
+            continue
+        sites, points = search.store(outcome) if isinstance(outcome, Find) else search.novel(outcome)
+        gaps.append(sites[pool.vacant(points, _GAP * pool.resolution)])
+        pool.add(sites, points)
+    return torch.cat(gaps)
+
+
+@dataclass
+class _Queue:
+    """The parents that wait for one proposer, and how it has fared at this resolution."""
+
+    name: str
+    proposer: Proposer
+    waiting: Tensor
+    #: Gaps filled for each unit of work in the last batch, and the work since the last was filled.
+    rate: float = math.inf
+    fruitless: float = 0.0
+
+    def push(self, search: Search, sites: Tensor, tries: int) -> None:
+        sites = search.random.some(sites[self.proposer.suits(search, sites)], len(sites))
+        self.waiting = torch.cat([sites.repeat(tries if self.proposer.random else 1), self.waiting])
+
+    def run(self, search: Search) -> Tensor:
+        findings, before = search.findings, search.work
+        share = min(max(_FRUITLESS * findings.work, 4 * _CALL), _BATCH)
+        size = max(2 * _TRIES, int(share / findings.costs.get(self.name, math.inf)))
+        parents, self.waiting = self.waiting[:size], self.waiting[size:]
+        gaps = admit(search, self.proposer.propose(search, parents))
+        work = search.work - before
+        # A batch that happened to be cheap may only double the next one.
+        findings.costs[self.name] = max(work / len(parents), share / (4 * size))
+        findings.work += work + _CALL
+        self.rate = len(gaps) / (work + _CALL)
+        self.fruitless = 0.0 if len(gaps) else self.fruitless + work + _CALL
+        if DEBUG:
+            import time
+            print(f"  {time.process_time():6.2f} {self.name:7} tries {len(parents):6} left {len(self.waiting):6} work {work:8.1e} gaps {len(gaps):5} pool {len(search.pool)} r {search.pool.resolution:.2g}")
+        return gaps
+
+
+def saturate(search: Search, target: int, around: Tensor | None = None) -> Iterator[None]:
+    """Add points at the present resolution, everywhere or `around` some sites, until none is new."""
+    findings, pool = search.findings, search.pool
     findings.saturated = False
-    fresh = torch.arange(len(pool.orbits), device=pool.sites.device)
-    pool.absorb(fresh, findings.resolution)
-    for tries in _SWEEPS:
-        pool.sort()
-        first = len(pool.orbits)
-        tries = max(tries, min(_MOST_TRIES, max(_FEWEST_TRIES, search.n) // max(1, len(pool))))
-        parents = _round(search, pool.sites, tries, fresh, roam, most)
-        fresh = torch.arange(first, len(pool.orbits), device=fresh.device)
-    if last:
-        parents = torch.cat([parents, _loneliest(search)])
-    # The next resolution's sweeps take care of a few loose ends.
-    if last or len(parents) > _LOOSE_ENDS * len(pool):
-        spread_from(search, parents, fresh, roam=roam, most=most)
+    queues = [_Queue(name, proposer, pool.sites[:0]) for name, proposer in PROPOSERS.items()]
+    if around is None:
+        _absorb_stored(search, target)
+        for queue in queues:
+            queue.push(search, pool.sites, min(_TRIES, 2 + 4000 // max(len(pool), 1)))
+        # A saddle's manifolds can lead anywhere, and another point may stand for it in the pool.
+        around = search.random.some(search.graph.fixed_points(), 4 * _TRIES)
+    for queue in queues:
+        queue.push(search, around, _TRIES)
+    while True:
+        _coarsen(search, target)
+        allowed = max(_FRUITLESS * findings.work, 4 * _CALL)
+        alive = [queue for queue in queues if len(queue.waiting) and queue.fruitless < allowed]
+        if not alive:
+            break
+        chosen = max(alive, key=lambda queue: queue.rate)
+        gaps = chosen.run(search)
+        for queue in queues if len(gaps) else ():
+            queue.push(search, gaps, _TRIES if queue is chosen or len(gaps) < _TRIES else 1)
+        yield None
     findings.saturated = True
 
 
-def _loneliest(search: Search) -> Tensor:
-    """The sites with the fewest neighbours, since a hole has such points along its edge."""
+def _absorb_stored(search: Search, target: int) -> None:
+    """Every stored point is on the set, and a finer resolution has room for more of them."""
+    steps = search.graph.steps()
+    for part in batches(steps.counts, max(2**18, 4 * len(search.pool))):
+        sites = Spans(steps.first[part], steps.counts[part]).rows() * search.graph.tick
+        search.pool.add(*search.novel(Sites(sites)))
+        _coarsen(search, target)
+
+
+def _coarsen(search: Search, target: int) -> None:
+    """If the set is larger than it looked, the resolution was too fine."""
     pool = search.pool
-    if len(pool) <= _COMPANY:
-        return pool.sites
-    distances = pool.index.query(pool.points, _COMPANY)[0][:, -1]
-    return pool.sites[distances.topk(math.ceil(_LONELY * len(pool))).indices.sort().values]
-
-
-def spread_from(
-    search: Search, parents: Tensor, fresh: Tensor, *, roam: bool = False, most: float = math.inf
-) -> None:
-    """Try orbits near the `parents` sites and along the `fresh` orbits, then near what is new."""
-    for _ in range(_ROUNDS):
-        if not len(parents) + len(fresh):
-            return
-        first = len(search.pool.orbits)
-        parents = _round(search, parents, _MOST_TRIES, fresh, roam, most)
-        if not len(parents):
-            return
-        fresh = torch.arange(first, len(search.pool.orbits), device=fresh.device)
-    search.findings.incomplete = "the set was still spreading into new ground"
-
-
-def _round(
-    search: Search, parents: Tensor, tries: int, fresh: Tensor, roam: bool, most: float
-) -> Tensor:
-    """One batch of new orbits. Returns the sites that filled a gap."""
-    pool, findings = search.pool, search.findings
-    while len(pool) > most:  # the set is larger than it looked, so the resolution was too fine
-        findings.resolution *= 1.25
-        pool.keep(pool.sites[thin(pool.points, findings.resolution, search.neighbors)])
-        parents, tries = pool.sites, _SWEEPS[-1]
-    leads = trials.leads(search, fresh)
-    sites, targets = trials.promising(search, parents, tries, roam)
-    # A long orbit fills many gaps at once, so look again at which are left after a few.
-    size = max(_FEWEST_ORBITS, _OVERLAP * len(pool) // (pool.length - 2 * pool.horizon))
-    found = [parents[:0]]
-    while len(leads) + len(sites):
-        size = min(size, max(_FEWEST_ORBITS, _BATCH // (pool.length * pool.dim)))
-        stride = math.ceil((len(leads) + len(sites)) / size)
-        # A large pool goes region by region, for the cache; a small one all over, for the yield.
-        led, aimed = (
-            _share(len(rows), stride, len(pool) > _LARGE, parents) for rows in (leads, sites)
-        )
-        found.append(
-            offer(search, trials.solved(search, leads[led], sites[aimed], targets[aimed], roam))
-        )
-        search.report(None)
-        leads, sites, targets, size = leads[~led], sites[~aimed], targets[~aimed], 2 * size
-        if len(pool) <= _LARGE:
-            leads = leads[pool.distances(pool.at(leads), findings.resolution).isinf()]
-            vacant = pool.distances(targets, findings.resolution).isinf()
-            sites, targets = sites[vacant], targets[vacant]
-    return torch.cat(found)
-
-
-def _share(count: int, parts: int, contiguous: bool, like: Tensor) -> Tensor:
-    rows = torch.arange(count, device=like.device)
-    return rows * parts < count if contiguous else rows % parts == 0
-
-
-def offer(search: Search, orbits: Tensor) -> Tensor:
-    """Take in true orbits. Returns the new sites beside which more may be missing."""
-    pool, before, radius = search.pool, len(search.pool), search.findings.resolution
-    novelty = pool.offer(orbits, radius)
-    return pool.sites[before:][novelty > _GAP * radius]
+    if len(pool) > 2 * target:
+        while len(pool) > target:
+            pool.resolution *= max(1.1, (len(pool) / target) ** (1 / search.f.dim))
+            rows = thin(pool.points, pool.resolution, search.neighbors)
+            pool.keep(pool.sites[rows], pool.points[rows])

@@ -1,124 +1,125 @@
-"""From a full pool to the answer: n points, each with its error, and the gap that they leave."""
+"""From a full pool to the answer: n points, each with its witness, and the gap that they leave."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..box import wrap
-from ..neighbors.nets import spread, thin, top_up
+from ..box import confine, wrap
+from ..neighbors.blocks import nearby_order
+from ..neighbors.nets import spread, top_up
+from ..orbits.newton import Newton
+from ..orbits.paths import Paths, simulated
 from ..status import Status
 from .growth import isolated
-from .horizon import stranded
-from .lengthening import batches, replacements, stillness, verified
-from .stages import VISIBLE_DOUBT, pool_size, settle_and_refill
-from .state import Search
+from .state import AUTO_HORIZONS, Search
 
-_CHANCES = 3  # for a point whose orbit keeps moving, before it is dropped
-_RESERVE = 200  # one point in this many is chosen only after the first test, to fill what it opens
+_AT_ONCE = 2**20  # points of witnesses
 
 
 @dataclass(frozen=True)
 class Harvest:
-    """`sites` of the pool; `errors` in inner units; `spacing` in the user's."""
+    """In inner units, except for `spacing`."""
 
-    sites: Tensor
+    points: Tensor
     errors: Tensor
+    #: `(n, 2·horizon + 1, d)`, if they were asked for.
+    orbits: Tensor | None
+    horizon: int
     spacing: float
     status: Status
 
 
-def harvest(search: Search) -> Harvest:
-    """Choose n points, lengthen their orbits, and replace those that do not come to rest."""
-    findings = search.findings
-    while len(pool := search.pool) and findings.doubt <= min(findings.resolution, VISIBLE_DOUBT):
-        known = pool.sites
-        sites, errors = _resting(search)
-        dropped = known[~torch.isin(known, pool.sites)]
-        if not (shift := stranded(search, pool.at(dropped), pool.points)):
-            spacing = _spacing(search, sites, known)
-            return Harvest(sites, errors, spacing, _status(search, sites))
-        # A small weak piece escapes a sample, but not this look at every point.
-        pool.keep(known)
-        if not settle_and_refill(search, pool_size(search.n), suspect=shift):
+def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Harvest:
+    """Choose n points, and replace those whose witness fails."""
+    pool, horizon = search.pool, search.horizon or _horizon(search)
+    order = nearby_order(pool.points)
+    sites, known = pool.sites[order], pool.points[order]
+    gap = pool.resolution * (len(pool) / search.n) ** (1 / max(search.findings.dimension, 1))
+    rows = torch.arange(len(pool), device=sites.device)  # those that have not failed
+    chosen, parts = spread(known, search.n, gap, search.neighbors), []
+    untested = chosen
+    while True:
+        passed, *part = _witnessed(search, sites[untested], horizon, keep_orbits)
+        parts.append(part)
+        if passed.all():
             break
-    if len(search.pool):
-        return unverified(search, findings.doubt, Status.UNSETTLED)
-    status = Status.INCOMPLETE if findings.incomplete else Status.EMPTY
-    return Harvest(pool.sites, pool.points[:, 0], math.inf if findings.incomplete else 0.0, status)
+        rows, chosen = (each[~torch.isin(each, untested[~passed])] for each in (rows, chosen))
+        places = top_up(known[rows], torch.searchsorted(rows, chosen), search.n, 0.0, search.neighbors)
+        untested, chosen = rows[places[len(chosen) :]], rows[places]
+    points, errors, orbits = map(torch.cat, zip(*parts, strict=True))
+    status = Status.INTERRUPTED if interrupted else _status(search, points, known[rows])
+    if status == Status.UNSETTLED and len(points):
+        errors = _with_doubts(search, points, errors)
+    spacing = _spacing(search, points, known, status)
+    return Harvest(points, errors, orbits if keep_orbits else None, horizon, spacing, status)
 
 
-def _resting(search: Search) -> tuple[Tensor, Tensor]:
-    """Up to n sites whose orbits are at rest, and their errors. Others leave the pool."""
-    pool, least = search.pool, search.findings.resolution / 2
-    sites, moves = _chosen(search, search.n - search.n // _RESERVE), pool.points.new_zeros(0)
-    for test in itertools.count():
-        moves = torch.cat([moves, moves.new_full((len(pool.orbits) - len(moves),), math.nan)])
-        owners = sites // pool.length
-        if not len(untested := owners[moves[owners].isnan()].unique()):
-            break
-        _test(search, untested, moves, chances=_CHANCES - test)
-        chosen = torch.isin(pool.sites, sites).nonzero()[:, 0]
-        # Points that were apart only by their errors have now met.
-        chosen = chosen[thin(pool.points[chosen], least, search.neighbors)]
-        sites = pool.sites[top_up(pool.points, chosen, search.n, least, search.neighbors)]
-    return sites, moves[sites // pool.length].clamp(min=search.f.tolerance)
+def _horizon(search: Search) -> int:
+    """Long enough for a typical point's neighbours to part by a factor of a thousand."""
+    efolding = search.graph.efolding(search.pool.sites)[:, 0]
+    steps = math.log(1000) * float(efolding.median()) if len(efolding) else 0
+    return min(max(math.ceil(steps), AUTO_HORIZONS[0]), AUTO_HORIZONS[1])
 
 
-def _test(search: Search, numbers: Tensor, moves: Tensor, chances: int) -> None:
-    """Lengthen these orbits, note their `moves`, and take those that are not at rest out.
+def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple[Tensor, ...]:
+    """Which sites have a witness; and of those the points, their errors, and if kept the witnesses.
 
-    While there are `chances`, they leave successors to be tested in turn. Each test leaves a moved
-    orbit much nearer the set, which spares all the others a longer horizon.
+    The walk through a site has a few jumps. Newton's method removes them, and how far that moves
+    the point is its error.
     """
-    pool, still, radius = search.pool, stillness(search), search.findings.resolution
-    successors = []
-    for part in batches(search, numbers):
-        better, moves[part] = verified(search, pool.orbits[part])
-        resting = moves[part] <= still
-        pool.orbits[part[resting]] = better[resting]
-        successors.append(better[~resting & moves[part].isfinite()])
-    restless = (moves > still)[pool.sites // pool.length]
-    lost = pool.sites[restless]
-    pool.keep(pool.sites[~restless])
-    if chances > 0:
-        pool.offer(torch.cat(successors), radius)
-        lost = lost[pool.distances(pool.at(lost), radius).isinf()]
-        for part in batches(search, lost) if len(pool) and len(lost) else ():
-            pool.offer(replacements(search, part, pool.horizon * (chances + 1) // 6), radius)
+    f, graph, length, parts = search.f, search.graph, 2 * horizon + 1, []
+    for some in sites.split(max(1, _AT_ONCE // length)):
+        steps = torch.full_like(some, horizon)
+        past, future = (graph.along(graph.walk(some, steps, way, overrun=True)) for way in (-1, 1))
+        rest = simulated(f, confine(future.tails, f.periodic), horizon + 1 - future.counts)[0]
+        walks = past.cut(0, past.counts - 1).then(future, rest.cut(1, rest.counts - 1))
+        walks.values = confine(walks.values.nan_to_num(), f.periodic)
+        passed = walks.counts == length
+        guesses = walks[passed].values.view(-1, length, f.dim)
+        paths, arrived, _ = Newton(f.tolerance).solve(f, Paths.of(guesses))
+        orbits = paths.values.view(guesses.shape)
+        errors = wrap(orbits[:, horizon] - guesses[:, horizon], f.periodic).norm(dim=1)
+        # A larger move means that the walk was not nearly true: it left the box between samples.
+        arrived &= errors < max(f.jump**0.5, 100 * f.jump)
+        passed[passed.clone()] = arrived
+        errors, orbits = errors[arrived].clamp(min=f.jump), orbits[arrived]
+        parts.append((passed, orbits[:, horizon].clone(), errors, orbits[: len(orbits) * keep].clone()))
+    return tuple(map(torch.cat, zip(*parts, strict=True)))
 
 
-def _status(search: Search, sites: Tensor) -> Status:
-    if search.findings.incomplete:
+def _status(search: Search, points: Tensor, passed: Tensor) -> Status:
+    all_there_is = len(points) == len(passed) and isolated(search, points)
+    table = search.graph.stretches
+    neutral = bool(table.neutral[search.graph.stretch_of(search.pool.sites)].any())
+    if len(search.doubts()) or (all_there_is and neutral):
+        return Status.UNSETTLED
+    if search.findings.incomplete or (len(search.pool) and not len(points)):
         return Status.INCOMPLETE
-    all_there_is = len(sites) < search.n or len(sites) == len(search.pool)
-    if all_there_is and isolated(search, search.pool.at(sites)):
-        return Status.FINITE
-    return Status.CONVERGED if len(sites) == search.n else Status.PRECISION_LIMIT
+    if all_there_is:
+        return Status.FINITE if len(points) else Status.EMPTY
+    return Status.CONVERGED if len(points) == search.n else Status.PRECISION_LIMIT
 
 
-def unverified(search: Search, error: float, status: Status) -> Harvest:
-    """The best n points as they stand, all with one error."""
-    pool = search.pool
-    sites = _chosen(search, search.n)
-    spacing = _spacing(search, sites, pool.sites) if len(sites) else math.inf
-    return Harvest(sites, pool.points.new_full((len(sites),), error), spacing, status)
+def _with_doubts(search: Search, points: Tensor, errors: Tensor) -> Tensor:
+    """A neutral cycle is located only to the cube root of the tolerance, and so are its neighbours."""
+    table = search.graph.stretches
+    if table.neutral.any():
+        blur = search.f.tolerance ** (1 / 3)
+        distances = search.neighbors.nearest(search.graph.at(table.begin[table.neutral]), points)[0]
+        errors = errors.where(distances > blur, errors.clamp(min=blur))
+    return errors
 
 
-def _chosen(search: Search, n: int) -> Tensor:
-    pool, findings = search.pool, search.findings
-    pool.sort()
-    gap = findings.resolution * (len(pool) / n) ** (1 / max(findings.dimension, 1))
-    return pool.sites[spread(pool.points, n, gap, search.neighbors)]
-
-
-def _spacing(search: Search, sites: Tensor, known: Tensor) -> float:
+def _spacing(search: Search, points: Tensor, known: Tensor, status: Status) -> float:
     """The widest gap to a known point, plus the part of a gap that falls between known points."""
-    frame, cloud, points = search.f.frame, search.pool.at(sites), search.pool.at(known)
-    nearest = search.neighbors.nearest(cloud, points)[1]
-    widest = (wrap(points - cloud[nearest], frame.periodic) * frame.radius).norm(dim=1).max()
-    return float(widest) + search.findings.resolution * frame.unit / 2
+    frame = search.f.frame
+    if not len(points):
+        return 0.0 if status == Status.EMPTY else math.inf
+    known = torch.cat([known, search.doubts()])
+    nearest = search.neighbors.nearest(points, known)[1]
+    widest = (wrap(known - points[nearest], frame.periodic) * frame.radius).norm(dim=1).max()
+    return float(widest) + search.pool.resolution * frame.unit / 2

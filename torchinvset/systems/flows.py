@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from ..checks import positive_number
+from ..base.checks import positive_number
 from .base import Coordinates, FlowSystem
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..box import Box
-from ..checks import whole_number
+from ..base.checks import whole_number
 from .base import Coordinates, System
 
 

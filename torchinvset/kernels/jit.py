@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
 from itertools import pairwise
@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], signature: str | None = None) -> Callable[..., Any]:
     """Compile `function` on its first call, so that importing it does not import Numba."""
 
     @cache
@@ -24,9 +24,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             "fastmath": {"contract"},
         }
         try:
-            return numba.njit(cache=True, **options)(function)
+            return numba.njit(signature, cache=True, **options)(function)
         except RuntimeError:  # no folder is writable: compile in each process instead
-            return numba.njit(**options)(function)
+            return numba.njit(signature, **options)(function)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -35,14 +35,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def in_parallel(
-    function: Callable[..., None], arguments: Sequence[Any], count: int, least: int
-) -> None:
-    """Call `function(*arguments, first, stop)` on shares of `range(count)`, none under `least`."""
-    threads = max(1, min(torch.get_num_threads(), count // max(1, least)))
+def in_parallel(function: Callable[[int, int], None], count: int, most: int) -> None:
+    """Call `function(first, stop)` on shares of `range(count)`, in at `most` so many threads."""
+    threads = min(torch.get_num_threads(), most)
+    if threads < 2:
+        return function(0, count)
     ends = [count * share // threads for share in range(threads + 1)]
     with ThreadPoolExecutor(threads) as pool:
-        helpers = [pool.submit(function, *arguments, *share) for share in pairwise(ends[1:])]
-        function(*arguments, 0, ends[1])
+        helpers = [pool.submit(function, *share) for share in pairwise(ends[1:])]
+        function(0, ends[1])
         for helper in helpers:
             helper.result()

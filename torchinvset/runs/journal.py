@@ -10,7 +10,7 @@ from typing import Any
 from torch import nn
 from tqdm import tqdm
 
-from .status import Record
+from ..status import Record
 
 _BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}{postfix}"
 

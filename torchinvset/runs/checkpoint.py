@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .box import wrap
-from .dynamics.inner import InnerMap
-from .files.archive import Archive, read_archive, write_archive
-from .files.atomic import PathLike, writable
-from .orbits.pool import Pool
-from .search.state import Findings, Search
-from .status import Record
+from ..box import wrap
+from ..dynamics.inner import InnerMap
+from ..files.archive import Archive, read_archive, write_archive
+from ..files.atomic import PathLike, writable
+from ..orbits.graph import Stretches
+from ..search.state import Findings, Search
+from ..status import Record
 
 _QUIET_SECONDS = 2.0  # between saves that are not at the end of a stage
 _WORK_PER_SAVE = 10  # and at least this many times as long as the last save took
@@ -33,6 +33,8 @@ class Checkpoint:
         box = {"box": f.frame.box.bounds, "periodic": f.periodic, "dtype": str(f.frame.dtype)}
         self._problem = json.loads(json.dumps({**box, **problem}))
         self._next_save = 0.0
+        #: The witnesses from a checkpoint of version 1, which the search takes in.
+        self.orbits: Tensor | None = None
 
     @property
     def due(self) -> bool:
@@ -54,13 +56,13 @@ class Checkpoint:
             )
         return saved, [Record(**record) for record in saved.header["history"]]
 
-    def save(self, history: list[Record], state: Mapping[str, Any], **arrays: Tensor) -> None:
+    def save(self, history: list[Record], state: Mapping[str, Any], version: int = 1, **arrays: Tensor) -> None:
         began = time.monotonic()
         header = {"problem": self._problem, "history": list(map(asdict, history)), **state}
         plain = {name: array.detach().cpu().numpy() for name, array in arrays.items()}
         try:
             write_archive(
-                self.path, "checkpoint", header, {"images": self._images.numpy(), **plain}
+                self.path, "checkpoint", header, {"images": self._images.numpy(), **plain}, version
             )
         except OSError as error:  # a full disk should not also cost the run
             warnings.warn(f"could not update the checkpoint {self.path}: {error}", stacklevel=2)
@@ -68,27 +70,40 @@ class Checkpoint:
         self._next_save = now + max(_QUIET_SECONDS, _WORK_PER_SAVE * (now - began))
 
     def save_search(self, search: Search, history: list[Record]) -> None:
-        pool, generator = search.pool, search.random.generator
-        state = {"findings": asdict(search.findings), "horizon": pool.horizon}
-        self.save(
-            history, state, orbits=pool.orbits, sites=pool.sites, random=generator.get_state()
-        )
+        pool, graph = search.pool, search.graph
+        state = {"findings": asdict(search.findings), "resolution": pool.resolution}
+        arrays = {"stored": graph.points, **graph.stretches._asdict(), "sites": pool.sites}
+        arrays |= {"undecided": search.undecided, "random": search.random.generator.get_state()}
+        self.save(history, state, 2, **arrays, **({} if self.orbits is None else {"orbits": self.orbits}))
 
     def resume_search(self, search: Search) -> list[Record]:
         """Put the saved state, if any, into a new search, and return its history."""
         if (found := self.load()) is None:
             return []
         saved, history = found
-        device, generator = search.f.frame.device, search.random.generator
-        orbits, sites = (torch.from_numpy(saved[name]).to(device) for name in ("orbits", "sites"))
-        search.pool = Pool(orbits, saved.header["horizon"], search.neighbors)
-        search.pool.keep(sites)
-        search.findings = Findings(**saved.header["findings"])
+
+        def tensor(name: str) -> Tensor:
+            return torch.from_numpy(np.array(saved[name])).to(search.f.frame.device)
+
+        if saved.version == 1:
+            self.orbits = _orbits_of_version_1(tensor("orbits"), tensor("sites"), saved.header["horizon"])
+            return history
+        self.orbits = tensor("orbits") if "orbits" in saved else None
+        search.graph.restore(tensor("stored"), Stretches(*map(tensor, Stretches._fields)))
+        search.pool.keep(sites := tensor("sites"), search.graph.at(sites))
+        search.pool.resolution, search.undecided = saved.header["resolution"], tensor("undecided")
+        search.findings, generator = Findings(**saved.header["findings"]), search.random.generator
         if len(saved["random"]) == len(generator.get_state()):  # not so on another kind of device
-            generator.set_state(torch.from_numpy(np.array(saved["random"])))
+            generator.set_state(tensor("random").cpu())
         return history
 
     def _is_same_map(self, images: Tensor) -> bool:
         apart = wrap(images - self._images, self._f.periodic).abs()
         same = apart <= self._f.tolerance * (1 + images.abs())
         return bool((same | ~(images.isfinite() | self._images.isfinite())).all())
+
+
+def _orbits_of_version_1(orbits: Tensor, sites: Tensor, horizon: int) -> Tensor:
+    """A witness around each point of its pool. Its sites counted the rows of equally long orbits."""
+    times = torch.arange(-min(horizon, 12), min(horizon, 12) + 1, device=sites.device)
+    return orbits.flatten(0, 1)[sites[:, None] + times].double()

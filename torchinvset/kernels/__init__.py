@@ -1,0 +1,1 @@
+"""Tensor functions as machine code: traced, differentiated, compiled, cached and looped."""

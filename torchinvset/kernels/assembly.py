@@ -1,0 +1,124 @@
+"""A program as LLVM assembly, which works on several rows at once in vector registers."""
+
+from __future__ import annotations
+
+import ctypes
+import platform
+import struct
+from functools import cache
+
+from .program import Node, Program
+
+LANES = 64  # rows in a kernel's buffer: enough to hide latencies, and within the first cache
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_INTRINSICS = {name: name for name in ("sqrt", "fabs", "floor", "ceil", "trunc")}
+_INTRINSICS["roundeven"] = "rint"  # the same under the default rounding, and in every libm
+
+
+def assembly(program: Program, features: str) -> str:
+    """The function `kernel(buffer, constants, rows)`, for a CPU with these features.
+
+    The buffer has `LANES` numbers for each input, and after those for each output.
+    """
+    writer = _Writer(8 if "+avx512f" in features else 4, "+avx2" in features)
+    for number, node in enumerate(program.code):
+        writer.node(f"%n{number}", node, program)
+    for position, number in enumerate(program.outputs):
+        writer.store(f"%n{number}", program.inputs + position)
+    body, declarations = "\n".join(writer.lines), "\n".join(sorted(writer.declarations))
+    return f"""{declarations}
+define void @kernel(ptr noalias %buffer, ptr noalias %constants, i64 %rows) #0 {{
+entry:
+br label %loop
+loop:
+%first = phi i64 [0, %entry], [%next, %loop]
+%lanes = getelementptr double, ptr %buffer, i64 %first
+{body}
+%next = add i64 %first, {writer.width}
+%more = icmp slt i64 %next, %rows
+br i1 %more, label %loop, label %done
+done:
+ret void
+}}
+attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * writer.width}" }}
+"""
+
+
+@cache
+def vector_library() -> ctypes.CDLL | None:
+    """glibc's sin, exp and so on for whole registers, which are several times faster."""
+    try:
+        return ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL) if platform.machine() == "x86_64" else None
+    except OSError:
+        return None
+
+
+class _Writer:
+    def __init__(self, width: int, vector_calls: bool) -> None:
+        self.width, self._vector = width, f"<{width} x double>"
+        self._library = vector_library() if vector_calls else None
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+
+    def node(self, name: str, node: Node, program: Program) -> None:
+        op, vector, add = node[0], self._vector, self.lines.append
+        names = [f"%n{operand}" for operand in node[1:]]
+        if op == "input":
+            add(f"{name}.at = getelementptr double, ptr %lanes, i64 {node[1] * LANES}")
+            add(f"{name} = load {vector}, ptr {name}.at, align 8")
+        elif op == "constant":  # volatile, or every constant is hoisted and then spilled
+            add(f"{name}.at = getelementptr double, ptr %constants, i64 {node[1]}")
+            add(f"{name}.one = load volatile double, ptr {name}.at")
+            self._broadcast(name, f"{name}.one")
+        elif op == "literal":
+            self._broadcast(name, "0x" + struct.pack(">d", node[1]).hex())
+        elif op in _ARITHMETIC:
+            add(f"{name} = {_ARITHMETIC[op]} contract {vector} {names[0]}, {names[1]}")
+        elif op == "neg":
+            add(f"{name} = fneg {vector} {names[0]}")
+        elif op in _COMPARISONS:
+            add(f"{name}.is = fcmp {_COMPARISONS[op]} {vector} {names[0]}, {names[1]}")
+            add(f"{name} = uitofp <{self.width} x i1> {name}.is to {vector}")
+        elif op == "select":
+            self._select(name, names, program.code[node[1]][0] in _COMPARISONS)
+        elif op in _INTRINSICS:
+            self._call(name, f"llvm.{_INTRINSICS[op]}.v{self.width}f64", vector, names)
+        else:
+            self._library_call(name, op, names)
+
+    def store(self, name: str, column: int) -> None:
+        self.lines.append(f"%out{column} = getelementptr double, ptr %lanes, i64 {column * LANES}")
+        self.lines.append(f"store {self._vector} {name}, ptr %out{column}, align 8")
+
+    def _broadcast(self, name: str, value: str) -> None:
+        vector, zeros = self._vector, f"<{self.width} x i32> zeroinitializer"
+        self.lines.append(f"{name}.0 = insertelement {vector} poison, double {value}, i32 0")
+        self.lines.append(f"{name} = shufflevector {vector} {name}.0, {vector} poison, {zeros}")
+
+    def _select(self, name: str, names: list[str], compared: bool) -> None:
+        vector, mask = self._vector, f"{names[0]}.is" if compared else f"{name}.if"
+        if not compared:
+            self.lines.append(f"{mask} = fcmp une {vector} {names[0]}, zeroinitializer")
+        choices = f"{vector} {names[1]}, {vector} {names[2]}"
+        self.lines.append(f"{name} = select <{self.width} x i1> {mask}, {choices}")
+
+    def _library_call(self, name: str, op: str, names: list[str]) -> None:
+        symbol = f"_ZGV{'e' if self.width == 8 else 'd'}N{self.width}{'v' * len(names)}_{op}"
+        if hasattr(self._library, symbol):
+            return self._call(name, symbol, self._vector, names)
+        vector, so_far = self._vector, "poison"
+        for lane in range(self.width):
+            scalars = [f"{name}.{lane}.{place}" for place in range(len(names))]
+            for scalar, source in zip(scalars, names, strict=True):
+                self.lines.append(f"{scalar} = extractelement {vector} {source}, i32 {lane}")
+            self._call(value := f"{name}.{lane}", op, "double", scalars)
+            filled = name if lane == self.width - 1 else f"{value}.in"
+            self.lines.append(f"{filled} = insertelement {vector} {so_far}, double {value}, i32 {lane}")
+            so_far = filled
+
+    def _call(self, name: str, symbol: str, kind: str, names: list[str]) -> None:
+        self.declarations.add(f"declare {kind} @{symbol}({', '.join([kind] * len(names))})")
+        arguments = ", ".join(f"{kind} {each}" for each in names)
+        self.lines.append(f"{name} = call {kind} @{symbol}({arguments})")

@@ -1,0 +1,162 @@
+"""A straight-line program on scalars, and its exact derivative."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+#: An operation's name and its operands, which are the numbers of earlier nodes. The operand of
+#: "input" and of "constant" is a position instead, and that of "literal" a value.
+Node = tuple
+LEAVES = ("input", "constant", "literal")
+
+
+class Untraceable(Exception):
+    """A function cannot become a program. The message says why."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """The constants stand apart from the code, so other parameter values share its kernel."""
+
+    inputs: int
+    code: tuple[Node, ...]
+    outputs: tuple[int, ...]
+    constants: tuple[float, ...]
+
+
+class Builder:
+    """Collects nodes, each distinct one once. Nodes 0, 1, … are the inputs."""
+
+    def __init__(self, inputs: int, most: int) -> None:
+        self._inputs, self._most = inputs, most
+        self._code: list[Node] = [("input", position) for position in range(inputs)]
+        self._numbers: dict[Node, int] = {}
+        self._constants: list[float] = []
+
+    def emit(self, *node: str | float) -> int:
+        if (number := self._numbers.get(node)) is None:
+            if len(self._code) >= self._most:
+                raise Untraceable(f"it takes more than {self._most:,} operations")
+            number = self._numbers[node] = len(self._code)
+            self._code.append(node)
+        return number
+
+    def constant(self, value: float) -> int:
+        self._constants.append(float(value))
+        return self.emit("constant", len(self._constants) - 1)
+
+    def tangents(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
+        """The derivatives of `outputs`, given those of the nodes in `seeds`, by forward mode."""
+        known, zero = dict(seeds), self.emit("literal", 0.0)
+        for number in self._needed(outputs):
+            op, *operands = self._code[number]
+            if number in known or op in LEAVES or not any(each in known for each in operands):
+                continue
+            slopes = [known.get(each) for each in operands]
+            if op == "select":
+                known[number] = self.emit(op, operands[0], *(known.get(o, zero) for o in operands[1:]))
+            elif op not in _STEP_FUNCTIONS:
+                known[number] = self._chain_rule(number, slopes)
+        return [known.get(number, zero) for number in outputs]
+
+    def _chain_rule(self, number: int, slopes: list[int | None]) -> int:
+        op, *operands = self._code[number]
+        terms = [
+            partial(_Term(self, slope), _Term(self, number), *(_Term(self, o) for o in operands))
+            for partial, slope in zip(_PARTIALS[op], slopes, strict=True)
+            if slope is not None
+        ]
+        return sum(terms[1:], terms[0]).number
+
+    def finish(self, outputs: Sequence[int]) -> Program:
+        """The program of these nodes, without those that they do not need."""
+        code: list[Node] = []
+        constants: list[float] = []
+        renumbered: dict[int, int] = {}
+        for number in self._needed(outputs):
+            op, *operands = self._code[number]
+            if op == "constant":
+                constants.append(self._constants[operands[0]])
+                operands = [len(constants) - 1]
+            elif op not in LEAVES:
+                operands = [renumbered[each] for each in operands]
+            renumbered[number] = len(code)
+            code.append((op, *operands))
+        ends = tuple(renumbered[number] for number in outputs)
+        return Program(self._inputs, tuple(code), ends, tuple(constants))
+
+    def _needed(self, outputs: Sequence[int]) -> list[int]:
+        needed = set(outputs)
+        for number in reversed(range(len(self._code))):
+            if number in needed and self._code[number][0] not in LEAVES:
+                needed.update(self._code[number][1:])
+        return sorted(needed)
+
+
+@dataclass(frozen=True)
+class _Term:
+    """A node with arithmetic, so that the table below reads as calculus."""
+
+    builder: Builder
+    number: int
+
+    def then(self, op: str, *others: _Term | float) -> _Term:
+        emit = self.builder.emit
+        operands = [o.number if isinstance(o, _Term) else emit("literal", float(o)) for o in others]
+        return _Term(self.builder, emit(op, self.number, *operands))
+
+    def __add__(self, other: _Term | float) -> _Term:
+        return self.then("add", other)
+
+    def __sub__(self, other: _Term | float) -> _Term:
+        return self.then("sub", other)
+
+    def __mul__(self, other: _Term | float) -> _Term:
+        return self.then("mul", other)
+
+    def __truediv__(self, other: _Term) -> _Term:
+        return self.then("div", other)
+
+    def __neg__(self) -> _Term:
+        return self.then("neg")
+
+
+_STEP_FUNCTIONS = ("lt", "le", "eq", "floor", "ceil", "trunc", "roundeven")
+
+#: For each operand: its slope s, the result y and the operands, to its share of the result's slope.
+_PARTIALS: dict[str, list[Callable[..., _Term]]] = {
+    "add": [lambda s, y, a, b: s, lambda s, y, a, b: s],
+    "sub": [lambda s, y, a, b: s, lambda s, y, a, b: -s],
+    "mul": [lambda s, y, a, b: s * b, lambda s, y, a, b: s * a],
+    "div": [lambda s, y, a, b: s / b, lambda s, y, a, b: -s * (y / b)],
+    "pow": [
+        lambda s, y, a, b: s * (b * a.then("pow", b - 1)),
+        lambda s, y, a, b: s * (y * a.then("log")),
+    ],
+    "atan2": [
+        lambda s, y, a, b: s * (b / (a * a + b * b)),
+        lambda s, y, a, b: -s * (a / (a * a + b * b)),
+    ],
+    "neg": [lambda s, y, a: -s],
+    "fabs": [lambda s, y, a: a.then("lt", 0).then("select", -s, s)],
+    "sqrt": [lambda s, y, a: s / (y + y)],
+    "exp": [lambda s, y, a: s * y],
+    "expm1": [lambda s, y, a: s * (y + 1)],
+    "log": [lambda s, y, a: s / a],
+    "log1p": [lambda s, y, a: s / (a + 1)],
+    "sin": [lambda s, y, a: s * a.then("cos")],
+    "cos": [lambda s, y, a: -s * a.then("sin")],
+    "tan": [lambda s, y, a: s * (y * y + 1)],
+    "sinh": [lambda s, y, a: s * a.then("cosh")],
+    "cosh": [lambda s, y, a: s * a.then("sinh")],
+    "tanh": [lambda s, y, a: -s * (y * y - 1)],
+    "asin": [lambda s, y, a: s / (-(a * a) + 1).then("sqrt")],
+    "acos": [lambda s, y, a: -s / (-(a * a) + 1).then("sqrt")],
+    "atan": [lambda s, y, a: s / (a * a + 1)],
+    "asinh": [lambda s, y, a: s / (a * a + 1).then("sqrt")],
+    "acosh": [lambda s, y, a: s / (a * a - 1).then("sqrt")],
+    "atanh": [lambda s, y, a: -s / (a * a - 1)],
+    "erf": [lambda s, y, a: s * ((-(a * a)).then("exp") * (2 / math.sqrt(math.pi)))],
+}

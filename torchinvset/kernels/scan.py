@@ -1,0 +1,109 @@
+"""One step, written for tensors, run along many sequences: by torch, or as a compiled kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .assembly import LANES
+from .jit import in_parallel
+from .machine_code import address_of
+from .tracing import trace
+
+_THREAD_WORK = 5_000_000  # operations that repay starting a thread
+
+
+class Step(NamedTuple):
+    """What a step makes of a `(B, s)` state and a `(B, i)` item."""
+
+    state: Tensor
+    output: Tensor
+    #: `(B,)`: False to take another step on the same item, as an adaptive integrator does.
+    advance: Tensor | None = None
+    #: `(B,)`: True to end the sequence without this output.
+    stop: Tensor | None = None
+
+
+class Spans(NamedTuple):
+    """Sequences of rows in a table."""
+
+    first: Tensor
+    counts: Tensor
+
+    @classmethod
+    def packed(cls, counts: Tensor) -> Spans:
+        return cls(counts.cumsum(0) - counts, counts)
+
+    @property
+    def last(self) -> Tensor:
+        return self.first + self.counts - 1
+
+    def take(self, which: Tensor) -> Spans:
+        return Spans(self.first[which], self.counts[which])
+
+    def rows(self) -> Tensor:
+        """The numbers of all the rows, one sequence after another."""
+        shifts = (self.first + self.counts - self.counts.cumsum(0)).repeat_interleave(self.counts)
+        return shifts.add_(torch.arange(len(shifts), device=shifts.device))
+
+
+class Scan:
+    """Runs `step(state, item)` along sequences of float64 items, with tensors."""
+
+    def __init__(self, step: Callable[[Tensor, Tensor], Step]) -> None:
+        self._step = step
+
+    def __call__(
+        self, states: Tensor, items: Tensor, outputs: Tensor, spans: Spans, direction: int = 1
+    ) -> Tensor:
+        """Write each item's output to the same row of `outputs`, and update `states` in place.
+
+        Returns the number of outputs of each sequence. `direction` −1 starts at their ends.
+        """
+        taken = torch.zeros_like(spans.counts)
+        origins, rows = spans.first if direction > 0 else spans.last, spans.counts.nonzero()[:, 0]
+        while len(rows):
+            places = origins[rows] + direction * taken[rows]
+            states[rows], output, advance, stop = _whole(self._step(states[rows], items[places]))
+            moved = (advance & ~stop).nonzero()[:, 0]
+            outputs[places[moved]] = output[moved]
+            taken[rows[moved]] += 1
+            rows = rows[~stop & (taken[rows] < spans.counts[rows])]
+        return taken
+
+
+class CompiledScan(Scan):
+    """The same on the CPU, traced from one example of a state and an item, or `Untraceable`."""
+
+    def __init__(self, step: Callable[[Tensor, Tensor], Step], state: Tensor, item: Tensor) -> None:
+        program = trace(lambda *arguments: _whole(step(*arguments)), (state, item))
+        self._address, self._constants = address_of(program), np.array(program.constants)
+        self._columns, self._size = program.inputs + len(program.outputs), len(program.code)
+
+    def __call__(
+        self, states: Tensor, items: Tensor, outputs: Tensor, spans: Spans, direction: int = 1
+    ) -> Tensor:
+        from .driver import drive
+
+        first, counts = (part.contiguous().numpy() for part in spans)
+        taken = np.zeros_like(counts)
+        kernel = (self._address, self._constants.ctypes.data, direction)
+        tables = (states.numpy(), items.numpy(), outputs.numpy(), first, counts, taken)
+
+        def share(start: int, stop: int) -> None:
+            buffer, lanes = np.zeros((self._columns, LANES)), np.zeros((LANES, 2), np.int64)
+            drive(*kernel, *tables, buffer, lanes, start, stop)
+
+        work = int(counts.sum()) * self._size
+        in_parallel(share, len(counts), min(work // _THREAD_WORK, len(counts) // 8))
+        return torch.from_numpy(taken)
+
+
+def _whole(step: Step) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    yes = step.output.new_ones(len(step.output), dtype=torch.bool)
+    advance = yes if step.advance is None else step.advance
+    return step.state, step.output, advance, ~yes if step.stop is None else step.stop

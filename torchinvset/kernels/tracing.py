@@ -1,0 +1,162 @@
+"""Record a tensor function as a program, by running it once on one row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+from .program import Builder, Program, Untraceable
+from .rules import rules
+
+_MOST_NODES = 60_000  # about three seconds of compiling; a larger function is faster as matrices
+_COPIES = ("clone", "_to_copy", "copy")
+_MOVES = ("cat", "stack", "index", "index_select", "roll", "flip", "repeat", "diag_embed")
+_BLANKS = ("empty", "zeros", "ones", "full")  # as in `zeros_like` and `new_zeros`
+
+_recorder: ContextVar[_Recorder] = ContextVar("recorder")
+
+
+def trace(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Program:
+    """The program from the entries of the float64 `examples` to those of the function's results."""
+    arguments = [example.detach().to("cpu", copy=True).contiguous() for example in examples]
+    recorder = _Recorder(arguments)
+    token = _recorder.set(recorder)
+    try:
+        with torch.no_grad(), _NoEscapes(recorder), recorder:
+            results = function(*arguments)
+    except Untraceable:
+        raise
+    except Exception as error:  # a fault of the function itself comes up again on tensors
+        raise Untraceable(f"on one point it raises {type(error).__name__}: {error}") from error
+    finally:
+        _recorder.reset(token)
+    return recorder.builder.finish([n for r in results for n in recorder.nodes(r).ravel().tolist()])
+
+
+def tangents(y: Tensor, x: Tensor, directions: Tensor) -> Tensor:
+    """Inside a traced function: the `(1, m, k)` derivatives of y along `(1, d, k)` changes of x."""
+    recorder = _recorder.get()
+    with _disable_current_modes():
+        outputs, inputs = (recorder.nodes(part).ravel().tolist() for part in (y, x))
+        columns = [
+            recorder.builder.tangents(outputs, dict(zip(inputs, seeds, strict=True)))
+            for seeds in recorder.nodes(directions)[0].T.tolist()
+        ]
+        result = y.new_zeros(1, len(outputs), len(columns))
+        recorder.assign(result, np.array(columns).T)
+    return result
+
+
+class _Recorder(TorchDispatchMode):
+    """Shadows the memory of every tensor that depends on the arguments with the nodes it holds.
+
+    Since it is the memory that is shadowed, views and writes into slices need no rules.
+    """
+
+    def __init__(self, arguments: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.builder = Builder(sum(argument.numel() for argument in arguments), _MOST_NODES)
+        self._shadows: dict[int, tuple[Tensor, np.ndarray]] = {}
+        self._rules, first = rules(self._emit), 0
+        for argument in arguments:
+            self.assign(argument, first + np.arange(argument.numel()).reshape(argument.shape))
+            first += argument.numel()
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch would import its compiler, which takes seconds
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, op.overloadpacket.__name__.rstrip("_")
+        blank = name.removeprefix("new_").removesuffix("_like") in _BLANKS
+        if op.is_view or blank or name == "_unsafe_view" or not self.depends([*args, *kwargs.values()]):
+            return op(*args, **kwargs)
+        found = self._follow(op, name, args, kwargs)
+        result = op(*args, **kwargs)
+        if not (result.is_floating_point() or result.dtype == torch.bool):
+            raise Untraceable(f"it computes in {result.dtype}")
+        if result.dtype == torch.bool and name in (*_COPIES, "add"):
+            found = self._rules["ne"](found, 0)
+        self.assign(result, found)
+        return result
+
+    def _follow(self, op: Any, name: str, args: Any, kwargs: Any) -> np.ndarray:
+        if name in _COPIES:
+            return self.nodes(args[name == "copy"])
+        if name == "zero":
+            return self._constants(np.zeros(()))
+        if name in _MOVES and not self.depends(args[1:]):  # rearrange the nodes as the entries
+            many = not isinstance(args[0], Tensor)
+            parts = [torch.from_numpy(self.nodes(part) + 1) for part in (args[0] if many else args[:1])]
+            moved = op(parts if many else parts[0], *args[1:], **kwargs).numpy() - 1
+            return np.where(moved < 0, self.builder.emit("literal", 0.0), moved)
+        if name == "_local_scalar_dense":
+            raise Untraceable("it reads a tensor's value in Python, as `if` and `math` do")
+        if name not in self._rules:
+            raise Untraceable(f"it calls torch's {name}")
+        given = [self.nodes(arg) if isinstance(arg, Tensor) else arg for arg in args]
+        return self._rules[name](*given, **kwargs)
+
+    def depends(self, value: Any) -> bool:
+        if isinstance(value, list | tuple):
+            return any(map(self.depends, value))
+        return isinstance(value, Tensor) and _address(value) in self._shadows
+
+    def nodes(self, value: Tensor) -> np.ndarray:
+        if self.depends(value):
+            return self._shadow(value).copy()
+        if value.is_complex():
+            raise Untraceable(f"it computes in {value.dtype}")
+        return self._constants(np.array(value.tolist(), float))
+
+    def assign(self, value: Tensor, nodes: np.ndarray) -> None:
+        if not self.depends(value):
+            size = value.untyped_storage().nbytes() // value.element_size()
+            whole = size == value.numel()  # else its other entries stay as constants
+            shadow = np.zeros(size, int) if whole else self.nodes(value.as_strided((size,), (1,), 0))
+            self._shadows[_address(value)] = value, shadow  # the tensor keeps its address taken
+        self._shadow(value)[...] = nodes
+
+    def _shadow(self, value: Tensor) -> np.ndarray:
+        flat = self._shadows[_address(value)][1][value.storage_offset() :]
+        strides = [stride * flat.itemsize for stride in value.stride()]
+        return np.lib.stride_tricks.as_strided(flat, value.shape, strides)
+
+    def _constants(self, values: np.ndarray) -> np.ndarray:
+        return _each(self.builder.constant, values)
+
+    def _emit(self, op: str, *operands: np.ndarray | float) -> np.ndarray:
+        """One node for each entry. Arrays hold nodes, and plain numbers are constants."""
+        nodes = [a if isinstance(a, np.ndarray) else self.builder.constant(a) for a in operands]
+        return _each(partial(self.builder.emit, op), *nodes)
+
+
+class _NoEscapes(TorchFunctionMode):
+    """Refuses the ways out of torch that a recorder cannot see."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in ("numpy", "tolist", "__array__", "__dlpack__") and self._recorder.depends(args):
+            raise Untraceable("it computes outside torch, as in NumPy")
+        return func(*args, **(kwargs or {}))
+
+
+def _each(function: Callable[..., int], *arrays: Any) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=int)
+
+
+def _address(value: Tensor) -> int:
+    return value.untyped_storage().data_ptr()

@@ -1,0 +1,144 @@
+"""Stretches of true orbit that run into one another, so that each point has a past and a future.
+
+A stretch starts within a tiny jump of a point on an older one, its *origin*, and ends as close to
+its *destination*. A cycle is its own origin and destination. An end may also be open, where a
+long run has shown that the orbit goes on. So every stored point lies on the set, and an orbit
+through it, of any length, is found by walking.
+
+A place on a stretch is a *site*: a whole number that counts `tick`s from the first stored point.
+A flow has many ticks to a step, so that its sites cover whole trajectories.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..dynamics.inner import InnerMap
+from ..kernels.scan import Spans
+from .paths import Paths
+
+OPEN = -1
+_FLOW_TICKS = 2**30
+
+
+class Stretches(NamedTuple):
+    """One row for each. Until they are stored, `begin` and `end` count from their own first point."""
+
+    begin: Tensor
+    end: Tensor
+    origin: Tensor
+    destination: Tensor
+    #: Stored steps past an open end. With none, the future there is found by simulation.
+    overrun: Tensor
+    #: Whether a flow stays in the box between its samples too, for all past and future time.
+    whole: Tensor
+    #: `(m, 2)`: the steps in which nearby orbits part by a factor e, and in which they close in.
+    #: The first is 0 where none part.
+    efolding: Tensor
+    #: Whether this is a cycle with a multiplier too near 1 to tell what happens beside it.
+    neutral: Tensor
+
+    def take(self, which: Tensor) -> Stretches:
+        return Stretches(*(column[which] for column in self))
+
+
+class OrbitGraph:
+    """An open start has `margin` more stored steps before it, which only witnesses may use."""
+
+    def __init__(self, f: InnerMap, margin: int) -> None:
+        self._f, self.margin, self.tick = f, margin, _FLOW_TICKS if f.continuous else 1
+        self._storage, self._stored = f.samples.new_empty(0, f.dim, dtype=torch.float64), 0
+        none = self._storage.new_zeros(0, dtype=torch.long)
+        self.stretches = Stretches(*[none] * 5, none > 0, self._storage.new_zeros(0, 2), none > 0)
+
+    def __len__(self) -> int:
+        return len(self.stretches.begin)
+
+    @property
+    def points(self) -> Tensor:
+        return self._storage[: self._stored]
+
+    def restore(self, points: Tensor, stretches: Stretches) -> None:
+        self._storage, self._stored, self.stretches = points, len(points), stretches
+
+    def add(self, paths: Paths, new: Stretches, cyclic: bool = False) -> Tensor:
+        """Store the stretches, and return the site of each one's first point."""
+        first, stored = self._stored, self._stored + len(paths.values)
+        if stored > len(self._storage):
+            grown = self._storage.new_empty(3 * stored // 2, self._f.dim)
+            grown[:first] = self.points
+            self._storage = grown
+        self._storage[first:stored], self._stored = paths.values, stored
+        base = (first + paths.first) * self.tick
+        new = new._replace(begin=base + new.begin, end=base + new.end)
+        if cyclic:
+            new = new._replace(origin=new.end, destination=new.begin)
+        self.stretches = Stretches(*map(torch.cat, zip(self.stretches, new, strict=True)))
+        return base
+
+    def stretch_of(self, sites: Tensor) -> Tensor:
+        return torch.searchsorted(self.stretches.begin, sites.contiguous(), right=True) - 1
+
+    def efolding(self, sites: Tensor) -> Tensor:
+        return self.stretches.efolding[self.stretch_of(sites)]
+
+    def whole(self, sites: Tensor) -> Tensor:
+        return self.stretches.whole[self.stretch_of(sites)]
+
+    def steps(self) -> Spans:
+        """The stored points that lie on the stretches, as rows of `points`."""
+        first, last = self.stretches.begin // self.tick, self.stretches.end // self.tick
+        return Spans(first, last - first + 1)
+
+    def fixed_points(self) -> Tensor:
+        table = self.stretches
+        return table.begin[(table.destination == table.begin) & (table.end - table.begin == self.tick)]
+
+    def at(self, sites: Tensor) -> Tensor:
+        if self.tick == 1:
+            return self._storage.index_select(0, sites)
+        points, phases = self._storage.index_select(0, sites // self.tick), sites % self.tick
+        between = phases.nonzero()[:, 0]
+        points[between] = self._f(points[between], phases[between].double() / self.tick)
+        return points
+
+    def along(self, sites: Paths) -> Paths:
+        return Paths(self.at(sites.values), sites.counts)
+
+    def walk(self, sites: Tensor, steps: Tensor, direction: int, overrun: bool = False) -> Paths:
+        """The sites of each orbit from this one to `steps` later or earlier, in the order of time.
+
+        It is cut short at an open end, or with `overrun` where the stored points give out.
+        """
+        table, tick, runs = self.stretches, self.tick, []
+        edges, links = (table.end, table.destination) if direction > 0 else (table.begin, table.origin)
+        rows, left = torch.arange(len(sites), device=sites.device), steps + 1
+        counts, stretch = torch.zeros_like(left), self.stretch_of(sites)
+        while len(rows):
+            edge, link, begin = edges[stretch], links[stretch], table.begin[stretch]
+            cyclic = table.destination[stretch] == begin
+            room = (edge - sites) * direction // tick + 1
+            if overrun:
+                room = room + (link == OPEN) * (table.overrun[stretch] if direction > 0 else self.margin)
+            taken = torch.where(cyclic, left, room.clamp(min=0).minimum(left))
+            earliest = sites if direction > 0 else sites - (taken - 1) * tick
+            period = torch.where(cyclic, table.end[stretch] - begin, 2**62)
+            begin = begin * cyclic
+            runs.append(torch.stack([rows, taken, earliest - begin, begin, period]))
+            counts.index_add_(0, rows, taken)
+            going = ((left > taken) & (link != OPEN)).nonzero()[:, 0]
+            sites = (link + sites + direction * taken * tick - edge)[going]
+            rows, left, stretch = rows[going], (left - taken)[going], self.stretch_of(link[going])
+        return Paths(self._unrolled(runs[::direction]) if runs else sites, counts)
+
+    def _unrolled(self, runs: list[Tensor]) -> Tensor:
+        """The sites of runs that each stay on one stretch, going round and round on a cycle."""
+        table = torch.cat(runs, 1)
+        _, counts, offsets, begins, periods = table[:, table[0].argsort(stable=True)]
+        run = torch.repeat_interleave(counts)
+        offsets = offsets - (counts.cumsum(0) - counts) * self.tick
+        sites = torch.arange(len(run), device=run.device).mul_(self.tick).add_(offsets[run])
+        return sites.remainder_(periods[run]).add_(begins[run])

@@ -1,0 +1,45 @@
+"""Whether an orbit comes back: once, closely enough to close a cycle, or again and again."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..base.randomness import Random
+from ..box import wrap
+
+SAMPLES = 256  # of an orbit in one test: the mean lag then scatters by about 0.02
+_LEAST_LAG = 0.25  # four such deviations below the 1/3 of samples in random order
+
+
+def return_times(orbits: Tensor, counts: Tensor, periodic: tuple[int, ...]) -> Tensor:
+    """When each `(B, L, d)` orbit, within its first `counts` points, best returns to its start.
+
+    A return is good if it is close for how far the orbit has been, and early.
+    """
+    distances = wrap(orbits[:, 1:] - orbits[:, :1], periodic).norm(dim=2) + 1e-12
+    times = torch.arange(1, orbits.shape[1], device=orbits.device)
+    scores = distances / distances.cummax(1).values * times.sqrt()
+    return scores.masked_fill(times >= counts[:, None], math.inf).argmin(1) + 1
+
+
+def stationary(samples: Tensor, noise: float, periodic: tuple[int, ...], random: Random) -> Tensor:
+    """Which `(B, SAMPLES, d)` orbits neither drift nor decay by more than `noise`, in any direction.
+
+    On an orbit that drifts, neighbours in space are neighbours in time (Kennel, 1997). Each
+    principal axis is scaled to the same variance first, so chaos along one cannot hide another.
+    """
+    angles = math.pi * samples[..., list(periodic)]
+    samples = torch.cat([samples, angles.cos()], 2)
+    samples[..., list(periodic)] = angles.sin()
+    samples = samples + noise * random.uniform(*samples.shape)
+    _, sizes, axes = torch.linalg.svd(samples := samples - samples.mean(1, keepdim=True), False)
+    whitened = samples @ axes.mT / sizes.clamp(min=10 * noise * SAMPLES**0.5)[:, None]
+    times, lags = torch.arange(SAMPLES, device=samples.device), []
+    for part in whitened.split(16):
+        distances = torch.cdist(part, part)
+        distances.diagonal(dim1=1, dim2=2).fill_(math.inf)
+        lags.append((distances.argmin(2) - times).abs().double().mean(1))
+    return torch.cat(lags) > _LEAST_LAG * SAMPLES

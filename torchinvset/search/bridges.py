@@ -1,0 +1,179 @@
+"""New stretches that leave a known orbit, and either stay by simulation or join another."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..box import wrap
+from ..orbits.graph import OPEN, Stretches
+from ..orbits.newton import Newton
+from ..orbits.paths import Paths, lifetimes, simulated
+from .state import Find, Search
+
+LONGEST_EFOLDING = 4096  # steps; one orbit is then 10^5 points long. A slower rate counts as neutral
+
+
+class Departure(NamedTuple):
+    """True orbits that start within a jump of their `origins`, with no future yet."""
+
+    paths: Paths
+    origins: Tensor
+    efolding: Tensor
+    whole: Tensor
+
+
+def windows(search: Search, efolding: Tensor, size: float) -> Tensor:
+    """How far to solve, for a change of this size to die away.
+
+    A few windows are much longer. They find weak directions, and their offspring inherit the rate.
+    """
+    extra = search.random.uniform(len(efolding)).abs() ** (-1 / 2)
+    return search.steps_to_grow((efolding * extra).clamp(max=LONGEST_EFOLDING), size)
+
+
+def departures(search: Search, parents: Tensor, targets: Tensor) -> Departure:
+    """Orbits that share the far past of each parent, and end as near its target as they can."""
+    f, graph, radius = search.f, search.graph, search.pool.resolution
+    efolding = graph.efolding(parents)
+    sites = graph.walk(parents, windows(search, efolding[:, 0], 2 * radius), -1)
+    known = graph.along(sites)
+    guesses = Paths(known.values.clone(), known.counts)
+    guesses.values[guesses.spans.last] = targets
+    newton = Newton(max(f.tolerance, f.accuracy), pin_start=True, reach=radius)
+    paths, arrived, _ = newton.solve(f, guesses, held=guesses.counts - 1)
+    apart = wrap(paths.values - known.values, f.periodic).abs().amax(1)
+    start = (paths.first_time(apart > f.jump) - 1).clamp(min=0)
+    lead, moved = paths.counts - start, apart[paths.spans.last]
+    origins = sites.values[sites.first + start]
+    good = (arrived & (moved > 2 * f.jump) & _on_the_set(search, origins)).nonzero()[:, 0]
+    efolding = torch.stack([_rate(search, lead - 1, moved, efolding[:, 0]), efolding[:, 1]], 1)
+    paths = paths.cut(start[good], lead[good], good)
+    return Departure(paths, origins[good], efolding[good], graph.whole(origins[good]))
+
+
+def released(search: Search, departure: Departure, looks: Tensor) -> Iterator[Find]:
+    """Simulate on, and look for new points in the first `looks` steps.
+
+    An orbit that then stays is kept as far as its last new point. One that leaves is joined to a
+    known orbit that it passed on the way, if there is one.
+    """
+    f, (lead, origins, efolding, whole) = search.f, departure
+    needed = search.steps_to_grow(efolding[:, 0], 1.0)
+    futures, stayed_between = simulated(f, lead.tails, looks.maximum(needed))
+    seen = futures.cut(0, futures.counts.minimum(looks + 1))
+    vacant = torch.zeros_like(seen.values[:, 0], dtype=torch.bool)
+    vacant[search.pool.vacant(seen.values)] = True
+    last = seen.last_time(vacant)
+    new = (last >= 0).nonzero()[:, 0]
+    steps = needed[new].clamp(min=search.findings.patience)
+    _, stayed, stays_between = lifetimes(f, seen.values[seen.first[new] + last[new]], steps)
+    kept, lost = new[stays := stayed == steps], new[~stays]
+
+    before = lead.cut(0, lead.counts[kept] - 1, kept)
+    paths = before.then(seen.cut(0, last[kept] + 1, kept))
+    whole = whole[kept] & stayed_between[kept] & stays_between[stays]
+    flags = Paths(vacant.new_zeros(len(before.values)), before.counts)
+    flags = flags.then(Paths(vacant, seen.counts).cut(0, last[kept] + 1, kept))
+    rows = flags.values.nonzero()[:, 0]
+    rows = rows[search.pool.spaced(paths.values[rows])]
+    ends = (paths.counts - 1) * search.graph.tick
+    nowhere = torch.full_like(ends, OPEN)
+    yield bridge(search, paths, rows, ends, origins[kept], nowhere, efolding[kept], whole)
+
+    times, destinations = _passages(search, futures[lost])
+    lost, times, destinations = (part[times > 0] for part in (lost, times, destinations))
+    if len(lost):
+        middles = lead.cut(0, lead.counts[lost] - 1, lost).then(futures.cut(0, times, lost))
+        yield joined(search, origins[lost], middles, destinations)
+
+
+def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Find:
+    """Orbits with the past of `sources` and the future of `sinks`, that follow `middles` between.
+
+    A middle takes the place of its source's own point, and may be empty.
+    """
+    f, graph = search.f, search.graph
+    past = graph.walk(sources, windows(search, graph.efolding(sources)[:, 0], 0.1), -1)
+    future = graph.walk(sinks, windows(search, graph.efolding(sinks)[:, 1], 0.1), 1)
+    usable = ((past.counts > 1) & (future.counts > 1)).nonzero()[:, 0]
+    past, middles, future = past.cut(0, past.counts[usable] - 1, usable), middles[usable], future[usable]
+    guesses = graph.along(past).then(middles, graph.along(future))
+    newton = Newton(max(f.tolerance, f.accuracy), pin_start=True, pin_end=True, shift=f.continuous, reach=0.1)
+    paths, arrived, durations = newton.solve(f, guesses)
+    good = arrived.nonzero()[:, 0]
+    past, middles, future, guesses, paths = (p[good] for p in (past, middles, future, guesses, paths))
+    durations, junction = durations[good], past.counts + middles.counts
+
+    # Cut off the ends that are within a jump of the known orbits.
+    behind = wrap(paths.values - guesses.values, f.periodic).abs().amax(1)
+    ahead = _phased_distances(search, paths, guesses, durations) if f.continuous else behind
+    start = (paths.first_time(behind > f.jump) - 1).clamp(min=0).minimum(past.counts - 1)
+    stop = (paths.last_time(ahead > f.jump) + 1).maximum(junction + 1).minimum(paths.counts - 1)
+    origins, destinations = past.values[past.first + start], future.values[future.first + stop - junction]
+    parting = _rate(search, past.counts - 1 - start, behind[paths.first + past.counts - 1], graph.efolding(origins)[:, 0])
+    closing = _rate(search, stop - junction, ahead[paths.first + junction], graph.efolding(destinations)[:, 1])
+    visible = (behind > search.pool.resolution / 4) | (
+        (paths.times >= past.counts[paths.owners] - 1) & (paths.times <= junction[paths.owners])
+    )
+    visible = Paths(visible & (paths.times < stop[paths.owners]), paths.counts).cut(start, stop - start + 1)
+    paths = paths.cut(start, stop - start + 1)
+    if f.continuous:  # stored points are a whole T apart, wherever between them the stretch ends
+        paths.values[paths.spans.last] = f(paths.values[paths.spans.last - 1]).nan_to_num().clamp(-2, 2)
+    ends = (paths.counts - 2) * graph.tick + (durations * graph.tick).round().long()
+    rows = visible.values.nonzero()[:, 0]
+    rows = rows[search.pool.novel(paths.values[rows])]
+    whole = graph.whole(origins) & graph.whole(destinations)
+    return bridge(search, paths, rows, ends, origins, destinations, torch.stack([parting, closing], 1), whole)
+
+
+def bridge(
+    search: Search, paths: Paths, novel: Tensor, ends: Tensor, origins: Tensor,
+    destinations: Tensor, efolding: Tensor, whole: Tensor,
+) -> Find:  # fmt: skip
+    zero = torch.zeros_like(ends)
+    whole = stays_between(search, paths, novel, whole)
+    return Find(paths, Stretches(zero, ends, origins, destinations, zero, whole, efolding, zero > 0), novel)
+
+
+def stays_between(search: Search, paths: Paths, novel: Tensor, asked: Tensor) -> Tensor:
+    """Which of the `asked` paths with a `novel` row stay in the box between their points too."""
+    result = torch.zeros_like(asked)
+    if search.f.continuous:
+        result[paths.owners[novel]] = True
+        which = (result := result & asked).nonzero()[:, 0]
+        links = paths.cut(0, paths.counts[which] - 1, which)
+        result[which] = links.first_time(~search.f.stays_inside(links.values)) == links.counts
+    return result
+
+
+def _on_the_set(search: Search, sites: Tensor) -> Tensor:
+    """A site between two samples is only if its whole trajectory stays in the box."""
+    return (sites % search.graph.tick == 0) | search.graph.whole(sites)
+
+
+def _rate(search: Search, steps: Tensor, size: Tensor, inherited: Tensor) -> Tensor:
+    """The e-folding time of a jump that grew to this size, if it grew enough to show one."""
+    growth = (size / search.f.jump).log()
+    return torch.where(growth > 3, (steps.clamp(min=1) / growth).clamp(max=LONGEST_EFOLDING), inherited)
+
+
+def _phased_distances(search: Search, paths: Paths, guesses: Paths, durations: Tensor) -> Tensor:
+    """How far each point of the guesses is from the orbit, given the shift of its last link."""
+    shifted = search.f(paths.values, durations[paths.owners]).roll(1, 0)
+    return wrap(shifted - guesses.values, search.f.periodic).abs().amax(1).nan_to_num(math.inf)
+
+
+def _passages(search: Search, paths: Paths) -> tuple[Tensor, Tensor]:
+    """When each path best comes back to the pool, or 0 if it does not; and the site there."""
+    shares = torch.linspace(0, 1, 24, dtype=torch.float64, device=paths.counts.device)
+    times = (shares * (paths.counts[:, None] - 1)).round().long()
+    rows, inverse = (paths.first[:, None] + times).unique(return_inverse=True)
+    distances, nearest = (part[inverse] for part in search.pool.nearest(paths.values[rows]))
+    ratios, best = (distances / distances.cummax(1).values).nan_to_num(1.0).min(1, keepdim=True)
+    found = times.gather(1, best) * (ratios < 0.5)
+    return found[:, 0], search.pool.sites[nearest.gather(1, best)[:, 0]]

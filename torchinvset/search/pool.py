@@ -1,0 +1,90 @@
+"""The evenly spaced points of the set that are known so far."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..neighbors import Index, Neighbors
+from ..neighbors.nets import thin
+
+
+class _Contents(NamedTuple):
+    """Replaced as a whole, so that Ctrl-C cannot leave a pool half changed."""
+
+    sites: Tensor
+    points: Tensor
+
+
+class Pool:
+    """Sites of the orbit graph, with their points. No two are closer than the `resolution`."""
+
+    def __init__(self, sites: Tensor, points: Tensor, resolution: float, neighbors: Neighbors) -> None:
+        self.resolution, self.neighbors = resolution, neighbors
+        #: Points looked up so far.
+        self.queries = 0
+        self.keep(sites, points)
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    @property
+    def sites(self) -> Tensor:
+        return self._contents.sites
+
+    @property
+    def points(self) -> Tensor:
+        return self._contents.points
+
+    def keep(self, sites: Tensor, points: Tensor) -> None:
+        self._indexes: list[tuple[int, int, Index]] = []
+        self._contents = _Contents(sites, points)
+
+    def add(self, sites: Tensor, points: Tensor) -> None:
+        self._contents = _Contents(torch.cat([self.sites, sites]), torch.cat([self.points, points]))
+
+    def distances(self, points: Tensor, within: float = math.inf) -> Tensor:
+        """How far `(n, d)` points are from the pool; inf from `within` on."""
+        return self.nearest(points, within)[0]
+
+    def nearest(self, points: Tensor, within: float = math.inf) -> tuple[Tensor, Tensor]:
+        """Those distances, and the rows of the pool that are so close."""
+        distances = points.new_full((len(points),), math.inf)
+        rows = torch.zeros_like(distances, dtype=torch.long)
+        self.queries += len(points)
+        for first, _, index in self._current_indexes() if len(points) else ():
+            found, where = (part[:, 0] for part in index.query(points, 1, within))
+            rows, distances = torch.where(found < distances, where + first, rows), found.minimum(distances)
+        return distances, rows
+
+    def vacant(self, points: Tensor, radius: float | None = None) -> Tensor:
+        """The rows of the points that are at least `radius` from the pool: by default, new ones."""
+        rows = torch.arange(len(points), device=points.device)
+        self.queries += len(points)
+        for _, _, index in self._current_indexes():
+            if len(rows):
+                far = index.query(points, 1, radius or self.resolution)[0][:, 0].isinf().nonzero()[:, 0]
+                rows, points = rows[far], points[far]
+        return rows
+
+    def spaced(self, points: Tensor, radius: float | None = None) -> Tensor:
+        """The rows of points that are as far from each other."""
+        self.queries += 2 * len(points)
+        return thin(points, radius or self.resolution, self.neighbors)
+
+    def novel(self, points: Tensor, radius: float | None = None) -> Tensor:
+        """The rows of points that are both."""
+        rows = self.vacant(points, radius)
+        return rows[self.spaced(points[rows], radius)]
+
+    def _current_indexes(self) -> list[tuple[int, int, Index]]:
+        """One for most of the pool and one for its latest points, so that few are indexed again."""
+        if len(self) and (not self._indexes or self._indexes[-1][1] < len(self)):
+            settled = self._indexes[0][1] if self._indexes else 0
+            first = settled if len(self) > 4096 and 8 * (len(self) - settled) < settled else 0
+            latest = (first, len(self), self.neighbors.index(self.points[first:]))
+            self._indexes = [self._indexes[0], latest] if first else [latest]
+        return self._indexes

@@ -1,0 +1,190 @@
+"""The ways to new points, from parents in the pool. Each gives what it found, and changes nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..box import confine, wrap
+from ..orbits.graph import OPEN
+from ..orbits.links import Links
+from ..orbits.newton import nudged
+from ..orbits.paths import Paths, simulated
+from . import bridges, roots
+from .state import Find, Search, Sites
+
+_PREVIEW = 3.0  # e-folding times each way, in which an orbit shows where it will land
+_DISTANT = 100  # resolutions: a splice reaches this far for a partner, to other clusters of a dust
+
+#: New stretches; sites of old ones; or the points of orbits that stayed undecided.
+Outcome = Find | Sites | Tensor
+
+
+def slide(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """Points of a flow's trajectory between its samples."""
+    graph, tick = search.graph, search.graph.tick
+    speeds = search.f.velocities(graph.at(parents)).norm(dim=1)
+    counts = (3 * speeds / search.pool.resolution).clamp(2, 256).long()
+    parts = Paths(parents.repeat_interleave(counts), counts)
+    phases = (parts.times + search.random.uniform(len(parents)).abs()[parts.owners]) / counts[parts.owners]
+    sites, stretch = parts.values + ((2 * phases - 1) * tick).long(), graph.stretch_of(parts.values)
+    yield Sites(sites[(sites >= graph.stretches.begin[stretch]) & (sites <= graph.stretches.end[stretch])])
+
+
+def extend(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """Simulate on from the open end of each parent's stretch."""
+    graph = search.graph
+    table = graph.stretches.take(graph.stretch_of(parents).unique())
+    looks = ((table.end - table.begin) // graph.tick).clamp(32, 4096)
+    ends = Paths(graph.at(table.end), torch.ones_like(looks))
+    yield from bridges.released(search, bridges.Departure(ends, table.end, table.efolding, table.whole), looks)
+
+
+def branch(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """Move along the unstable manifold into a gap, and simulate from there."""
+    parents, targets = _unstable_targets(search, parents)
+    rows = search.pool.vacant(targets.flatten(0, 1))
+    rows = rows[search.pool.spaced(targets.flatten(0, 1)[rows])]
+    yield from _branched(search, parents[rows // 2], targets.flatten(0, 1)[rows], 1)
+
+
+def kick(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """The same toward known ground, from which the orbit may still go on to new."""
+    parents, targets = _unstable_targets(search, parents)
+    yield from _branched(search, parents, targets[:, 0], 4)
+
+
+def splice(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """One point's past with a nearby point's future, which is what fills in a chaotic saddle."""
+    graph, pool = search.graph, search.pool
+    partners = _partners(search, parents)
+    swapped = search.random.uniform(len(parents)) > 0
+    sources, sinks = partners.where(swapped, parents), parents.where(swapped, partners)
+    useful = (sources != sinks) & ~_simulable(search, sinks) & _unstable(search, sources)
+    sources, sinks = sources[useful], sinks[useful]
+    past = graph.walk(sources, _preview_steps(graph.efolding(sources)[:, 0]), -1)
+    past = past.cut(0, past.counts - 1)
+    future = graph.walk(sinks, _preview_steps(graph.efolding(sinks)[:, 1]), 1)
+    previews = nudged(search.f, graph.along(past.then(future)))
+    rows = pool.novel(previews.values[previews.first + past.counts])
+    if len(rows):
+        yield bridges.joined(search, sources[rows], Paths(pool.points[:0], rows * 0), sinks[rows])
+
+
+def close(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """Cycles beside a splice. They need not share a conserved quantity with any known orbit."""
+    graph, f = search.graph, search.f
+    steps = int(_preview_steps(graph.efolding(parents)[:, 0]).median())
+    past = graph.walk(parents, torch.full_like(parents, steps), -1)
+    future = graph.walk(_partners(search, parents), torch.full_like(parents, 4 * steps), 1)
+    paths = graph.along(past.cut(0, past.counts - 1).then(future))
+    times = torch.arange(5 * steps + 1, device=parents.device).minimum(paths.counts[:, None] - 1)
+    orbits = paths.values[paths.first[:, None] + times] + _offsets(search, len(parents))[:, None]
+    yield from roots.closed(search, confine(orbits, f.periodic), paths.counts)
+
+
+def settle(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """Simulate from a gap nearby, which reaches the next level of a conserved quantity."""
+    f, pool = search.f, search.pool
+    starts = confine(search.graph.at(parents) + _offsets(search, len(parents)), f.periodic)
+    paths = simulated(f, starts[pool.novel(starts)], 64)[0]
+    ends = paths.tails[paths.counts > 64]
+    yield from roots.settled(search, ends[pool.novel(ends)])
+
+
+def shadow(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """More orbits of a repelling circle or torus, whose phases no branch can change."""
+    graph = search.graph
+    for stretch in graph.stretch_of(parents).unique()[:, None][:2]:
+        links = Links(search.f, graph.points[graph.steps().take(stretch).rows()], 1.0, search.neighbors)
+        yield from roots.shadowed(search, links, search.random.integers(len(links.points), 4))
+
+
+def _branched(search: Search, parents: Tensor, targets: Tensor, reach: int) -> Iterator[Outcome]:
+    if len(parents):
+        departure = bridges.departures(search, parents, targets)
+        # In this time a gap's images have spread over the whole set.
+        looks = reach * departure.efolding[:, 0] * -math.log(min(search.pool.resolution, 0.1))
+        yield from bridges.released(search, departure, looks.long() + 2)
+
+
+def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
+    """The parents, at another phase if they can be, and `(B, 2, d)` places on either side of each.
+
+    A short stretch of the past projects a random offset onto the directions that it can reach.
+    """
+    f, graph, radius = search.f, search.graph, search.pool.resolution
+    if f.continuous:
+        earlier = parents - search.random.integers(graph.tick, len(parents))
+        stays = graph.whole(parents) & (earlier >= graph.stretches.begin[graph.stretch_of(parents)])
+        parents = earlier.where(stays & (search.random.uniform(len(parents)) > 0), parents)
+    window = graph.along(graph.walk(parents, _preview_steps(graph.efolding(parents)[:, 0]), -1))
+    points = window.tails
+    window.values[window.spans.last] += radius * search.random.directions(len(parents), f.dim)
+    ways = wrap(nudged(f, window).tails - points, f.periodic)
+    along = normalize(f.velocities(points), dim=1, eps=radius * 1e-3)
+    ways = normalize(ways - along * (ways * along).sum(1, keepdim=True), dim=1, eps=1e-300)
+    lengths = radius * (1.75 + 0.75 * search.random.uniform(len(parents), 1))
+    return parents, confine(points[:, None] + torch.stack([ways, -ways], 1) * lengths[:, None], f.periodic)
+
+
+def _partners(search: Search, parents: Tensor) -> Tensor:
+    """Sites at all distances from the parents, most of them close."""
+    pool, random, count = search.pool, search.random, len(parents)
+    points = search.graph.at(parents)
+    # Differences of known points lie in the span of the set, however large the space is.
+    spans = pool.points[random.integers(len(pool), count)] - pool.points[random.integers(len(pool), count)]
+    lengths = 2 * pool.resolution * _DISTANT ** random.uniform(count, 1).square()
+    ways = normalize(wrap(spans, search.f.periodic), dim=1) + random.directions(count, search.f.dim)
+    return pool.sites[pool.nearest(wrap(points + lengths * ways, search.f.periodic))[1]]
+
+
+def _offsets(search: Search, count: int) -> Tensor:
+    return 2 * search.pool.resolution * search.random.directions(count, search.f.dim)
+
+
+def _preview_steps(efolding: Tensor) -> Tensor:
+    return (_PREVIEW * efolding).ceil().clamp(2, 64).long()
+
+
+def _simulable(search: Search, sites: Tensor) -> Tensor:
+    table, stretch = search.graph.stretches, search.graph.stretch_of(sites)
+    return (table.destination[stretch] == OPEN) & (table.overrun[stretch] == 0)
+
+
+def _unstable(search: Search, sites: Tensor) -> Tensor:
+    return search.graph.efolding(sites)[:, 0] > 0
+
+
+def _solved_root(search: Search, sites: Tensor) -> Tensor:
+    return search.graph.stretches.overrun[search.graph.stretch_of(sites)] > 0
+
+
+def _any(search: Search, sites: Tensor) -> Tensor:
+    return sites >= 0
+
+
+class Proposer(NamedTuple):
+    propose: Callable[[Search, Tensor], Iterator[Outcome]]
+    #: Which sites can be its parents.
+    suits: Callable[[Search, Tensor], Tensor]
+    #: Whether a second try with the same parent differs from the first.
+    random: bool = True
+
+
+#: Simulation first, so that Newton's method has to solve only the rest.
+PROPOSERS = {
+    "slide": Proposer(slide, lambda search, sites: search.graph.whole(sites), random=False),
+    "extend": Proposer(extend, _simulable, random=False),
+    "kick": Proposer(kick, _unstable),
+    "branch": Proposer(branch, _unstable),
+    "splice": Proposer(splice, lambda search, sites: ~_simulable(search, sites)),
+    "settle": Proposer(settle, _any),
+    "close": Proposer(close, lambda search, sites: ~_simulable(search, sites)),
+    "shadow": Proposer(shadow, _solved_root, random=False),
+}

@@ -54,7 +54,7 @@ class InnerMap:
         #: Whether a step is an integration, which costs as much as a hundred steps of a small map.
         self.integrates = flows > 0
         #: Points carried one step so far, tangents included; and calls of torch's own loops.
-        self.evaluations = self._calls = 0
+        self.evaluations = self._linearized = self._calls = 0
         #: The rounding error of an image.
         self.noise = max(rounding, self._measured_noise())
         #: The largest defect that a true orbit may have.
@@ -68,7 +68,7 @@ class InnerMap:
     def work(self) -> float:
         """A rough count of the effort so far, in steps of a small compiled map."""
         steps = self.evaluations + 4000 * self._calls * (not self.compiled)
-        return steps * (25 if self.integrates else 1)
+        return steps * (25 if self.integrates else 0.5) + self._linearized * (3 + self.dim**2 / 2)
 
     @torch.no_grad()
     def __call__(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
@@ -94,7 +94,8 @@ class InnerMap:
     @torch.no_grad()
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans) -> None:
         """See `Engine.linearize`."""
-        self.evaluations += (self.dim + 1) * int(spans.counts.sum())
+        self._linearized += (count := int(spans.counts.sum()))
+        self.evaluations += (self.dim + 1) * count
         self._engine.linearize(links, outputs, spans, self.noise)
 
     def jacobians(self, points: Tensor, durations: Tensor | None = None) -> Tensor:

@@ -9,7 +9,7 @@ from functools import cache
 
 from .program import Node, Program
 
-LANES = 64  # rows in a kernel's buffer: enough to hide latencies, and within the first cache
+LANES = 24  # rows in a kernel's buffer: enough to hide latencies, and within the first cache
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
@@ -17,16 +17,17 @@ _INTRINSICS = {name: name for name in ("sqrt", "fabs", "floor", "ceil", "trunc")
 _INTRINSICS["roundeven"] = "rint"  # the same under the default rounding, and in every libm
 
 
-def assembly(program: Program, features: str) -> str:
+def assembly(program: Program, updated: int, features: str) -> str:
     """The function `kernel(buffer, constants, rows)`, for a CPU with these features.
 
-    The buffer has `LANES` numbers for each input, and after those for each output.
+    The buffer has `LANES` numbers for each input, and after those for each output, except that
+    the first `updated` outputs replace their inputs.
     """
     writer = _Writer(8 if "+avx512f" in features else 4, "+avx2" in features)
     for number, node in enumerate(program.code):
         writer.node(f"%n{number}", node, program)
     for position, number in enumerate(program.outputs):
-        writer.store(f"%n{number}", program.inputs + position)
+        writer.store(f"%n{number}", position if position < updated else program.inputs + position - updated)
     body, declarations = "\n".join(writer.lines), "\n".join(sorted(writer.declarations))
     return f"""{declarations}
 define void @kernel(ptr noalias %buffer, ptr noalias %constants, i64 %rows) #0 {{

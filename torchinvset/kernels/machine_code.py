@@ -18,12 +18,12 @@ _loaded: dict[bytes, tuple[Any, int]] = {}  # each engine must outlive its funct
 _lock = threading.Lock()
 
 
-def address_of(program: Program) -> int:
+def address_of(program: Program, updated: int) -> int:
     """Where the program's kernel is. Programs that differ only in their constants share it."""
     import llvmlite.binding as llvm
 
     cpu, features = _host()
-    text = assembly(program, features)
+    text = assembly(program, updated, features)
     key = hashlib.sha256(f"{llvm.llvm_version_info} {cpu} {features} {text}".encode()).digest()
     with _lock:
         if key not in _loaded:

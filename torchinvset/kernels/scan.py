@@ -81,8 +81,8 @@ class CompiledScan(Scan):
 
     def __init__(self, step: Callable[[Tensor, Tensor], Step], state: Tensor, item: Tensor) -> None:
         program = trace(lambda *arguments: _whole(step(*arguments)), (state, item))
-        self._address, self._constants = address_of(program), np.array(program.constants)
-        self._columns, self._size = program.inputs + len(program.outputs), len(program.code)
+        self._address, self._constants = address_of(program, state.shape[1]), np.array(program.constants)
+        self._columns, self._size = item.shape[1] + len(program.outputs), len(program.code)
 
     def __call__(
         self, states: Tensor, items: Tensor, outputs: Tensor, spans: Spans, direction: int = 1
@@ -95,7 +95,7 @@ class CompiledScan(Scan):
         tables = (states.numpy(), items.numpy(), outputs.numpy(), first, counts, taken)
 
         def share(start: int, stop: int) -> None:
-            buffer, lanes = np.zeros((self._columns, LANES)), np.zeros((LANES, 2), np.int64)
+            buffer, lanes = np.zeros((self._columns, LANES)), np.zeros((LANES, 3), np.int64)
             drive(*kernel, *tables, buffer, lanes, start, stop)
 
         work = int(counts.sum()) * self._size

@@ -14,7 +14,7 @@ from ..kernels.scan import Spans
 from .chain import Chain
 from .paths import Paths, batches
 
-_CHUNK = {"cpu": 2**19, "cuda": 2**26}  # Jacobian entries at a time; a CPU is fastest in its cache
+_CHUNK = {"cpu": 2**17, "cuda": 2**26}  # Jacobian entries at a time; a CPU is fastest in its cache
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
 _HELD, _PINNED = 1e-3, 1e-12  # freedoms of a point that should hardly move, and of one that may not
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..box import wrap
+from ..box import confine, wrap
 from ..orbits.graph import OPEN, Stretches
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, lifetimes, simulated
@@ -50,7 +50,7 @@ def departures(search: Search, parents: Tensor, targets: Tensor) -> Departure:
     start = (paths.first_time(apart > f.jump) - 1).clamp(min=0)
     lead, moved = paths.counts - start, apart[paths.spans.last]
     origins = sites.values[sites.first + start]
-    good = (arrived & (moved > 2 * f.jump) & _on_the_set(search, origins)).nonzero()[:, 0]
+    good = (arrived & (moved > 2 * f.jump) & on_the_set(search, origins)).nonzero()[:, 0]
     efolding = torch.stack([_rate(search, lead - 1, moved, efolding[:, 0]), efolding[:, 1]], 1)
     paths = paths.cut(start[good], lead[good], good)
     return Departure(paths, origins[good], efolding[good], graph.whole(origins[good]))
@@ -83,7 +83,13 @@ def released(search: Search, departure: Departure, looks: Tensor) -> Iterator[Fi
     rows = rows[search.pool.spaced(paths.values[rows])]
     ends = (paths.counts - 1) * search.graph.tick
     nowhere = torch.full_like(ends, OPEN)
-    yield bridge(search, paths, rows, ends, origins[kept], nowhere, efolding[kept], whole)
+    rates = efolding[kept]
+    long = (last[kept] > needed[kept]).nonzero()[:, 0]
+    measured = parting(search, seen.cut(0, last[kept[long]] + 1, kept[long]))
+    # Where no twin parts, a new branch must start as far back as this one did.
+    farther = rates[long, 0] + last[kept[long]] / -math.log(f.jump) * (rates[long, 0] > 0)
+    rates[long, 0] = measured.where(measured > 0, farther).clamp(max=LONGEST_EFOLDING)
+    yield bridge(search, paths, rows, ends, origins[kept], nowhere, rates, whole)
 
     times, destinations = _passages(search, futures[lost])
     lost, times, destinations = (part[times > 0] for part in (lost, times, destinations))
@@ -115,7 +121,7 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Fi
     start = (paths.first_time(behind > f.jump) - 1).clamp(min=0).minimum(past.counts - 1)
     stop = (paths.last_time(ahead > f.jump) + 1).maximum(junction + 1).minimum(paths.counts - 1)
     origins, destinations = past.values[past.first + start], future.values[future.first + stop - junction]
-    parting = _rate(search, past.counts - 1 - start, behind[paths.first + past.counts - 1], graph.efolding(origins)[:, 0])
+    growing = _rate(search, past.counts - 1 - start, behind[paths.first + past.counts - 1], graph.efolding(origins)[:, 0])
     closing = _rate(search, stop - junction, ahead[paths.first + junction], graph.efolding(destinations)[:, 1])
     visible = (behind > search.pool.resolution / 4) | (
         (paths.times >= past.counts[paths.owners] - 1) & (paths.times <= junction[paths.owners])
@@ -128,7 +134,7 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Fi
     rows = visible.values.nonzero()[:, 0]
     rows = rows[search.pool.novel(paths.values[rows])]
     whole = graph.whole(origins) & graph.whole(destinations)
-    return bridge(search, paths, rows, ends, origins, destinations, torch.stack([parting, closing], 1), whole)
+    return bridge(search, paths, rows, ends, origins, destinations, torch.stack([growing, closing], 1), whole)
 
 
 def bridge(
@@ -151,7 +157,17 @@ def stays_between(search: Search, paths: Paths, novel: Tensor, asked: Tensor) ->
     return result
 
 
-def _on_the_set(search: Search, sites: Tensor) -> Tensor:
+def parting(search: Search, paths: Paths) -> Tensor:
+    """The e-folding time in which a twin parts from each true orbit, or 0 if it does not."""
+    f, size = search.f, max(1e-3, 100 * search.f.jump)  # shear alone does not take it this far
+    kicks = f.jump * search.random.directions(len(paths), f.dim)
+    twins = simulated(f, confine(paths.heads + kicks, f.periodic), paths.counts - 1)[0]
+    apart = wrap(twins.values - paths.cut(0, twins.counts).values, f.periodic).abs().amax(1)
+    time = twins.first_time(apart > size)
+    return (time.double() / math.log(size / f.jump)).where(time < paths.counts, 0.0)
+
+
+def on_the_set(search: Search, sites: Tensor) -> Tensor:
     """A site between two samples is only if its whole trajectory stays in the box."""
     return (sites % search.graph.tick == 0) | search.graph.whole(sites)
 

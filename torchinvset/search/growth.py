@@ -21,7 +21,8 @@ _FINITE_BELOW = 2e-7  # a pool whose points are still far apart at this resoluti
 _GAP = 1.4  # resolutions: a new point this far from the pool shows that more may be missing
 _TRIES = 8  # around a point that filled a gap, and at most around any other
 _CALL = 1e5  # the work that any batch costs, in Python's own overhead
-_FRUITLESS = 0.1  # of all work so far: a proposer that spends this without a find has died away
+_ALLOWANCE = 0.02  # of all work so far: what each proposer may spend at a level without a find
+_REWARD = 10  # times the mean work for a point: what it may spend more for each gap that it fills
 _BATCH = 3e7  # the most work in a batch, which bounds its memory
 DEBUG = os.environ.get("DBG")
 
@@ -90,9 +91,9 @@ class _Queue:
     name: str
     proposer: Proposer
     waiting: Tensor
-    #: Gaps filled for each unit of work in the last batch, and the work since the last was filled.
+    #: The work that it may still spend, and the gaps filled for each unit in its last batch.
+    credit: float
     rate: float = math.inf
-    fruitless: float = 0.0
 
     def push(self, search: Search, sites: Tensor, tries: int) -> None:
         sites = search.random.some(sites[self.proposer.suits(search, sites)], len(sites))
@@ -100,7 +101,7 @@ class _Queue:
 
     def run(self, search: Search) -> Tensor:
         findings, before = search.findings, search.work
-        share = min(max(_FRUITLESS * findings.work, 4 * _CALL), _BATCH)
+        share = min(max(self.credit, 2 * _CALL), max(findings.work / 8, 4 * _CALL), _BATCH)
         size = max(2 * _TRIES, int(share / findings.costs.get(self.name, math.inf)))
         parents, self.waiting = self.waiting[:size], self.waiting[size:]
         gaps = admit(search, self.proposer.propose(search, parents))
@@ -109,7 +110,7 @@ class _Queue:
         findings.costs[self.name] = max(work / len(parents), share / (4 * size))
         findings.work += work + _CALL
         self.rate = len(gaps) / (work + _CALL)
-        self.fruitless = 0.0 if len(gaps) else self.fruitless + work + _CALL
+        self.credit += _REWARD * len(gaps) * findings.work / max(len(search.pool), 1) - work - _CALL
         if DEBUG:
             import time
             print(f"  {time.process_time():6.2f} {self.name:7} tries {len(parents):6} left {len(self.waiting):6} work {work:8.1e} gaps {len(gaps):5} pool {len(search.pool)} r {search.pool.resolution:.2g}")
@@ -120,7 +121,8 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Itera
     """Add points at the present resolution, everywhere or `around` some sites, until none is new."""
     findings, pool = search.findings, search.pool
     findings.saturated = False
-    queues = [_Queue(name, proposer, pool.sites[:0]) for name, proposer in PROPOSERS.items()]
+    credit = max(_ALLOWANCE * findings.work, 1.5 * _CALL)
+    queues = [_Queue(name, proposer, pool.sites[:0], credit) for name, proposer in PROPOSERS.items()]
     if around is None:
         _absorb_stored(search, target)
         for queue in queues:
@@ -131,8 +133,7 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Itera
         queue.push(search, around, _TRIES)
     while True:
         _coarsen(search, target)
-        allowed = max(_FRUITLESS * findings.work, 4 * _CALL)
-        alive = [queue for queue in queues if len(queue.waiting) and queue.fruitless < allowed]
+        alive = [queue for queue in queues if len(queue.waiting) and queue.credit > 0]
         if not alive:
             break
         chosen = max(alive, key=lambda queue: queue.rate)

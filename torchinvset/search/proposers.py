@@ -45,18 +45,30 @@ def extend(search: Search, parents: Tensor) -> Iterator[Outcome]:
     yield from bridges.released(search, bridges.Departure(ends, table.end, table.efolding, table.whole), looks)
 
 
-def branch(search: Search, parents: Tensor) -> Iterator[Outcome]:
-    """Move along the unstable manifold into a gap, and simulate from there."""
-    parents, targets = _unstable_targets(search, parents)
-    rows = search.pool.vacant(targets.flatten(0, 1))
-    rows = rows[search.pool.spaced(targets.flatten(0, 1)[rows])]
-    yield from _branched(search, parents[rows // 2], targets.flatten(0, 1)[rows], 1)
-
-
 def kick(search: Search, parents: Tensor) -> Iterator[Outcome]:
-    """The same toward known ground, from which the orbit may still go on to new."""
-    parents, targets = _unstable_targets(search, parents)
-    yield from _branched(search, parents, targets[:, 0], 4)
+    """Move an ancestor by less than a jump, and simulate. The orbits part near the parent."""
+    f, graph, random = search.f, search.graph, search.random
+    parents, efolding = _dephased(search, parents), graph.efolding(parents)
+    steps = (efolding[:, 0] * math.log(search.pool.resolution / f.jump)).long()
+    past = graph.walk(parents, steps, -1)
+    usable = bridges.on_the_set(search, past.heads).nonzero()[:, 0]
+    origins, steps, efolding = past.heads[usable], past.counts[usable] - 1, efolding[usable]
+    # Sizes that span one step's stretching reach every part of a fixed point's manifold.
+    sizes = f.jump * (-random.uniform(len(steps), 1).abs() / efolding[:, :1].clamp(min=0.1)).exp()
+    starts = graph.at(origins) + sizes * normalize(random.directions(len(steps), f.dim), dim=1)
+    leads, whole = simulated(f, confine(starts, f.periodic), steps)
+    stayed = (leads.counts > steps).nonzero()[:, 0]
+    whole = whole & graph.whole(origins)
+    departure = bridges.Departure(leads[stayed], origins[stayed], efolding[stayed], whole[stayed])
+    yield from bridges.released(search, departure, _spreading_steps(search, departure, 3))
+
+
+def branch(search: Search, parents: Tensor) -> Iterator[Outcome]:
+    """Aim along the unstable manifold at a gap, by Newton's method, and simulate from there."""
+    parents, targets = _unstable_targets(search, _dephased(search, parents))
+    if len(rows := search.pool.novel(targets.flatten(0, 1))):
+        departure = bridges.departures(search, parents[rows // 2], targets.flatten(0, 1)[rows])
+        yield from bridges.released(search, departure, _spreading_steps(search, departure, 1))
 
 
 def splice(search: Search, parents: Tensor) -> Iterator[Outcome]:
@@ -105,24 +117,28 @@ def shadow(search: Search, parents: Tensor) -> Iterator[Outcome]:
         yield from roots.shadowed(search, links, search.random.integers(len(links.points), 4))
 
 
-def _branched(search: Search, parents: Tensor, targets: Tensor, reach: int) -> Iterator[Outcome]:
-    if len(parents):
-        departure = bridges.departures(search, parents, targets)
-        # In this time a gap's images have spread over the whole set.
-        looks = reach * departure.efolding[:, 0] * -math.log(min(search.pool.resolution, 0.1))
-        yield from bridges.released(search, departure, looks.long() + 2)
+def _spreading_steps(search: Search, departure: bridges.Departure, times: int) -> Tensor:
+    """So many `times` the steps in which a gap's images spread over the whole set."""
+    spreading = -math.log(min(search.pool.resolution, 0.1)) * departure.efolding[:, 0]
+    return (times * spreading).long() + 2
+
+
+def _dephased(search: Search, sites: Tensor) -> Tensor:
+    """Half of a flow's sites, moved back along their trajectories by a part of a step."""
+    graph, random = search.graph, search.random
+    if not search.f.continuous:
+        return sites
+    earlier = sites - random.integers(graph.tick, len(sites))
+    stays = graph.whole(sites) & (earlier >= graph.stretches.begin[graph.stretch_of(sites)])
+    return earlier.where(stays & (random.uniform(len(sites)) > 0), sites)
 
 
 def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
-    """The parents, at another phase if they can be, and `(B, 2, d)` places on either side of each.
+    """The parents, and `(B, 2, d)` places on either side of each.
 
     A short stretch of the past projects a random offset onto the directions that it can reach.
     """
     f, graph, radius = search.f, search.graph, search.pool.resolution
-    if f.continuous:
-        earlier = parents - search.random.integers(graph.tick, len(parents))
-        stays = graph.whole(parents) & (earlier >= graph.stretches.begin[graph.stretch_of(parents)])
-        parents = earlier.where(stays & (search.random.uniform(len(parents)) > 0), parents)
     window = graph.along(graph.walk(parents, _preview_steps(graph.efolding(parents)[:, 0]), -1))
     points = window.tails
     window.values[window.spans.last] += radius * search.random.directions(len(parents), f.dim)

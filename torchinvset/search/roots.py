@@ -16,7 +16,7 @@ from ..orbits.links import Links
 from ..orbits.newton import Newton, cycles, project
 from ..orbits.paths import Paths, lifetimes, simulated
 from ..orbits.recurrence import SAMPLES, return_times, stationary
-from .bridges import LONGEST_EFOLDING, stays_between
+from .bridges import LONGEST_EFOLDING, parting, stays_between
 from .state import Find, Search
 
 _SETTLING = 8 * SAMPLES  # steps of a first test for drift: its samples are then several steps apart
@@ -84,8 +84,8 @@ def _floquet(search: Search, paths: Paths, durations: Tensor) -> tuple[Tensor, T
         moving = (f.velocities(paths.heads).norm(dim=1) > 100 * f.jump).nonzero()[:, 0]
         rates[moving, rates[moving].abs().argmin(1)] = -math.inf
     neutral = rates.abs() < 1 / LONGEST_EFOLDING
-    parting, closing = ((sign / rates).masked_fill(neutral, 0).amax(1).clamp(min=0) for sign in (1, -1))
-    return torch.stack([parting, closing.where(closing > 0, parting.clamp(max=1))], 1), neutral.any(1)
+    growing, closing = ((sign / rates).masked_fill(neutral, 0).amax(1).clamp(min=0) for sign in (1, -1))
+    return torch.stack([growing, closing.where(closing > 0, growing.clamp(max=1))], 1), neutral.any(1)
 
 
 def settled(search: Search, starts: Tensor, steps: int = 0) -> Iterator[Find | Tensor]:
@@ -168,17 +168,11 @@ def shadowed(search: Search, links: Links, starts: Tensor) -> Iterator[Find | Te
 
 def _open(search: Search, orbits: Tensor, overrun: int, whole: Tensor) -> Find:
     """`(B, L, d)` stationary orbits as stretches, with the graph's margin before each."""
-    f, (count, length, _) = search.f, orbits.shape
+    length = orbits.shape[1]
     margin, tick, paths = search.graph.margin, search.graph.tick, Paths.of(orbits)
     rows = ((paths.times >= margin) & (paths.times < length - overrun)).nonzero()[:, 0]
     rows = rows[search.pool.novel(paths.values[rows])]
-    # A twin shows how fast nearby orbits part. Shear alone does not take it this far.
-    kicks = f.jump * search.random.directions(count, f.dim)
-    twins = simulated(f, confine(orbits[:, 0] + kicks, f.periodic), length - 1)[0]
-    apart = wrap(twins.values - paths.cut(0, twins.counts).values, f.periodic).abs().amax(1)
-    size = max(1e-3, 100 * f.jump)
-    time = twins.first_time(apart > size)
-    efolding = (time.double() / math.log(size / f.jump)).where(time < length, 0.0)
+    efolding = parting(search, paths)
     zero = torch.zeros_like(paths.counts)
     ends = (zero + margin * tick, zero + (length - 1 - overrun) * tick, zero + OPEN, zero + OPEN)
     stretches = Stretches(*ends, zero + overrun, whole, efolding[:, None].repeat(1, 2), zero > 0)

@@ -144,7 +144,7 @@ def _run(
     saved = None if checkpoint is None else Checkpoint(checkpoint, inner, job.problem())
     earlier = saved.resume_search(search) if saved else []
     hints = None if given is None else frame.to_inner(given.to(frame.device, torch.float64))
-    with Journal(pool_size(job.n), job.progress, began, earlier) as journal:
+    with Journal(pool_size(search), job.progress, began, earlier) as journal:
         try:
             for stage in explore(search, hints, saved.orbits if saved else None):
                 if stage:

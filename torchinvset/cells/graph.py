@@ -13,6 +13,7 @@ from ..dynamics.inner import InnerMap
 from .bounds import child_images, corner_offsets
 
 _FIRST_CELLS = 2**12  # coarser cells are too large for a few samples to bound their images
+_UNSEEN, _ALIVE, _DEAD = range(3)
 
 
 class TooManyEdges(Exception):
@@ -63,7 +64,8 @@ def refined(f: InnerMap, graph: CellGraph, max_edges: int) -> CellGraph:
     bound = min(len(graph.targets) << 2 * f.dim, max_edges)
     offsets, targets = np.zeros(len(first) + 1, np.int64), np.empty(bound, np.uint32)
     given = (graph.cells.numpy(), graph.offsets, graph.targets, first, extent, 2 << graph.level)
-    done = _inherit_edges(*given, offsets, targets)
+    scratch = np.empty((f.dim + 1, np.diff(graph.offsets).max(initial=0)), np.int64)
+    done = _inherit_edges(*given, scratch, offsets, targets)
     if done < len(first):
         raise TooManyEdges(max_edges * len(first) // max(done, 1))
     return _pruned(graph.level + 1, _children(graph.cells), offsets, targets)
@@ -83,7 +85,14 @@ def _children(cells: Tensor) -> Tensor:
 
 
 def _pruned(level: int, cells: Tensor, offsets: np.ndarray, targets: np.ndarray) -> CellGraph:
-    alive, offsets, targets = _keep_endless(offsets, targets)
+    state, stack = np.zeros(len(cells), np.int8), np.empty(len(cells), np.int64)
+    _mark_futures(offsets, targets, state, offsets.copy(), stack)
+    sources = np.zeros(len(cells), np.int32)
+    _mark_pasts(offsets, targets, state, sources, stack)
+    alive, numbers = np.flatnonzero(state == _ALIVE), np.cumsum(state == _ALIVE, dtype=np.int32) - 1
+    kept = np.zeros(len(alive) + 1, np.int64), np.empty(sources[alive].sum() + 1, np.uint32)
+    _renumber(offsets, targets, state, alive, numbers, *kept)
+    offsets, targets = kept[0], kept[1][:-1]
     return CellGraph(level, cells.index_select(0, torch.from_numpy(alive)), offsets, targets)
 
 
@@ -113,12 +122,13 @@ def _inherit_edges(
     first: np.ndarray,
     extent: np.ndarray,
     side: int,
+    places: np.ndarray,
     offsets: np.ndarray,
     targets: np.ndarray,
 ) -> int:
     """Write the children's edges, and return how many children fitted."""
-    dim, most = parents.shape[1], np.diff(parent_offsets).max()
-    places, masks = np.empty((dim, most), np.int64), np.empty(most, np.int64)
+    dim = parents.shape[1]
+    masks = places[dim]
     position, every = 0, (1 << dim) - 1
     for parent in range(len(parents)):
         candidates = parent_targets[parent_offsets[parent] : parent_offsets[parent + 1]]
@@ -127,7 +137,8 @@ def _inherit_edges(
                 places[axis, t] = 2 * parents[candidates[t], axis]
         for child in range(parent << dim, (parent + 1) << dim):
             # For each axis, one bit says if a target's lower half is met, and one if its upper is.
-            masks[: len(candidates)] = 0
+            for t in range(len(candidates)):
+                masks[t] = 0
             for axis in range(dim):
                 start, size = first[child, axis], extent[child, axis]
                 for t in range(len(candidates)):
@@ -153,54 +164,62 @@ def _inherit_edges(
 
 
 @kernel
-def _keep_endless(offsets: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The cells with an endless future and past, and their graph, in time linear in the edges."""
-    count = len(offsets) - 1
-    unseen, alive, dead = 0, 1, 2
-    state, cursor, stack = np.zeros(count, np.int8), offsets.copy(), np.empty(count, np.int64)
-    # A depth-first path that meets itself or a living cell has a future, all of it.
-    for root in range(count):
-        if state[root] != unseen:
+def _mark_futures(
+    offsets: np.ndarray, targets: np.ndarray, state: np.ndarray, cursor: np.ndarray, stack: np.ndarray
+) -> None:
+    """A depth-first path that meets itself or a living cell has a future, all of it."""
+    for root in range(len(state)):
+        if state[root] != _UNSEEN:
             continue
-        state[root], stack[0], top = alive, root, 1
+        state[root], stack[0], top = _ALIVE, root, 1
         while top:
             cell = stack[top - 1]
             if cursor[cell] == offsets[cell + 1]:
-                state[cell], top = dead, top - 1
+                state[cell], top = _DEAD, top - 1
                 continue
             target = targets[cursor[cell]]
             cursor[cell] += 1
-            if state[target] == alive:
+            if state[target] == _ALIVE:
                 break
-            if state[target] == unseen:
-                state[target], stack[top], top = alive, target, top + 1
-    # Cells that nothing maps into have no past, and take their edges with them.
-    sources = np.zeros(count, np.int32)
-    for cell in range(count):
-        if state[cell] == alive:
-            for target in targets[offsets[cell] : offsets[cell + 1]]:
-                sources[target] += 1
-    for root in range(count):
-        if state[root] != alive or sources[root]:
+            if state[target] == _UNSEEN:
+                state[target], stack[top], top = _ALIVE, target, top + 1
+
+
+@kernel
+def _mark_pasts(
+    offsets: np.ndarray, targets: np.ndarray, state: np.ndarray, sources: np.ndarray, stack: np.ndarray
+) -> None:
+    """Cells that nothing maps into have no past, and take their edges with them."""
+    for cell in range(len(state)):
+        if state[cell] == _ALIVE:
+            for edge in range(offsets[cell], offsets[cell + 1]):
+                sources[targets[edge]] += 1
+    for root in range(len(state)):
+        if state[root] != _ALIVE or sources[root]:
             continue
-        state[root], stack[0], top = dead, root, 1
+        state[root], stack[0], top = _DEAD, root, 1
         while top:
             top -= 1
-            cell = stack[top]
-            for target in targets[offsets[cell] : offsets[cell + 1]]:
+            for edge in range(offsets[stack[top]], offsets[stack[top] + 1]):
+                target = targets[edge]
                 sources[target] -= 1
-                if sources[target] == 0 and state[target] == alive:
-                    state[target], stack[top], top = dead, target, top + 1
-    kept, edges = 0, 0
-    for cell in range(count):  # `sources` now takes each cell's new number
-        if state[cell] == alive:
-            edges += sources[cell]
-            stack[kept], sources[cell], kept = cell, kept, kept + 1
-    new_offsets, new_targets = np.zeros(kept + 1, np.int64), np.empty(edges + 1, np.uint32)
+                if sources[target] == 0 and state[target] == _ALIVE:
+                    state[target], stack[top], top = _DEAD, target, top + 1
+
+
+@kernel
+def _renumber(
+    offsets: np.ndarray,
+    targets: np.ndarray,
+    state: np.ndarray,
+    alive: np.ndarray,
+    numbers: np.ndarray,
+    new_offsets: np.ndarray,
+    new_targets: np.ndarray,
+) -> None:
     position = 0
-    for number in range(kept):
-        for target in targets[offsets[stack[number]] : offsets[stack[number] + 1]]:
-            new_targets[position] = sources[target]
-            position += state[target] == alive
+    for number in range(len(alive)):
+        for edge in range(offsets[alive[number]], offsets[alive[number] + 1]):
+            new_targets[position] = numbers[targets[edge]]
+            position += state[targets[edge]] == _ALIVE
         new_offsets[number + 1] = position
-    return stack[:kept], new_offsets, new_targets[:edges]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .scheme import TooStiff
+from .flow import euler_step, integrating_with
 
 Map = Callable[[Tensor], Tensor]
 
@@ -21,6 +21,7 @@ _BATCH_ADVICE = (
 )
 
 
+@integrating_with(euler_step)
 def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
     """A map that accepts tensors like `samples`, and the dtype that it really computes in."""
     if isinstance(f, type):
@@ -35,8 +36,6 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
         try:
             with torch.no_grad():
                 images = f(samples.to(dtype, copy=True))
-        except TooStiff:
-            raise
         except Exception as error:
             failure = failure or error
             continue

@@ -6,8 +6,6 @@ in units of T. Only an autonomous flow has other durations than 1.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -99,10 +97,9 @@ def linked(points: Tensor, durations: Tensor | None = None) -> Tensor:
 
 def excursion(frame: Frame, stages: list[Tensor]) -> Tensor:
     """The largest inner coordinate among a step's stages, leaving out the first, crude ones."""
-    return frame.to_inner(torch.stack(stages[4:], 1)).abs().flatten(1).amax(1)
-
-
-def differences(evaluate: Callable[[Tensor], Tensor], points: Tensor, step: float) -> Tensor:
-    """The `(n, d, d)` Jacobians of a function of points, by central differences."""
-    shifts = step * torch.eye(points.shape[1], dtype=points.dtype, device=points.device)
-    return (evaluate(points[:, None] + shifts) - evaluate(points[:, None] - shifts)).mT / (2 * step)
+    scale = 1 / frame.radius
+    scale[list(frame.periodic)] = 0
+    high = low = stages[-1]
+    for stage in stages[4:-1]:
+        high, low = stage.where(stage > high, high), stage.where(stage < low, low)
+    return ((high - frame.center).maximum(frame.center - low) * scale).amax(1)

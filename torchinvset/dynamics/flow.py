@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 
@@ -26,17 +26,22 @@ Integrator = Callable[["Flow", Tensor], Tensor]
 _integrator: ContextVar[Integrator | None] = ContextVar("integrator", default=None)
 
 
-def integrating_with(integrator: Integrator, f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """The map f, with every Flow in it, however deeply buried, handing its rows to `integrator`."""
+@contextmanager
+def integrating_with(integrator: Integrator) -> Iterator[None]:
+    """Have every Flow, however deeply it is buried in a map, hand its rows to `integrator`.
 
-    def call(points: Tensor) -> Tensor:
-        token = _integrator.set(integrator)
-        try:
-            return f(points)
-        finally:
-            _integrator.reset(token)
+    As a decorator, it does so for one map.
+    """
+    token = _integrator.set(integrator)
+    try:
+        yield
+    finally:
+        _integrator.reset(token)
 
-    return call
+
+def euler_step(flow: Flow, rows: Tensor) -> Tensor:
+    """An integrator for checks of the field, which calls it just once."""
+    return rows + flow.T * flow._problem(rows).velocity(rows.new_full((len(rows),), flow.t0), rows.clone())
 
 
 class Flow(nn.Module):

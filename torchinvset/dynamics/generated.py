@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from ..box import Frame
 from ..kernels.program import Untraceable
 from ..kernels.scan import CompiledScan, Spans, Step
-from ..kernels.tracing import tangents
+from ..kernels.tracing import inlined, tangents, trace
 from . import scheme
 from .adopt import Map
 from .engine import Engine, excursion
@@ -26,7 +27,7 @@ class CompiledEngine(Engine):
 
     def __init__(self, f: Map, ode: Problem | None, frame: Frame, example: Tensor) -> None:
         super().__init__(f, ode, frame, torch.float64)
-        self._steps = _FlowSteps(ode, frame) if ode else _MapSteps(f, frame)
+        self._steps = _FlowSteps(ode, frame, example.double()) if ode else _MapSteps(f, frame)
         self._example = example.double()
         self._link = torch.cat([self._example, self._example.new_ones(1, 1)], 1)
         self._images = CompiledScan(self._steps.image, self._blank(1), self._link)
@@ -144,9 +145,12 @@ class _FlowSteps(_Steps):
 
     _NEW, _GOING, _STUCK = 0.0, 1.0, 2.0
 
-    def __init__(self, ode: Problem, frame: Frame) -> None:
+    def __init__(self, ode: Problem, frame: Frame, example: Tensor) -> None:
         super().__init__(frame)
-        self._ode, self._widths = ode, [self.dim] * 5 + [1] * 6
+        arguments = (example.new_full((1,), ode.t0), frame.to_user(example))
+        field = trace(lambda t, x: [ode.velocity(t, x)], arguments)
+        self._ode = replace(ode, velocity=partial(inlined, field))
+        self._widths = [self.dim] * 5 + [1] * 6
         self.width = sum(self._widths)
 
     def image(self, state: Tensor, link: Tensor) -> Step:
@@ -157,9 +161,9 @@ class _FlowSteps(_Steps):
         before, peak = self._resumed(state, link)
         new, radius = state[:, -2:-1] == self._NEW, self.frame.radius.double()
         directions = torch.diag(radius).flatten().where(new, carried).view(-1, self.dim, self.dim)
-        state, output, arrived, stuck = self._attempt(before, peak, link[:, -1:])
+        state, output, arrived, stuck = self._attempt(before, peak, link[:, -1:], watch=False)
         directions = tangents(state[:, : self.dim], before.x, directions)
-        jacobian = (directions / radius[:, None]).flatten(1).nan_to_num(0.0, 0.0, 0.0)
+        jacobian = (directions * (1 / radius)[:, None]).flatten(1).nan_to_num(0.0, 0.0, 0.0)
         state = torch.cat([state, directions.flatten(1)], 1)
         return Step(state, torch.cat([output[:, :-1], jacobian], 1), arrived, stuck)
 
@@ -186,9 +190,10 @@ class _FlowSteps(_Steps):
         parts = [fresh.where(new, old) for fresh, old in zip(begun, parts, strict=True)]
         return State(*parts), peak.where(~new, 0.0)
 
-    def _attempt(self, before: State, peak: Tensor, duration: Tensor) -> Step:
+    def _attempt(self, before: State, peak: Tensor, duration: Tensor, watch: bool = True) -> Step:
         after, accepted, _, stages = scheme.attempt(self._ode, before, duration)
-        peak = peak.maximum(excursion(self.frame, stages)[:, None]).where(accepted, peak)
+        if watch:
+            peak = peak.maximum(excursion(self.frame, stages)[:, None]).where(accepted, peak)
         lost, stuck = scheme.failures(self._ode, after)
         arrived = lost | (after.elapsed >= 1)
         phase = torch.full_like(peak, self._GOING).where(~arrived, self._NEW).where(~stuck, self._STUCK)

@@ -34,7 +34,7 @@ def fastest_engine(
             engine: Engine = CompiledEngine(f, ode, frame, samples[:1])
             words = "compiled"
         else:
-            engine = Engine(integrating_with(_CompiledFlows(), f), None, frame, dtype)
+            engine = Engine(integrating_with(_CompiledFlows())(f), None, frame, dtype)
             words = "tensors around a compiled Flow: the map does more than call it"
         if _agree(plain, engine, samples, rounding):
             return engine, words, flows
@@ -56,7 +56,7 @@ def _flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
         return ends
 
     with torch.no_grad(), suppress(Exception):  # what follows a Flow may refuse such values
-        images = integrating_with(stand_in, f)(points.clone())
+        images = integrating_with(stand_in)(f)(points.clone())
         if len(calls) == 1:
             ode, rows, ends = calls[0]
             if torch.equal(rows, points) and torch.equal(images.nan_to_num(), ends.nan_to_num()):
@@ -65,8 +65,10 @@ def _flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
 
 
 def _agree(plain: Engine, engine: Engine, samples: Tensor, rounding: float) -> bool:
+    links = linked(samples)
+    links[:, -1] = 1 / 64  # both run the same scheme, so an ODE's first step shows as much as all
     with torch.no_grad():
-        expected, found = (each.images(linked(samples))[:, :-1] for each in (plain, engine))
+        expected, found = (each.images(links)[:, :-1] for each in (plain, engine))
     near = in_cube(expected, 1.0) | in_cube(found, 1.0)
     # Far images are compared by their ratio, and only if none is near.
     compared = near if near.any() else expected.isfinite().all(1)

@@ -34,6 +34,7 @@ class Builder:
         self._code: list[Node] = [("input", position) for position in range(inputs)]
         self._numbers: dict[Node, int] = {}
         self._constants: list[float] = []
+        self._inlined: dict[int, list[int]] = {}
 
     def emit(self, *node: str | float) -> int:
         if (number := self._numbers.get(node)) is None:
@@ -46,6 +47,18 @@ class Builder:
     def constant(self, value: float) -> int:
         self._constants.append(float(value))
         return self.emit("constant", len(self._constants) - 1)
+
+    def inline(self, program: Program, arguments: Sequence[int]) -> list[int]:
+        """The outputs of another program on these nodes. All its copies share their constants."""
+        if id(program) not in self._inlined:
+            self._inlined[id(program)] = [self.constant(value) for value in program.constants]
+        leaves, numbers = {"input": arguments, "constant": self._inlined[id(program)]}, []
+        for op, *operands in program.code:
+            if op in leaves:
+                numbers.append(leaves[op][operands[0]])
+            else:
+                numbers.append(self.emit(op, *(operands if op in LEAVES else [numbers[o] for o in operands])))
+        return [numbers[output] for output in program.outputs]
 
     def tangents(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
         """The derivatives of `outputs`, given those of the nodes in `seeds`, by forward mode."""

@@ -41,6 +41,16 @@ def trace(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor])
     return recorder.builder.finish([n for r in results for n in recorder.nodes(r).ravel().tolist()])
 
 
+def inlined(program: Program, *arguments: Tensor) -> Tensor:
+    """Inside a traced function: the `(1, m)` results of a program, without tracing it again."""
+    recorder = _recorder.get()
+    with _disable_current_modes():
+        nodes = [node for each in arguments for node in recorder.nodes(each).ravel().tolist()]
+        result = arguments[-1].new_zeros(1, len(program.outputs))
+        recorder.assign(result, np.array(recorder.builder.inline(program, nodes)))
+    return result
+
+
 def tangents(y: Tensor, x: Tensor, directions: Tensor) -> Tensor:
     """Inside a traced function: the `(1, m, k)` derivatives of y along `(1, d, k)` changes of x."""
     recorder = _recorder.get()

@@ -29,7 +29,7 @@ class Chain:
     """
 
     def __init__(self, points: Tensor, periodic: tuple[int, ...]) -> None:
-        self._dim = dim = points.shape[1]
+        self._dim, self._periodic = (dim := points.shape[1]), periodic
         self._passes = _passes(dim, periodic, points.device.type == "cpu" and dim <= _COMPILED_DIMS)
         self._table = table = points.new_empty(len(points), sum(_widths(dim)))
         self.points, duration, shifts, freedom, *_ = table.split(_widths(dim), 1)
@@ -56,6 +56,8 @@ class Chain:
 
     def step_closed(self, spans: Spans, damping: Tensor, velocity: Tensor) -> None:
         """Move both ends alike, by the force between them that d more solves find."""
+        if int(spans.counts.max()) == 2 and not velocity.any():
+            return self._step_fixed(spans.first, damping)
         forces = torch.eye(self._dim + 1, self._dim, dtype=damping.dtype, device=damping.device)
         scratch = torch.empty_like(self.links)
         openings = [
@@ -67,6 +69,16 @@ class Chain:
         force = torch.linalg.solve_ex(compliance, openings[-1])[0]
         self._smooth(spans, damping, velocity, False, force, self.links)
         self.points[spans.last] = self.points[spans.first]
+
+    def _step_fixed(self, rows: Tensor, damping: Tensor) -> None:
+        """The same for fixed points, where it is one small system."""
+        dim, points, linearized = self._dim, self.points[rows], self.linearized[rows]
+        eye = torch.eye(dim, dtype=points.dtype, device=points.device)
+        slopes = linearized[:, dim:].view(-1, dim, dim) - eye
+        normal = slopes @ slopes.mT + (damping[:, None, None] + _ROUNDING**2) * eye
+        forces = torch.linalg.solve_ex(normal, wrap(linearized[:, :dim] - points, self._periodic))[0]
+        moved = confine(points - _times(slopes.mT, forces).nan_to_num(), self._periodic)
+        self.points[rows], self.points[rows + 1] = moved, moved
 
     def _smooth(
         self, spans: Spans, damping: Tensor, velocity: Tensor, pinned: bool, force: Tensor,

@@ -40,6 +40,8 @@ class Stretches(NamedTuple):
     efolding: Tensor
     #: Whether this is a cycle with a multiplier too near 1 to tell what happens beside it.
     neutral: Tensor
+    #: Whether its future has turned out to leave. It is then only the past of others.
+    doomed: Tensor
 
     def take(self, which: Tensor) -> Stretches:
         return Stretches(*(column[which] for column in self))
@@ -52,7 +54,7 @@ class OrbitGraph:
         self._f, self.margin, self.tick = f, margin, _FLOW_TICKS if f.continuous else 1
         self._storage, self._stored = f.samples.new_empty(0, f.dim, dtype=torch.float64), 0
         none = self._storage.new_zeros(0, dtype=torch.long)
-        self.stretches = Stretches(*[none] * 5, none > 0, self._storage.new_zeros(0, 2), none > 0)
+        self.stretches = Stretches(*[none] * 5, none > 0, self._storage.new_zeros(0, 2), none > 0, none > 0)
 
     def __len__(self) -> int:
         return len(self.stretches.begin)
@@ -91,7 +93,21 @@ class OrbitGraph:
     def steps(self) -> Spans:
         """The stored points that lie on the stretches, as rows of `points`."""
         first, last = self.stretches.begin // self.tick, self.stretches.end // self.tick
-        return Spans(first, last - first + 1)
+        return Spans(first, (last - first + 1) * ~self.stretches.doomed)
+
+    def simulated(self) -> Tensor:
+        """Which stretches have an open future that simulation continues."""
+        table = self.stretches
+        return (table.destination == OPEN) & (table.overrun == 0) & ~table.doomed
+
+    def doom(self, stretches: Tensor) -> None:
+        """Mark these, and all that run into them."""
+        table = self.stretches
+        doomed, joined = table.doomed.index_fill(0, stretches, True), table.destination != OPEN
+        following = self.stretch_of(table.destination)
+        while (more := joined & doomed[following] & ~doomed).any():
+            doomed |= more
+        self.stretches = table._replace(doomed=doomed)
 
     def fixed_points(self) -> Tensor:
         table = self.stretches

@@ -14,15 +14,17 @@ SAMPLES = 256  # of an orbit in one test: the mean lag then scatters by about 0.
 _LEAST_LAG = 0.25  # four such deviations below the 1/3 of samples in random order
 
 
-def return_times(orbits: Tensor, counts: Tensor, periodic: tuple[int, ...]) -> Tensor:
+def return_times(orbits: Tensor, counts: Tensor | None, periodic: tuple[int, ...]) -> Tensor:
     """When each `(B, L, d)` orbit, within its first `counts` points, best returns to its start.
 
     A return is good if it is close for how far the orbit has been, and early.
     """
-    distances = wrap(orbits[:, 1:] - orbits[:, :1], periodic).norm(dim=2) + 1e-12
+    distances = wrap(orbits[:, 1:] - orbits[:, :1], periodic).norm(dim=2) + 1e-6
     times = torch.arange(1, orbits.shape[1], device=orbits.device)
     scores = distances / distances.cummax(1).values * times.sqrt()
-    return scores.masked_fill(times >= counts[:, None], math.inf).argmin(1) + 1
+    if counts is not None:
+        scores.masked_fill_(times >= counts[:, None], math.inf)
+    return scores.argmin(1) + 1
 
 
 def stationary(samples: Tensor, noise: float, periodic: tuple[int, ...], random: Random) -> Tensor:

@@ -50,7 +50,7 @@ def departures(search: Search, parents: Tensor, targets: Tensor) -> Departure:
     start = (paths.first_time(apart > f.jump) - 1).clamp(min=0)
     lead, moved = paths.counts - start, apart[paths.spans.last]
     origins = sites.values[sites.first + start]
-    good = (arrived & (moved > 2 * f.jump) & on_the_set(search, origins)).nonzero()[:, 0]
+    good = (arrived & (lead > 1) & (moved > 2 * f.jump) & on_the_set(search, origins)).nonzero()[:, 0]
     efolding = torch.stack([_rate(search, lead - 1, moved, efolding[:, 0]), efolding[:, 1]], 1)
     paths = paths.cut(start[good], lead[good], good)
     return Departure(paths, origins[good], efolding[good], graph.whole(origins[good]))
@@ -143,7 +143,7 @@ def bridge(
 ) -> Find:  # fmt: skip
     zero = torch.zeros_like(ends)
     whole = stays_between(search, paths, novel, whole)
-    return Find(paths, Stretches(zero, ends, origins, destinations, zero, whole, efolding, zero > 0), novel)
+    return Find(paths, Stretches(zero, ends, origins, destinations, zero, whole, efolding, zero > 0, zero > 0), novel)
 
 
 def stays_between(search: Search, paths: Paths, novel: Tensor, asked: Tensor) -> Tensor:

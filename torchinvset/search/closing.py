@@ -38,7 +38,7 @@ def closed_orbits(search: Search, period: int) -> Cycles:
     f, size = search.f, _FIRST_POOL
     list(seed(search, scout := Scout(search)))
     list(growth.refine(search, size))
-    growth.admit(search, scout.probe(zoom=True))
+    growth.admit(search, scout.probe_apart(zoom=True))
     found = f.samples.new_empty(0, period, f.dim)
     isolated, quiet = found.new_zeros(0, dtype=torch.bool), 0
     while len(search.pool) and quiet < _QUIET_ROUNDS and size <= _LAST_POOL:

@@ -101,8 +101,9 @@ class _Queue:
 
     def run(self, search: Search) -> Tensor:
         findings, before = search.findings, search.work
+        import time; t0=time.process_time()
         share = min(max(self.credit, 2 * _CALL), max(findings.work / 8, 4 * _CALL), _BATCH)
-        size = max(2 * _TRIES, int(share / findings.costs.get(self.name, math.inf)))
+        size = max(_TRIES, int(share / findings.costs.get(self.name, math.inf)))
         parents, self.waiting = self.waiting[:size], self.waiting[size:]
         gaps = admit(search, self.proposer.propose(search, parents))
         work = search.work - before
@@ -112,8 +113,7 @@ class _Queue:
         self.rate = len(gaps) / (work + _CALL)
         self.credit += _REWARD * len(gaps) * findings.work / max(len(search.pool), 1) - work - _CALL
         if DEBUG:
-            import time
-            print(f"  {time.process_time():6.2f} {self.name:7} tries {len(parents):6} left {len(self.waiting):6} work {work:8.1e} gaps {len(gaps):5} pool {len(search.pool)} r {search.pool.resolution:.2g}")
+            print(f"  {time.process_time()-t0:6.3f} {self.name:7} tries {len(parents):6} left {len(self.waiting):6} work {work:8.1e} gaps {len(gaps):5} pool {len(search.pool)} r {search.pool.resolution:.2g}")
         return gaps
 
 

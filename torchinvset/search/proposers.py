@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..box import confine, wrap
-from ..orbits.graph import OPEN
-from ..orbits.links import Links
+from ..orbits.links import Links, Strided
 from ..orbits.newton import nudged
 from ..orbits.paths import Paths, simulated
 from . import bridges, roots
 from .state import Find, Search, Sites
 
 _PREVIEW = 3.0  # e-folding times each way, in which an orbit shows where it will land
+_GLANCE = 64  # steps in which most starts leave or fall onto known ground
 _DISTANT = 100  # resolutions: a splice reaches this far for a partner, to other clusters of a dust
 
 #: New stretches; sites of old ones; or the points of orbits that stayed undecided.
@@ -27,13 +27,14 @@ Outcome = Find | Sites | Tensor
 
 def slide(search: Search, parents: Tensor) -> Iterator[Outcome]:
     """Points of a flow's trajectory between its samples."""
-    graph, tick = search.graph, search.graph.tick
-    speeds = search.f.velocities(graph.at(parents)).norm(dim=1)
-    counts = (3 * speeds / search.pool.resolution).clamp(2, 256).long()
-    parts = Paths(parents.repeat_interleave(counts), counts)
-    phases = (parts.times + search.random.uniform(len(parents)).abs()[parts.owners]) / counts[parts.owners]
-    sites, stretch = parts.values + ((2 * phases - 1) * tick).long(), graph.stretch_of(parts.values)
-    yield Sites(sites[(sites >= graph.stretches.begin[stretch]) & (sites <= graph.stretches.end[stretch])])
+    graph, random, count = search.graph, search.random, len(parents)
+    speeds = search.f.velocities(graph.at(parents)).norm(dim=1, keepdim=True)
+    # Close by on either side, and anywhere within a step.
+    strides = parents.new_tensor([-3, -2, -1, 1, 2, 3]) * (1.5 + random.uniform(count, 1) / 3)
+    near = (strides * search.pool.resolution / speeds).clamp(-1, 1)
+    sites = parents[:, None] + (torch.cat([near, random.uniform(count, 2)], 1) * graph.tick).long()
+    table, stretch = graph.stretches, graph.stretch_of(parents)[:, None]
+    yield Sites(sites[(sites >= table.begin[stretch]) & (sites <= table.end[stretch])])
 
 
 def extend(search: Search, parents: Tensor) -> Iterator[Outcome]:
@@ -104,17 +105,21 @@ def settle(search: Search, parents: Tensor) -> Iterator[Outcome]:
     """Simulate from a gap nearby, which reaches the next level of a conserved quantity."""
     f, pool = search.f, search.pool
     starts = confine(search.graph.at(parents) + _offsets(search, len(parents)), f.periodic)
-    paths = simulated(f, starts[pool.novel(starts)], 64)[0]
-    ends = paths.tails[paths.counts > 64]
-    yield from roots.settled(search, ends[pool.novel(ends)])
+    paths = simulated(f, starts[pool.novel(starts)], _GLANCE)[0]
+    orbits = paths[paths.counts > _GLANCE].values.view(-1, _GLANCE + 1, f.dim)[:, _GLANCE // 2 :]
+    orbits = orbits[pool.novel(orbits[:, -1])]
+    periodic = wrap(orbits[:, 1:] - orbits[:, :1], f.periodic).norm(dim=2).amin(1) < 100 * f.jump
+    if periodic.any():
+        yield from roots.closed(search, orbits[periodic])
+    yield from roots.settled(search, orbits[~periodic, -1][pool.vacant(orbits[~periodic, -1])])
 
 
 def shadow(search: Search, parents: Tensor) -> Iterator[Outcome]:
     """More orbits of a repelling circle or torus, whose phases no branch can change."""
     graph = search.graph
     for stretch in graph.stretch_of(parents).unique()[:, None][:2]:
-        links = Links(search.f, graph.points[graph.steps().take(stretch).rows()], 1.0, search.neighbors)
-        yield from roots.shadowed(search, links, search.random.integers(len(links.points), 4))
+        links = Links(Strided(search.f), graph.points[graph.steps().take(stretch).rows()], 1.0, search.neighbors)
+        yield from roots.shadowed(search, links, search.random.integers(len(links.points), 64))
 
 
 def _spreading_steps(search: Search, departure: bridges.Departure, times: int) -> Tensor:
@@ -169,8 +174,7 @@ def _preview_steps(efolding: Tensor) -> Tensor:
 
 
 def _simulable(search: Search, sites: Tensor) -> Tensor:
-    table, stretch = search.graph.stretches, search.graph.stretch_of(sites)
-    return (table.destination[stretch] == OPEN) & (table.overrun[stretch] == 0)
+    return search.graph.simulated()[search.graph.stretch_of(sites)]
 
 
 def _unstable(search: Search, sites: Tensor) -> Tensor:
@@ -195,7 +199,7 @@ class Proposer(NamedTuple):
 
 #: Simulation first, so that Newton's method has to solve only the rest.
 PROPOSERS = {
-    "slide": Proposer(slide, lambda search, sites: search.graph.whole(sites), random=False),
+    "slide": Proposer(slide, lambda search, sites: search.graph.whole(sites)),
     "extend": Proposer(extend, _simulable, random=False),
     "kick": Proposer(kick, _unstable),
     "branch": Proposer(branch, _unstable),

@@ -12,8 +12,8 @@ from ..box import confine, wrap
 from ..kernels.scan import Spans
 from ..orbits.chain import products
 from ..orbits.graph import OPEN, Stretches
-from ..orbits.links import Links
-from ..orbits.newton import Newton, cycles, project
+from ..orbits.links import Links, Strided
+from ..orbits.newton import Newton, cycles
 from ..orbits.paths import Paths, lifetimes, simulated
 from ..orbits.recurrence import SAMPLES, return_times, stationary
 from .bridges import LONGEST_EFOLDING, parting, stays_between
@@ -25,34 +25,33 @@ _INSTANT = 1 / 64  # of T. A flow is nearly linear over this, so Newton's method
 
 def fixed_points(search: Search, starts: Tensor, radius: float) -> Find:
     """The fixed points that the starts lead to, if they are `radius` from the pool and each other."""
-    f, found = search.f, [starts]
-    if f.continuous:
-        instant = Newton(f.tolerance, 32, closed=True, duration=_INSTANT)
-        paths, arrived, _ = instant.solve(f, Paths.of(starts[:, None].expand(-1, 2, -1)))
-        found = [paths.heads[arrived], starts[: len(starts) // 8]]  # T may be a period, too
-    paths, arrived, _ = Newton(f.tolerance, closed=True).solve(f, Paths.of(torch.cat(found)[:, None].expand(-1, 2, -1)))
+    f = search.f
+    newton = Newton(f.tolerance, 32, closed=True, duration=_INSTANT if f.continuous else 1)
+    paths, arrived, _ = newton.solve(f, Paths.of(starts[:, None].expand(-1, 2, -1)))
     points = paths.heads[arrived]
     points = cycles(f, points[search.pool.novel(points, radius), None])
-    paths = Paths.of(points[search.pool.novel(points[:, 0], radius)].expand(-1, 2, -1))
+    paths = Paths.of(points[search.pool.novel(points[:, 0], radius)].repeat(1, 2, 1))
     return _cyclic(search, paths, paths.first, paths.values.new_ones(len(paths)))
 
 
-def closed(search: Search, orbits: Tensor, counts: Tensor) -> Iterator[Find]:
+def closed(search: Search, orbits: Tensor, counts: Tensor | None = None) -> Iterator[Find]:
     """The cycles near the best return of each `(B, L, d)` pseudo-orbit, within its `counts`."""
     f = search.f
     periods = return_times(orbits, counts, f.periodic)
-    if (periods == 1).any():
-        yield fixed_points(search, orbits[periods == 1, 0], search.pool.resolution)
-    guesses = Paths.of(orbits[periods > 1], periods[periods > 1] + 1)
+    guesses = Paths.of(orbits, periods + 1)
     guesses.values[guesses.spans.last] = guesses.heads
     paths, arrived, durations = Newton(f.tolerance, closed=True, shift=f.continuous).solve(f, guesses)
     paths, durations = paths[arrived], durations[arrived]
-    # A cycle that has shrunk to a point would pass for it only within the tolerance.
-    sizes = wrap(paths.values - paths.heads[paths.owners], f.periodic).abs().amax(1)
-    real = paths.first_time(sizes > f.tolerance ** (1 / 3)) < paths.counts
-    paths, durations = paths[real], durations[real]
+    # A cycle that has shrunk to a point passes for it only within the tolerance.
+    motion = wrap(paths.values[paths.first + 1] - paths.heads, f.periodic).norm(dim=1)
+    moving = motion.maximum(f.velocities(paths.heads).norm(dim=1)) > 1e3 * f.tolerance
+    resting = paths.heads[~moving]
+    paths, durations = paths[moving], durations[moving]
     rows = (paths.times < paths.counts[paths.owners] - 1).nonzero()[:, 0]
-    yield _cyclic(search, paths, rows[search.pool.novel(paths.values[rows])], durations)
+    if len(rows := rows[search.pool.novel(paths.values[rows])]):
+        yield _cyclic(search, paths, rows, durations)
+    if len(rows := search.pool.novel(resting)):
+        yield fixed_points(search, resting[rows], search.pool.resolution)
 
 
 def _cyclic(search: Search, paths: Paths, novel: Tensor, durations: Tensor) -> Find:
@@ -68,7 +67,7 @@ def _cyclic(search: Search, paths: Paths, novel: Tensor, durations: Tensor) -> F
     efolding, neutral = paths.values.new_zeros(len(paths), 2), zero > 0
     if len(used := paths.owners[novel].unique()):
         efolding[used], neutral[used] = _floquet(search, paths[used], durations[used])
-    return Find(paths, Stretches(zero, ends, zero, zero, zero, whole, efolding, neutral), novel, True)
+    return Find(paths, Stretches(zero, ends, zero, zero, zero, whole, efolding, neutral, zero > 0), novel, True)
 
 
 def _floquet(search: Search, paths: Paths, durations: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,20 +143,22 @@ def _simulated_roots(search: Search, starts: Tensor, steps: int) -> Find:
 def shadowed(search: Search, links: Links, starts: Tensor) -> Iterator[Find | Tensor]:
     """Long orbits that no simulation would follow, as on a repelling circle, from walks on links.
 
-    Each solve gives a better cloud to walk on, so the next can be longer.
+    Each solve gives a truer cloud to walk on, so the next can have half as many orbits, each twice
+    as long. A long walk on a rough cloud would be too far out of phase for Newton's method.
     """
     f, random, margin = search.f, search.random, search.graph.margin
-    longest = 2 * max(min(_SETTLING, search.longest // 4), 2 * margin)
-    for steps in (longest // 32, longest // 4, longest):
+    longest, steps = max(min(_SETTLING, search.longest // 4), 4 * margin), 8 * links.stride
+    while steps < longest:
+        steps *= 2
         walks = links.walk(starts, steps // 2, steps // 2, random)
-        orbits = walks[project(f, walks)]
-        inner = orbits[:, steps // 8 : -steps // 8]
-        new = (search.pool.vacant(inner[:, inner.shape[1] // 2], search.pool.resolution / 4))
-        if not len(new):
+        paths, arrived, _ = Newton(f.tolerance).solve(f, Paths.of(walks))
+        orbits = paths.values.view(walks.shape)[arrived]
+        orbits = orbits[search.pool.vacant(orbits[:, steps // 2], search.pool.resolution / 4)]
+        if not len(orbits):
             return
-        orbits, inner = orbits[new], inner[new]
-        links = Links(f, inner.flatten(0, 1), 0.0, search.neighbors)
-        starts = random.integers(len(links.points), len(starts))
+        inner = orbits[:, steps // 8 : -steps // 8]
+        links = Links(Strided(f), inner.flatten(0, 1), 0.0, search.neighbors)
+        starts = random.integers(len(links.points), max(4, len(starts) // 2))
     times = random.order(inner.shape[1])[:SAMPLES].sort().values
     still = stationary(inner[:, times], _noise(search, steps), f.periodic, random)
     orbits = orbits[still, steps // 4 - margin : steps * 3 // 4 + margin]
@@ -175,5 +176,5 @@ def _open(search: Search, orbits: Tensor, overrun: int, whole: Tensor) -> Find:
     efolding = parting(search, paths)
     zero = torch.zeros_like(paths.counts)
     ends = (zero + margin * tick, zero + (length - 1 - overrun) * tick, zero + OPEN, zero + OPEN)
-    stretches = Stretches(*ends, zero + overrun, whole, efolding[:, None].repeat(1, 2), zero > 0)
+    stretches = Stretches(*ends, zero + overrun, whole, efolding[:, None].repeat(1, 2), zero > 0, zero > 0)
     return Find(paths, stretches, rows)

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..box import confine, wrap
 from ..cells import graph as cells
+from ..dynamics.inner import InnerMap
 from ..energies.descent import Descent, tamed
 from ..neighbors.nets import thin_to
-from ..orbits.links import Links
-from ..orbits.newton import project
+from ..orbits.links import Links, Strided
+from ..orbits.newton import Newton, project
 from ..orbits.paths import Paths, simulated
 from . import bridges, roots
 from .proposers import Outcome
@@ -38,52 +39,61 @@ class Scout:
         self._search, self._f = search, search.f
         self._budget = min(max(_CELLS[0], search.n << search.f.dim), _CELLS[1])
         self._graphs: list[cells.CellGraph] = []
+        self._starts = _STARTS // 4 if search.f.integrates else _STARTS
+        self._strided = Strided(search.f, _stride(search.f))
         if search.f.dim <= _COVERED_DIMS:
             with suppress(cells.TooManyEdges):
-                self._graphs = self._refinements(cells.first_graph(search.f, _FAT * self._budget))[-3:]
-        self._links = self._linked(self._graphs[-1]) if self._graphs else None
+                self._graphs = self._refinements(cells.first_graph(self._strided, _FAT * self._budget))[-3:]
+        if self._graphs:
+            self._links = self._linked(self._graphs[-1])
 
-    def probe(self, zoom: bool = False) -> Iterator[Outcome]:
-        """With `zoom`, the cells whose paths never come near the pool are made much finer.
-
-        Where a map stretches strongly, Newton's method needs a start far closer than one cell.
-        """
-        search = self._search
-        if self._links is None:
-            links, width = Links(self._f, self._low_energy_cloud(), 0.05, search.neighbors), 0.0
+    def probe(self) -> Iterator[Outcome]:
+        """Roots from all over the outline."""
+        if not self._graphs:
+            self._links = Links(self._strided, self._low_energy_cloud(), 0.05, self._search.neighbors)
             yield from self._anywhere()
-        else:
-            links, width = self._links, self._graphs[-1].width
-        yield from self._roots(links, width)
+        yield from self._roots(self._links)
+
+    def probe_apart(self, zoom: bool = False) -> Iterator[Outcome]:
+        """Roots where orbits may stay away from the pool, and connections through its gaps.
+
+        With `zoom`, those cells are made much finer first. Where a map stretches strongly,
+        Newton's method needs a start far closer than one cell.
+        """
+        apart = self._links
         if self._graphs:
             graph = self._apart_from_pool(self._graphs[-1])
-            graph = self._refinements(graph)[-1] if zoom else graph
-            yield from self._roots(apart := self._linked(graph), graph.width)
-        else:
-            apart = links
-        if len(far := self._far(apart, width, 4)):
-            yield from roots.shadowed(search, apart, far)
-        yield from self.connections(links, width)
+            apart = self._linked(self._refinements(graph)[-1] if zoom else graph)
+            yield from self._roots(apart)
+        yield from self._long_roots(apart)
+        yield from self._connections(self._links)
 
     def follow(self, points: Tensor) -> Iterator[Outcome]:
-        """Roots near points that are thought to be on the set."""
+        """Orbits near points that are thought to be on the set."""
         search, points = self._search, confine(points.double(), self._f.periodic)
-        points = search.random.some(points, max(_CELLS[0], search.n))
-        yield from self._roots(links := Links(self._f, points, 0.0, search.neighbors), 0.0)
-        if len(far := self._far(links, 0.0, 4)):
-            yield from roots.shadowed(search, links, far)
-        yield from self.connections(links, 0.0)
+        links = Links(Strided(self._f), search.random.some(points, self._budget), 0.0, search.neighbors)
+        yield from self._roots(links)
+        yield from self._long_roots(links)
+        yield from self._connections(links)
 
-    def connections(self, links: Links, width: float) -> Iterator[Outcome]:
+    def _long_roots(self, links: Links) -> Iterator[Outcome]:
+        if len(starts := self._far(links, self._starts // 2)):
+            yield from roots.shadowed(self._search, links, starts)
+
+    def _connections(self, links: Links) -> Iterator[Outcome]:
         """Orbits from known ground to known ground, by way of points far from it."""
-        search = self._search
-        starts = self._far(links, width, _STARTS + (search.n << self._f.dim) // 32)
-        if len(starts) and len(search.pool):
-            yield rejoined(search, links.walk(starts, _WALK, _WALK, search.random))
+        search, f, steps = self._search, self._f, _WALK // 2 * links.stride
+        most = _STARTS // 2 if f.integrates else _STARTS + (search.n << min(f.dim, 4)) // 8
+        if not len(search.pool) or not len(starts := self._far(links, most // links.stride + 8)):
+            return
+        walks = links.walk(starts, steps, steps, search.random)
+        paths, arrived, _ = Newton(1e-4, steps=8).solve(f, Paths.of(walks))
+        orbits = paths.values.view(walks.shape)[arrived]
+        yield from rejoined(search, orbits[search.pool.novel(orbits[:, steps], 2 * search.pool.resolution)])
 
     def unexplained(self) -> bool:
         """Whether the covering reaches far past the pool, where no orbit could be examined."""
-        if len(self._graphs) < 3 or self._links is None or not len(self._links.points):
+        if len(self._graphs) < 3 or not len(self._links.points):
             return False
         f, links, pool, random = self._f, self._links, self._search.pool, self._search.random
         coarse, distances = (pool.distances(x) for x in (self._centres(self._graphs[0]), links.points))
@@ -101,8 +111,8 @@ class Scout:
         kept = wrap(walks[:, 2 * _WALK] - guesses, f.periodic).norm(dim=1) < 0.1
         return len(walks) > 0 and not (arrived & kept).double().mean() > 0.25
 
-    def _roots(self, links: Links, width: float) -> Iterator[Outcome]:
-        search, f, random = self._search, self._f, self._search.random
+    def _roots(self, links: Links) -> Iterator[Outcome]:
+        search, f, random, width = self._search, self._f, self._search.random, links.slack
         far = links.points[search.pool.vacant(links.points, search.pool.resolution / 16 + width)]
         if not len(far):
             return
@@ -111,10 +121,10 @@ class Scout:
         motion = wrap(f(far) - far, f.periodic).norm(dim=1).nan_to_num(math.inf)
         stillest = far[motion.argsort(stable=True)[: 4 * _STARTS]]
         yield from self._from_points(torch.cat([random.some(far, 4 * _STARTS), stillest]))
-        if len(starts := self._far(links, width, _STARTS)):
-            starts = starts.repeat(min(4, _STARTS // len(starts)))
-            walks = links.walk(starts, 0, 4 * _WALK, random)
-            yield from roots.closed(search, walks, torch.full_like(starts, walks.shape[1]))
+        if len(starts := self._far(links, self._starts)):
+            starts = starts.repeat(min(4, self._starts // len(starts)))
+            walks = links.walk(starts, 0, 4 * _WALK * links.stride, random)
+            yield from roots.closed(search, walks)
 
     def _anywhere(self) -> Iterator[Outcome]:
         search, random, dim = self._search, self._search.random, self._f.dim
@@ -128,7 +138,7 @@ class Scout:
         """Fixed points; where simulations end; and the cycles that they linger near on the way."""
         search, f, pool = self._search, self._f, self._search.pool
         yield roots.fixed_points(search, points, pool.resolution / 16)
-        starts = search.random.some(points, _STARTS)
+        starts = search.random.some(points, 2 * self._starts)
         paths = simulated(f, starts, _STARTS)[0]
         ends = paths.tails[paths.counts > _STARTS]
         ends = search.random.some(ends[pool.novel(ends)], _STARTS // 4)
@@ -138,12 +148,12 @@ class Scout:
         skipped = (search.random.uniform(len(paths)).square() * (paths.counts - 3)).long()
         times = (skipped[:, None] + torch.arange(_STARTS // 2, device=skipped.device)).minimum(paths.counts[:, None] - 1)
         orbits = paths.values[paths.first[:, None] + times]
-        new = pool.vacant(orbits[:, 0])
+        new = pool.vacant(orbits[:, 0])[: self._starts]
         yield from roots.closed(search, orbits[new], (paths.counts - skipped)[new])
 
-    def _far(self, links: Links, width: float, most: int) -> Tensor:
+    def _far(self, links: Links, most: int) -> Tensor:
         """Up to so many of the links' points, far from the pool and from each other."""
-        search = self._search
+        search, width = self._search, links.slack
         far = search.pool.vacant(links.points, 2 * search.pool.resolution + width / 2)
         far = search.random.some(far, 16 * most)
         return far[thin_to(links.points[far], most, width / 2 or 1e-4, search.neighbors)]
@@ -164,10 +174,10 @@ class Scout:
 
     def _refinements(self, graph: cells.CellGraph) -> list[cells.CellGraph]:
         """The graph, and its finer levels for as long as they are affordable."""
-        graphs, f, spent = [graph], self._f, 0
+        graphs, f, spent = [graph], self._strided, 0
         with suppress(cells.TooManyEdges):
             while 0 < (cost := len(graph) << f.dim) <= self._budget and spent < 4 * self._budget:
-                if graph.width < _FAT * f.tolerance:
+                if graph.width < _FAT * self._f.tolerance:
                     break
                 graphs.append(graph := cells.refined(f, graph, _FAT * self._budget))
                 spent += cost
@@ -177,15 +187,27 @@ class Scout:
         return cells.centres(graph.cells, graph.level).to(self._f.frame.device)
 
     def _linked(self, graph: cells.CellGraph) -> Links:
-        return Links(self._f, self._centres(graph), graph.width, self._search.neighbors)
+        return Links(self._strided, self._centres(graph), graph.width, self._search.neighbors)
 
 
-def rejoined(search: Search, orbits: Tensor) -> Outcome:
-    """True orbits along `(B, L, d)` pseudo-orbits, cut where each half comes nearest to the pool."""
-    middle, pool = orbits.shape[1] // 2, search.pool
-    distances, rows = (part.view(orbits.shape[:2]) for part in pool.nearest(orbits.flatten(0, 1)))
-    distances = distances.clamp(min=pool.resolution)  # of several near enough, the innermost
-    start = middle - 1 - distances[:, :middle].flip(1).argmin(1)
-    stop = middle + 1 + distances[:, middle + 1 :].argmin(1)
-    sources, sinks = (pool.sites[rows.gather(1, time[:, None])[:, 0]] for time in (start, stop))
-    return bridges.joined(search, sources, Paths.of(orbits).cut(start, stop - start), sinks)
+def _stride(f: InnerMap) -> int:
+    """The steps in which a typical point moves by several cells of a coarse covering."""
+    motion = wrap(f(f.samples) - f.samples, f.periodic).norm(dim=1).nan_to_num(math.inf).median()
+    return int((0.25 / motion).clamp(1, 32))
+
+
+def rejoined(search: Search, orbits: Tensor, patient: bool = False) -> Iterator[Outcome]:
+    """True orbits along `(B, L, d)` pseudo-orbits, cut where each half comes nearest to the pool.
+
+    Unless it is `patient`, it stops once that has cost a small share of the search so far.
+    """
+    middle, pool, size = orbits.shape[1] // 2, search.pool, 8
+    budget = search.work + max(search.findings.work, 1e7) / 4
+    while len(orbits) and (patient or search.work < budget):
+        part, orbits, size = orbits[:size], orbits[size:], min(4 * size, 2**14)
+        distances, rows = (each.view(part.shape[:2]) for each in pool.nearest(part.flatten(0, 1)))
+        distances = distances.clamp(min=pool.resolution)  # of several near enough, the innermost
+        start = middle - 1 - distances[:, :middle].flip(1).argmin(1)
+        stop = middle + 1 + distances[:, middle + 1 :].argmin(1)
+        sources, sinks = (pool.sites[rows.gather(1, time[:, None])[:, 0]] for time in (start, stop))
+        yield bridges.joined(search, sources, Paths.of(part).cut(start, stop - start), sinks)

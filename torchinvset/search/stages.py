@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 
 from torch import Tensor
 
 from . import growth, roots
-from .audit import audit
+from .audit import audit, purge
 from .scouts import Scout, rejoined
 from .state import Search
 
@@ -18,9 +19,10 @@ _NEW_PIECE = 6  # resolutions: about twice the spacing of the final cloud
 Progress = Iterator[str | None]
 
 
-def pool_size(n: int) -> int:
+def pool_size(search: Search) -> int:
     """The choice of n points is only as even as the pool is dense. A small surplus is cheap."""
-    return max(4 * n + min(2 * n, 50_000), 3000)
+    surplus = 0 if search.f.integrates else min(2 * search.n, 50_000)
+    return max(4 * search.n + surplus, 3000)
 
 
 def explore(search: Search, hints: Tensor | None = None, orbits: Tensor | None = None) -> Progress:
@@ -29,7 +31,7 @@ def explore(search: Search, hints: Tensor | None = None, orbits: Tensor | None =
     `hints` are points, and `orbits` `(B, L, d)` true orbits, that are thought to lie on it. Yields
     whenever the search is whole: with a name at the end of a stage, and else with None.
     """
-    scout, size = Scout(search), pool_size(search.n)
+    scout, size = Scout(search), pool_size(search)
     stages = [
         ("seed", lambda: seed(search, scout, hints)),
         ("outline", lambda: growth.refine(search, _OUTLINE)),
@@ -38,10 +40,9 @@ def explore(search: Search, hints: Tensor | None = None, orbits: Tensor | None =
         ("probe", lambda: _probe(search, scout, size, hints)),
         ("audit", lambda: _audit(search, size)),
     ]
-    while (findings := search.findings).stage < len(stages):
-        name, stage = stages[findings.stage]
+    for name, stage in stages[search.findings.stage :]:
         yield from stage()
-        findings.stage += 1  # of no effect if the stage has reset the search
+        search.findings.stage += 1
         yield name
 
 
@@ -50,13 +51,15 @@ def seed(search: Search, scout: Scout, hints: Tensor | None = None) -> Progress:
         growth.admit(search, scout.follow(hints))
     growth.admit(search, scout.probe())
     yield from growth.saturate(search, _OUTLINE)
+    if len(gaps := growth.admit(search, scout.probe_apart())):
+        yield from growth.saturate(search, _OUTLINE, around=gaps)
 
 
 def _fill(search: Search, size: int, orbits: Tensor | None) -> Progress:
     for finer in growth.refine(search, size):
         yield finer
     if orbits is not None and len(search.pool):
-        growth.admit(search, (rejoined(search, part) for part in orbits.split(4096)))
+        growth.admit(search, rejoined(search, orbits, patient=True))
 
 
 def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Progress:
@@ -64,7 +67,7 @@ def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Pro
     pool = search.pool
     for _ in range(_PROBES):
         known, radius = search.neighbors.index(pool.points) if len(pool) else None, pool.resolution
-        gaps = growth.admit(search, scout.probe(zoom=True))
+        gaps = growth.admit(search, chain(scout.probe(), scout.probe_apart(zoom=True)))
         if hints is not None:
             gaps, hints = gaps.new_tensor([*gaps, *growth.admit(search, scout.follow(hints))]), None
         if not len(gaps):
@@ -83,10 +86,13 @@ def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Pro
 
 
 def _audit(search: Search, size: int) -> Progress:
-    """Start again with more patience if a kept orbit was only leaving slowly."""
-    doomed, ends = audit(search)
-    if doomed:
-        search.reset(patience=min(2 * doomed, 2 * search.longest))
-        return
-    if len(gaps := growth.admit(search, roots.settled(search, ends[search.pool.vacant(ends)]))):
+    """Drop the orbits that were only leaving slowly, and fill the gaps that this opens."""
+    while (found := audit(search, search.longest))[0]:
+        before = len(search.pool)
+        purge(search, 2 * found[0])
+        if len(search.pool) < 0.995 * before:
+            yield from growth.saturate(search, size)
+            yield from growth.refine(search, size)
+    ends = found[1][search.pool.vacant(found[1])]
+    if len(gaps := growth.admit(search, roots.settled(search, ends))):
         yield from growth.saturate(search, size, around=gaps)

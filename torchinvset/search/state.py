@@ -65,12 +65,9 @@ class Search:
         self.random = Random(seed, f.frame.device, torch.float64)
         #: The steps of the longest simulations: about a fifth of a second for a few of them.
         self.longest = 2 ** ((15 if f.integrates else 20) if f.compiled else 11 if f.integrates else 13)
-        self.reset(patience=horizon or AUTO_HORIZONS[1])
-
-    def reset(self, patience: int) -> None:
-        graph = OrbitGraph(self.f, self.horizon or AUTO_HORIZONS[1])
-        self.pool = Pool(graph.stretches.begin, graph.points, FIRST_RESOLUTION, self.neighbors)
-        self.graph, self.findings = graph, Findings(patience=patience)
+        self.graph = graph = OrbitGraph(f, horizon or AUTO_HORIZONS[1])
+        self.pool = Pool(graph.stretches.begin, graph.points, FIRST_RESOLUTION, neighbors)
+        self.findings = Findings(patience=max(graph.margin, AUTO_HORIZONS[1]))
         #: Where orbits were last seen that neither left nor settled in the longest simulation.
         self.undecided = graph.points
 

@@ -168,14 +168,14 @@ class _FlowSteps(_Steps):
         return Step(state, torch.cat([output[:, :-1], jacobian], 1), arrived, stuck)
 
     def leg(self, state: Tensor, point: Tensor) -> Step:
-        # The step size and the distance travelled carry over from the last leg.
+        # The step size carries over from the last leg.
         *parts, phase, peak = state.split(self._widths, 1)
         old, link = State(*parts), torch.cat([point, torch.ones_like(phase)], 1)
         now, peak = self._resumed(state, link)
         later = (phase == self._NEW) & (old.step > 0)
         kept = {
             name: getattr(old, name).where(later, getattr(now, name))
-            for name in ("travelled", "fastest", "rate", "step")
+            for name in ("fastest", "rate", "step")
         }
         return self._attempt(now._replace(**kept), peak, link[:, -1:])
 

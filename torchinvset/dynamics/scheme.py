@@ -38,6 +38,8 @@ class Problem:
     forced: bool = False
     #: The field reads one time for the whole batch, so only rows in step may advance together.
     one_clock: bool = False
+    #: The box's centre and half sides. A trajectory that gets stuck outside it has left for good.
+    box: tuple[Tensor, Tensor] | None = None
 
 
 class TooStiff(RuntimeError):
@@ -121,6 +123,9 @@ def failures(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     hopeless = state.step * (problem.max_steps - state.attempts) < 1 - state.elapsed
     size, began = (x.abs().amax(1, keepdim=True) for x in (state.x, state.origin))
     lost = hopeless & ((size > _ESCAPED * began.clamp(min=1)) | (state.step < _SMALLEST_STEP))
+    if problem.box:
+        outside = ((state.x - problem.box[0]).abs() > problem.box[1]).any(1, keepdim=True)
+        lost = lost | (hopeless & outside & (state.attempts >= problem.max_steps / 50))
     return lost, hopeless & ~lost & (state.attempts >= problem.max_steps)
 
 

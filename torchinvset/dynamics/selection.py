@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -26,6 +27,9 @@ def fastest_engine(
 ) -> tuple[Engine, str, int]:
     """The engine, words for `settings` on what it is and why, and the Flows in the map."""
     ode, flows = _flows_in(f, frame.to_user(samples).to(dtype))
+    if ode:
+        periodic = torch.tensor(frame.periodic, dtype=torch.long, device=frame.device)
+        ode = replace(ode, box=(frame.center, frame.radius.index_fill(0, periodic, torch.inf)))
     plain = Engine(f, ode, frame, dtype)
     if frame.device.type != "cpu":
         return plain, "tensors: kernels are generated only for the CPU", flows

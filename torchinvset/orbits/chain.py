@@ -44,11 +44,12 @@ class Chain:
         eye = torch.eye(self._dim, dtype=self.points.dtype, device=rows.device)
         self.linearized[rows] = torch.cat([eye[0] * 0, eye.flatten()])
 
-    def worst_defects(self, spans: Spans) -> Tensor:
-        states = self.points.new_zeros(len(spans.first), self._dim + 1)
-        states[:, :-1] = self.points[spans.first]
-        self._passes[0](states, self._table[:, : 2 * self._dim + 3], self._table[:, :0], spans)
-        return states[:, -1]
+    def worst_defects(self, spans: Spans, rounding: float) -> Tensor:
+        """A link that stretches `rounding` to more than 1 has its defect divided by that."""
+        states = self.points.new_zeros(len(spans.first), self._dim + 3)
+        states[:, : self._dim], states[:, -1] = self.points[spans.first], rounding
+        self._passes[0](states, self._known, self._table[:, :0], spans)
+        return states[:, -2]
 
     def step(self, spans: Spans, damping: Tensor, velocity: Tensor, pinned: bool) -> None:
         """Move the orbits. Their first points stay if they are `pinned`."""
@@ -115,8 +116,11 @@ def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, 
     inverse = _eliminated if compiled else lambda matrices: torch.linalg.inv_ex(matrices)[0]
 
     def measure(state: Tensor, row: Tensor) -> Step:
-        defect = wrap(state[:, :dim] - row[:, :dim], periodic).abs().amax(1, keepdim=True)
-        return Step(torch.cat([row[:, -dim:], defect.maximum(state[:, dim:])], 1), row[:, :0])
+        arrival, stretched, worst, rounding = state.split([dim, 1, 1, 1], 1)
+        point, *_, image, jacobian = row.split(widths[:6], 1)
+        defect = wrap(arrival - point, periodic).abs().amax(1, keepdim=True) / stretched.clamp(min=1)
+        stretched = rounding * jacobian.abs().sum(1, keepdim=True)
+        return Step(torch.cat([image, stretched, defect.maximum(worst), rounding], 1), row[:, :0])
 
     def forward(state: Tensor, row: Tensor) -> Step:
         arrival, mean, prior, velocity, damping = state.split([dim, dim, dim * dim, dim, 1], 1)
@@ -143,7 +147,7 @@ def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, 
         return Step(torch.cat([pull + change / freedom, change, velocity], 1), link)
 
     return (
-        _scan(measure, dim + 1, 2 * dim + 3, compiled),
+        _scan(measure, dim + 3, sum(widths[:6]), compiled),
         _scan(forward, 3 * dim + dim * dim + 1, sum(widths[:6]), compiled),
         _scan(backward, 3 * dim, sum(widths), compiled),
     )

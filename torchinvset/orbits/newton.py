@@ -16,6 +16,7 @@ from .paths import Paths, batches
 
 _CHUNK = {"cpu": 2**17, "cuda": 2**26}  # Jacobian entries at a time; a CPU is fastest in its cache
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
+_STALE = 1e-4  # a defect so small that its step leaves the Jacobians as good as they were
 _HELD, _PINNED = 1e-3, 1e-12  # freedoms of a point that should hardly move, and of one that may not
 
 
@@ -69,20 +70,28 @@ class Newton:
         self._prepare(f, chain, spans)
         arrived, orbits = spans.counts < 0, torch.arange(len(spans.first), device=spans.first.device)
         record = chain.points.new_full((len(orbits), self.patience), math.inf)
+        worst = record[:, 0].clone()
         for step in range(self.steps + 1):
-            f.linearize(chain.links, chain.linearized, Spans(spans.first, spans.counts - 1))
-            worst = chain.worst_defects(spans)
+            self._evaluate(f, chain, Spans(spans.first, spans.counts - 1), worst)
+            worst = chain.worst_defects(spans, f.frame.rounding / f.tolerance)
             arrived[orbits] = worst <= self.tolerance
             gaining = worst < record[:, step % self.patience] / 2
             record[:, step % self.patience] = worst
             going = (gaining & (worst > self.tolerance)).nonzero()[:, 0]
             if step == self.steps or not len(going):
                 break
-            orbits, spans, record = orbits[going], spans.take(going), record[going]
+            orbits, spans, record, worst = orbits[going], spans.take(going), record[going], worst[going]
             # Levenberg-Marquardt damping: careful far from an orbit, and quadratic near one.
-            damping = freedom**0.5 * worst[going].clamp(max=1) ** 2
+            damping = freedom**0.5 * worst.clamp(max=1) ** 2
             self._step(f, chain, spans, damping + freedom * (self.tolerance / self.reach) ** 2)
         return arrived
+
+    def _evaluate(self, f: InnerMap, chain: Chain, links: Spans, worst: Tensor) -> None:
+        """An integration keeps its Jacobians after a small step, since they cost the most."""
+        if f.integrates and (small := worst < _STALE).any():
+            rows, links = links.take(small).rows(), links.take(~small)
+            chain.linearized[rows, : f.dim] = f(chain.points[rows], chain.durations[rows])
+        f.linearize(chain.links, chain.linearized, links)
 
     def _prepare(self, f: InnerMap, chain: Chain, spans: Spans) -> None:
         chain.end_at(spans.last)

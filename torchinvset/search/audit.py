@@ -29,7 +29,7 @@ def audit(search: Search, longest: int) -> tuple[int, Tensor]:
     twins = ends[left].repeat_interleave(_TWINS, 0)
     twins = confine(twins + f.jump * random.directions(len(twins), f.dim), f.periodic)
     lives = lifetimes(f, twins, 2 * stayed[left].repeat_interleave(_TWINS))[1].view(-1, _TWINS)
-    doomed = stayed[left][2 * lives.amax(1) < 3 * lives.amin(1)]
+    doomed = stayed[left][2 * lives.amax(1) < 3 * lives.amin(1).minimum(stayed[left])]
     return int(doomed.max()) if len(doomed) else 0, later[stayed == steps][:_TWINS]
 
 

@@ -23,6 +23,7 @@ _TRIES = 8  # around a point that filled a gap, and at most around any other
 _CALL = 1e5  # the work that any batch costs, in Python's own overhead
 _ALLOWANCE = 0.02  # of all work so far: what each proposer may spend at a level without a find
 _REWARD = 10  # times the mean work for a point: what it may spend more for each gap that it fills
+_SWEEP = 300  # the work of two previews: enough credit for each point to try every parent of a map
 _BATCH = 3e7  # the most work in a batch, which bounds its memory
 DEBUG = os.environ.get("DBG")
 
@@ -99,7 +100,7 @@ class _Queue:
         sites = search.random.some(sites[self.proposer.suits(search, sites)], len(sites))
         self.waiting = torch.cat([sites.repeat(tries if self.proposer.random else 1), self.waiting])
 
-    def run(self, search: Search) -> Tensor:
+    def run(self, search: Search, target: int) -> Tensor:
         findings, before = search.findings, search.work
         import time; t0=time.process_time()
         share = min(max(self.credit, 2 * _CALL), max(findings.work / 8, 4 * _CALL), _BATCH)
@@ -111,7 +112,9 @@ class _Queue:
         findings.costs[self.name] = max(work / len(parents), share / (4 * size))
         findings.work += work + _CALL
         self.rate = len(gaps) / (work + _CALL)
-        self.credit += _REWARD * len(gaps) * findings.work / max(len(search.pool), 1) - work - _CALL
+        reward = _REWARD * findings.work / max(len(search.pool), 1)
+        most = max(3 * reward, _ALLOWANCE * findings.work, _SWEEP * target)
+        self.credit = min(self.credit + reward * len(gaps) - work - _CALL, most)
         if DEBUG:
             print(f"  {time.process_time()-t0:6.3f} {self.name:7} tries {len(parents):6} left {len(self.waiting):6} work {work:8.1e} gaps {len(gaps):5} pool {len(search.pool)} r {search.pool.resolution:.2g}")
         return gaps
@@ -137,7 +140,7 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Itera
         if not alive:
             break
         chosen = max(alive, key=lambda queue: queue.rate)
-        gaps = chosen.run(search)
+        gaps = chosen.run(search, target)
         for queue in queues if len(gaps) else ():
             queue.push(search, gaps, _TRIES if queue is chosen or len(gaps) < _TRIES else 1)
         yield None

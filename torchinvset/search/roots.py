@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..box import confine, wrap
 from ..kernels.scan import Spans
+from ..neighbors.nets import thin_to
 from ..orbits.chain import products
 from ..orbits.graph import OPEN, Stretches
 from ..orbits.links import Links, Strided
@@ -158,13 +159,17 @@ def shadowed(search: Search, links: Links, starts: Tensor) -> Iterator[Find | Te
             return
         inner = orbits[:, steps // 8 : -steps // 8]
         links = Links(Strided(f), inner.flatten(0, 1), 0.0, search.neighbors)
-        starts = random.integers(len(links.points), max(4, len(starts) // 2))
+        most, starts = max(4, len(starts) // 2), random.order(len(links.points))[: 16 * len(starts)]
+        starts = starts[thin_to(links.points[starts], most, 1e-3, search.neighbors)]
+        starts = starts.repeat(most // len(starts))
     times = random.order(inner.shape[1])[:SAMPLES].sort().values
     still = stationary(inner[:, times], _noise(search, steps), f.periodic, random)
     orbits = orbits[still, steps // 4 - margin : steps * 3 // 4 + margin]
     whole = f.continuous and f.stays_inside(orbits.flatten(0, 1)).view(orbits.shape[:2]).all(1)
     yield _open(search, orbits, margin, still[still] & whole)
-    yield inner[~still, inner.shape[1] // 2]
+    # One that is on its way to or from known ground is no sign of a missing root.
+    distances = search.pool.distances(inner[:, times].flatten(0, 1)).view(len(inner), -1)
+    yield inner[~still & (2 * distances.amin(1) >= distances.amax(1)), inner.shape[1] // 2]
 
 
 def _open(search: Search, orbits: Tensor, overrun: int, whole: Tensor) -> Find:

@@ -50,7 +50,7 @@ class Scout:
     def probe(self) -> Iterator[Outcome]:
         """Roots from all over the outline."""
         if not self._graphs:
-            self._links = Links(self._strided, self._low_energy_cloud(), 0.05, self._search.neighbors)
+            self._links = Links(self._strided, self._cloud(), 0.05, self._search.neighbors)
             yield from self._anywhere()
         yield from self._roots(self._links)
 
@@ -77,7 +77,7 @@ class Scout:
         yield from self._connections(links)
 
     def _long_roots(self, links: Links) -> Iterator[Outcome]:
-        if len(starts := self._far(links, self._starts // 2)):
+        if len(starts := self._far(links, 2 * self._starts if self._f.integrates else 4 * self._starts)):
             yield from roots.shadowed(self._search, links, starts)
 
     def _connections(self, links: Links) -> Iterator[Outcome]:
@@ -163,8 +163,11 @@ class Scout:
         allowed[pool.vacant(self._centres(graph), 2 * pool.resolution + graph.width).cpu()] = True
         return cells.restricted(graph, allowed)
 
-    def _low_energy_cloud(self) -> Tensor:
+    def _cloud(self) -> Tensor:
         f, search = self._f, self._search
+        if f.integrates:  # the descent would cost as much as all the rest
+            paths = simulated(f, search.random.uniform(8 * _STARTS, f.dim), _WALK)[0]
+            return paths.values[paths.times >= paths.counts[paths.owners] // 2]
         cloud = tamed(f, search.random.uniform(4 * _STARTS, f.dim), search.random)
         descent = Descent(f, cloud.to(f.frame.dtype), search.neighbors)
         for _ in range(60):  # the paper's method needs no more to outline a set

@@ -18,7 +18,7 @@ from ..orbits.paths import Paths
 from .pool import Pool
 
 FIRST_RESOLUTION = 0.05  # a tenth of the cube's volume in four dimensions is then 10^5 points
-AUTO_HORIZONS = (12, 64)  # the least and the most steps each way of a witness, unless it is given
+AUTO_HORIZONS = (12, 32)  # the least and the most steps each way of a witness, unless it is given
 
 
 class Find(NamedTuple):
@@ -67,7 +67,7 @@ class Search:
         self.longest = 2 ** ((15 if f.integrates else 20) if f.compiled else 11 if f.integrates else 13)
         self.graph = graph = OrbitGraph(f, horizon or AUTO_HORIZONS[1])
         self.pool = Pool(graph.stretches.begin, graph.points, FIRST_RESOLUTION, neighbors)
-        self.findings = Findings(patience=max(graph.margin, AUTO_HORIZONS[1]))
+        self.findings = Findings(patience=max(graph.margin, 2 * AUTO_HORIZONS[1]))
         #: Where orbits were last seen that neither left nor settled in the longest simulation.
         self.undecided = graph.points
 

@@ -69,22 +69,38 @@ class Engine:
         Returns the number of steps that stayed, and the excursion up to the last of them.
         """
         stayed, excursions = torch.zeros_like(spans.counts), starts.new_zeros(len(starts))
-        rows = spans.counts.nonzero()[:, 0]
-        links, place, last = linked(starts[rows]), spans.first[rows], spans.last[rows]
-        due, time = gaps[place, 0], 0
+        rows, places = spans.counts.nonzero()[:, 0], spans.rows()
+        owners = torch.repeat_interleave(spans.counts)
+        due = gaps[places, 0].long().cumsum(0)
+        due -= torch.cat([due.new_zeros(1), due])[spans.counts.cumsum(0) - spans.counts][owners]
+        totals = torch.zeros_like(stayed).scatter_reduce_(0, owners, due, "amax")
+        due, order = due.sort()
+        places, owners, points, time = places[order], owners[order], starts[rows], 0
         while len(rows):
-            images, time = self.images(links, watch=True), time + 1
-            inside = in_cube(images[:, :-1], slack)
-            links[:, :-1], sampled = images[:, :-1].clamp(-1, 1), inside & (due == time)
-            samples[place[sampled]] = links[sampled, :-1]
-            if self.ode:
-                excursions[rows] = excursions[rows].maximum(images[:, -1] * inside)
-            place = place + sampled
-            due = due + gaps[place.minimum(last), 0] * sampled
-            if not (going := inside & (place <= last)).all():
-                stayed[rows] = time - 1 + inside.long()
-                rows, links, place, last, due = (v[going] for v in (rows, links, place, last, due))
+            # Several steps at a time, since keeping count costs as much as a small map does.
+            steps = 1 if self.ode else min(time // 2 + 1, 64, int(totals[rows].max()) - time)
+            orbits = self._iterated(points, steps)
+            inside = in_cube(orbits[..., :-1], slack).long().cumprod(0).sum(0).minimum(totals[rows] - time)
+            stayed[rows] += inside
+            excursions[rows] = excursions[rows].maximum(orbits[0, :, -1].where(inside > 0, 0.0))
+            now = slice(*torch.searchsorted(due, due.new_tensor([time, time + steps]), right=True))
+            columns = torch.searchsorted(rows, owners[now].contiguous()).clamp_(max=len(rows) - 1)
+            reached = due[now] <= stayed[owners[now]]
+            samples[places[now][reached]] = orbits[due[now] - time - 1, columns, :-1][reached].clamp(-1, 1)
+            time += steps
+            going = (inside == steps) & (totals[rows] > time)
+            rows, points = rows[going], orbits[-1, going, :-1].clamp(-1, 1)
         return stayed, excursions
+
+    def _iterated(self, points: Tensor, steps: int) -> Tensor:
+        """The `(steps, n, d + 1)` outputs of `images`. The map sees only points of the cube."""
+        if self.ode:
+            return self.images(linked(points), watch=True)[None]
+        frame, orbits = self.frame, points.new_zeros(steps, len(points), points.shape[1] + 1)
+        for images in orbits[..., :-1]:
+            images.copy_(points := frame.to_inner(self.f(frame.to_user(points)).double()))
+            points = points.clamp(-1, 1).nan_to_num_()
+        return orbits
 
 
 def linked(points: Tensor, durations: Tensor | None = None) -> Tensor:

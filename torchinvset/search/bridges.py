@@ -12,10 +12,13 @@ from torch import Tensor
 from ..box import confine, wrap
 from ..orbits.graph import OPEN, Stretches
 from ..orbits.newton import Newton
-from ..orbits.paths import Paths, lifetimes, simulated
+from ..orbits.paths import Paths, batches, lifetimes, simulated
 from .state import Find, Search
 
 LONGEST_EFOLDING = 4096  # steps; one orbit is then 10^5 points long. A slower rate counts as neutral
+
+
+_SHORT = 64  # steps each way, enough for multipliers outside about 2/3 to 3/2
 
 
 class Departure(NamedTuple):
@@ -36,24 +39,43 @@ def windows(search: Search, efolding: Tensor, size: float) -> Tensor:
     return search.steps_to_grow((efolding * extra).clamp(max=LONGEST_EFOLDING), size)
 
 
-def departures(search: Search, parents: Tensor, targets: Tensor) -> Departure:
-    """Orbits that share the far past of each parent, and end as near its target as they can."""
+def lookback(search: Search, sites: Tensor, steps: Tensor) -> Tensor:
+    """So many steps, or for some sites more: back to where their stretch left its origin.
+
+    Since then its orbits may only have closed in, as they do on the way from a source to a sink.
+    """
+    graph = search.graph
+    age = (sites - graph.stretches.begin[graph.stretch_of(sites)]) // graph.tick
+    farther = (age + steps // 4).clamp(steps, 4 * steps)
+    return farther.where(search.random.uniform(len(sites)) > 1 / 3, steps)
+
+
+def departures(search: Search, parents: Tensor, routes: Paths) -> Departure:
+    """Orbits with the far past of each parent, that end as near the end of its route as they can.
+
+    A route takes the place of its parent's own point.
+    """
     f, graph, radius = search.f, search.graph, search.pool.resolution
     efolding = graph.efolding(parents)
-    sites = graph.walk(parents, windows(search, efolding[:, 0], 2 * radius), -1)
+    sites = graph.walk(parents, lookback(search, parents, windows(search, efolding[:, 0], 2 * radius)), -1)
     known = graph.along(sites)
-    guesses = Paths(known.values.clone(), known.counts)
-    guesses.values[guesses.spans.last] = targets
+    guesses = known.cut(0, known.counts - 1).then(routes)
     newton = Newton(max(f.tolerance, f.accuracy), pin_start=True, reach=radius)
     paths, arrived, _ = newton.solve(f, guesses, held=guesses.counts - 1)
-    apart = wrap(paths.values - known.values, f.periodic).abs().amax(1)
-    start = (paths.first_time(apart > f.jump) - 1).clamp(min=0)
-    lead, moved = paths.counts - start, apart[paths.spans.last]
+    apart = wrap(paths.cut(0, known.counts).values - known.values, f.periodic).abs().amax(1)
+    start = (known.first_time(apart > f.jump) - 1).clamp(min=0)
+    lead, moved = known.counts - start, apart[known.spans.last]
     origins = sites.values[sites.first + start]
     good = (arrived & (lead > 1) & (moved > 2 * f.jump) & on_the_set(search, origins)).nonzero()[:, 0]
     efolding = torch.stack([_rate(search, lead - 1, moved, efolding[:, 0]), efolding[:, 1]], 1)
-    paths = paths.cut(start[good], lead[good], good)
+    paths = paths.cut(start[good], (paths.counts - start)[good], good)
     return Departure(paths, origins[good], efolding[good], graph.whole(origins[good]))
+
+
+def spreading_steps(search: Search, departure: Departure, times: int = 1) -> Tensor:
+    """So many `times` the steps in which a gap's images spread over the whole set."""
+    spreading = -math.log(min(search.pool.resolution, 0.1)) * departure.efolding[:, 0]
+    return (times * spreading).long() + 2
 
 
 def released(search: Search, departure: Departure, looks: Tensor) -> Iterator[Find]:
@@ -95,17 +117,33 @@ def released(search: Search, departure: Departure, looks: Tensor) -> Iterator[Fi
     lost, times, destinations = (part[times > 0] for part in (lost, times, destinations))
     if len(lost):
         middles = lead.cut(0, lead.counts[lost] - 1, lost).then(futures.cut(0, times, lost))
-        yield joined(search, origins[lost], middles, destinations)
+        yield from joined(search, origins[lost], middles, destinations)
 
 
-def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Find:
+def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Iterator[Find]:
     """Orbits with the past of `sources` and the future of `sinks`, that follow `middles` between.
 
-    A middle takes the place of its source's own point, and may be empty.
+    A middle takes the place of its source's own point, and may be empty. Short windows are tried
+    first, since a join need not disturb the weak directions that call for long ones.
     """
-    f, graph = search.f, search.graph
-    past = graph.walk(sources, windows(search, graph.efolding(sources)[:, 0], 0.1), -1)
-    future = graph.walk(sinks, windows(search, graph.efolding(sinks)[:, 1], 0.1), 1)
+    graph = search.graph
+    before = windows(search, graph.efolding(sources)[:, 0], 0.1)
+    after = windows(search, graph.efolding(sinks)[:, 1], 0.1)
+    long = before.maximum(after) > 4 * _SHORT
+    short = [steps.where(~long, steps.clamp(max=_SHORT)) for steps in (before, after)]
+    find, arrived = _joined(search, graph.walk(sources, short[0], -1), middles, graph.walk(sinks, short[1], 1))
+    yield find
+    for rows in _parts((long & ~arrived).nonzero()[:, 0], before + after):
+        past, future = graph.walk(sources[rows], before[rows], -1), graph.walk(sinks[rows], after[rows], 1)
+        yield _joined(search, past, middles[rows], future)[0]
+
+
+def _parts(rows: Tensor, counts: Tensor) -> Iterator[Tensor]:
+    return (rows[part] for part in batches(counts[rows], 2**21))
+
+
+def _joined(search: Search, past: Paths, middles: Paths, future: Paths) -> tuple[Find, Tensor]:
+    f, graph, asked = search.f, search.graph, len(past)
     usable = ((past.counts > 1) & (future.counts > 1)).nonzero()[:, 0]
     past, middles, future = past.cut(0, past.counts[usable] - 1, usable), middles[usable], future[usable]
     guesses = graph.along(past).then(middles, graph.along(future))
@@ -134,7 +172,8 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Fi
     rows = visible.values.nonzero()[:, 0]
     rows = rows[search.pool.novel(paths.values[rows])]
     whole = graph.whole(origins) & graph.whole(destinations)
-    return bridge(search, paths, rows, ends, origins, destinations, torch.stack([growing, closing], 1), whole)
+    find = bridge(search, paths, rows, ends, origins, destinations, torch.stack([growing, closing], 1), whole)
+    return find, arrived.new_zeros(asked).index_copy_(0, usable, arrived)
 
 
 def bridge(

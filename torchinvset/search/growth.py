@@ -95,16 +95,21 @@ class _Queue:
     #: The work that it may still spend, and the gaps filled for each unit in its last batch.
     credit: float
     rate: float = math.inf
+    fruitless: int = 0
+
+    @property
+    def alive(self) -> bool:
+        return len(self.waiting) > 0 and (self.credit > 0 or self.fruitless < self.proposer.persistence)
 
     def push(self, search: Search, sites: Tensor, tries: int) -> None:
-        sites = search.random.some(sites[self.proposer.suits(search, sites)], len(sites))
+        sites = sites[self.proposer.suits(search, sites)]
         self.waiting = torch.cat([sites.repeat(tries if self.proposer.random else 1), self.waiting])
 
     def run(self, search: Search, target: int) -> Tensor:
         findings, before = search.findings, search.work
         import time; t0=time.process_time()
         share = min(max(self.credit, 2 * _CALL), max(findings.work / 8, 4 * _CALL), _BATCH)
-        size = max(_TRIES, int(share / findings.costs.get(self.name, math.inf)))
+        size = max(_TRIES, self.proposer.persistence // 2, int(share / findings.costs.get(self.name, math.inf)))
         parents, self.waiting = self.waiting[:size], self.waiting[size:]
         gaps = admit(search, self.proposer.propose(search, parents))
         work = search.work - before
@@ -112,6 +117,7 @@ class _Queue:
         findings.costs[self.name] = max(work / len(parents), share / (4 * size))
         findings.work += work + _CALL
         self.rate = len(gaps) / (work + _CALL)
+        self.fruitless = 0 if len(gaps) else self.fruitless + len(parents)
         reward = _REWARD * findings.work / max(len(search.pool), 1)
         most = max(3 * reward, _ALLOWANCE * findings.work, _SWEEP * target)
         self.credit = min(self.credit + reward * len(gaps) - work - _CALL, most)
@@ -128,23 +134,34 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Itera
     queues = [_Queue(name, proposer, pool.sites[:0], credit) for name, proposer in PROPOSERS.items()]
     if around is None:
         _absorb_stored(search, target)
+        parents = _loneliest_first(search)
         for queue in queues:
-            queue.push(search, pool.sites, min(_TRIES, 2 + 4000 // max(len(pool), 1)))
+            queue.push(search, parents, min(_TRIES, 2 + 4000 // max(len(pool), 1)))
         # A saddle's manifolds can lead anywhere, and another point may stand for it in the pool.
         around = search.random.some(search.graph.fixed_points(), 4 * _TRIES)
     for queue in queues:
         queue.push(search, around, _TRIES)
     while True:
-        _coarsen(search, target)
-        alive = [queue for queue in queues if len(queue.waiting) and queue.credit > 0]
+        _fit(search, target)
+        alive = [queue for queue in queues if queue.alive]
         if not alive:
             break
         chosen = max(alive, key=lambda queue: queue.rate)
-        gaps = chosen.run(search, target)
+        gaps = search.random.some(gaps := chosen.run(search, target), len(gaps))
         for queue in queues if len(gaps) else ():
             queue.push(search, gaps, _TRIES if queue is chosen or len(gaps) < _TRIES else 1)
         yield None
     findings.saturated = True
+
+
+def _loneliest_first(search: Search) -> Tensor:
+    """The pool's sites, roughly by their distance from others, since a hole has such at its edge."""
+    pool = search.pool
+    if len(pool) <= _TRIES:
+        return pool.sites
+    distances = search.neighbors.index(pool.points).query(pool.points, _TRIES)[0].log().mean(1)
+    distances = distances.clamp(max=math.log(4 * pool.resolution)) + search.random.uniform(len(pool)) / 8
+    return pool.sites[distances.argsort(descending=True)]
 
 
 def _absorb_stored(search: Search, target: int) -> None:
@@ -153,14 +170,19 @@ def _absorb_stored(search: Search, target: int) -> None:
     for part in batches(steps.counts, max(2**18, 4 * len(search.pool))):
         sites = Spans(steps.first[part], steps.counts[part]).rows() * search.graph.tick
         search.pool.add(*search.novel(Sites(sites)))
-        _coarsen(search, target)
+        _fit(search, target)
 
 
-def _coarsen(search: Search, target: int) -> None:
+def _fit(search: Search, target: int) -> None:
     """If the set is larger than it looked, the resolution was too fine."""
     pool = search.pool
     if len(pool) > 2 * target:
         while len(pool) > target:
-            pool.resolution *= max(1.1, (len(pool) / target) ** (1 / search.f.dim))
-            rows = thin(pool.points, pool.resolution, search.neighbors)
-            pool.keep(pool.sites[rows], pool.points[rows])
+            coarsen(search, pool.resolution * max(1.1, (len(pool) / target) ** (1 / search.f.dim)))
+
+
+def coarsen(search: Search, resolution: float) -> None:
+    pool = search.pool
+    pool.resolution = max(pool.resolution, resolution)
+    rows = thin(pool.points, pool.resolution, search.neighbors)
+    pool.keep(pool.sites[rows], pool.points[rows])

@@ -41,7 +41,7 @@ def extend(search: Search, parents: Tensor) -> Iterator[Outcome]:
     """Simulate on from the open end of each parent's stretch."""
     graph = search.graph
     table = graph.stretches.take(graph.stretch_of(parents).unique())
-    looks = ((table.end - table.begin) // graph.tick).clamp(32, 4096)
+    looks = ((table.end - table.begin) // graph.tick).clamp(32, min(4096, search.longest // 16))
     ends = Paths(graph.at(table.end), torch.ones_like(looks))
     yield from bridges.released(search, bridges.Departure(ends, table.end, table.efolding, table.whole), looks)
 
@@ -51,7 +51,7 @@ def kick(search: Search, parents: Tensor) -> Iterator[Outcome]:
     f, graph, random = search.f, search.graph, search.random
     parents, efolding = _dephased(search, parents), graph.efolding(parents)
     steps = (efolding[:, 0] * math.log(search.pool.resolution / f.jump)).long()
-    past = graph.walk(parents, steps, -1)
+    past = graph.walk(parents, bridges.lookback(search, parents, steps), -1)
     usable = bridges.on_the_set(search, past.heads).nonzero()[:, 0]
     origins, steps, efolding = past.heads[usable], past.counts[usable] - 1, efolding[usable]
     # Sizes that span one step's stretching reach every part of a fixed point's manifold.
@@ -61,15 +61,15 @@ def kick(search: Search, parents: Tensor) -> Iterator[Outcome]:
     stayed = (leads.counts > steps).nonzero()[:, 0]
     whole = whole & graph.whole(origins)
     departure = bridges.Departure(leads[stayed], origins[stayed], efolding[stayed], whole[stayed])
-    yield from bridges.released(search, departure, _spreading_steps(search, departure, 3))
+    yield from bridges.released(search, departure, bridges.spreading_steps(search, departure, 3))
 
 
 def branch(search: Search, parents: Tensor) -> Iterator[Outcome]:
     """Aim along the unstable manifold at a gap, by Newton's method, and simulate from there."""
     parents, targets = _unstable_targets(search, _dephased(search, parents))
     if len(rows := search.pool.novel(targets.flatten(0, 1))):
-        departure = bridges.departures(search, parents[rows // 2], targets.flatten(0, 1)[rows])
-        yield from bridges.released(search, departure, _spreading_steps(search, departure, 1))
+        departure = bridges.departures(search, parents[rows // 2], Paths.of(targets.flatten(0, 1)[rows, None]))
+        yield from bridges.released(search, departure, bridges.spreading_steps(search, departure))
 
 
 def splice(search: Search, parents: Tensor) -> Iterator[Outcome]:
@@ -86,7 +86,7 @@ def splice(search: Search, parents: Tensor) -> Iterator[Outcome]:
     previews = nudged(search.f, graph.along(past.then(future)))
     rows = pool.novel(previews.values[previews.first + past.counts])
     if len(rows):
-        yield bridges.joined(search, sources[rows], Paths(pool.points[:0], rows * 0), sinks[rows])
+        yield from bridges.joined(search, sources[rows], Paths(pool.points[:0], rows * 0), sinks[rows])
 
 
 def close(search: Search, parents: Tensor) -> Iterator[Outcome]:
@@ -119,13 +119,7 @@ def shadow(search: Search, parents: Tensor) -> Iterator[Outcome]:
     graph = search.graph
     for stretch in graph.stretch_of(parents).unique()[:, None][:2]:
         links = Links(Strided(search.f), graph.points[graph.steps().take(stretch).rows()], 1.0, search.neighbors)
-        yield from roots.shadowed(search, links, search.random.integers(len(links.points), 64))
-
-
-def _spreading_steps(search: Search, departure: bridges.Departure, times: int) -> Tensor:
-    """So many `times` the steps in which a gap's images spread over the whole set."""
-    spreading = -math.log(min(search.pool.resolution, 0.1)) * departure.efolding[:, 0]
-    return (times * spreading).long() + 2
+        yield from roots.shadowed(search, links, search.random.integers(len(links.points), 16), 1e-12)
 
 
 def _dephased(search: Search, sites: Tensor) -> Tensor:
@@ -170,7 +164,7 @@ def _offsets(search: Search, count: int) -> Tensor:
 
 
 def _preview_steps(efolding: Tensor) -> Tensor:
-    return (_PREVIEW * efolding).ceil().clamp(2, 64).long()
+    return (_PREVIEW * efolding).ceil().clamp(2, 32).long()
 
 
 def _simulable(search: Search, sites: Tensor) -> Tensor:
@@ -195,14 +189,16 @@ class Proposer(NamedTuple):
     suits: Callable[[Search, Tensor], Tensor]
     #: Whether a second try with the same parent differs from the first.
     random: bool = True
+    #: Tries without a find that it gets whatever they cost, if whole sheets can depend on it.
+    persistence: int = 0
 
 
 #: Simulation first, so that Newton's method has to solve only the rest.
 PROPOSERS = {
     "slide": Proposer(slide, lambda search, sites: search.graph.whole(sites)),
     "extend": Proposer(extend, _simulable, random=False),
-    "kick": Proposer(kick, _unstable),
-    "branch": Proposer(branch, _unstable),
+    "kick": Proposer(kick, _unstable, persistence=32),
+    "branch": Proposer(branch, _unstable, persistence=32),
     "splice": Proposer(splice, lambda search, sites: ~_simulable(search, sites)),
     "settle": Proposer(settle, _any),
     "close": Proposer(close, lambda search, sites: ~_simulable(search, sites)),

@@ -109,6 +109,7 @@ def settled(search: Search, starts: Tensor, steps: int = 0) -> Iterator[Find | T
             yield starts
             return
         steps = min(4 * steps, search.longest)
+        starts = search.random.some(starts, max(8, search.longest // steps))
 
 
 def _sampled(search: Search, starts: Tensor, steps: int) -> Tensor:
@@ -141,35 +142,37 @@ def _simulated_roots(search: Search, starts: Tensor, steps: int) -> Find:
     return _open(search, orbits, 0, (whole & stays)[lasted])
 
 
-def shadowed(search: Search, links: Links, starts: Tensor) -> Iterator[Find | Tensor]:
+def shadowed(search: Search, links: Links, starts: Tensor, radius: float) -> Iterator[Find | Tensor]:
     """Long orbits that no simulation would follow, as on a repelling circle, from walks on links.
 
     Each solve gives a truer cloud to walk on, so the next can have half as many orbits, each twice
     as long. A long walk on a rough cloud would be too far out of phase for Newton's method.
     """
     f, random, margin = search.f, search.random, search.graph.margin
-    longest, steps = max(min(_SETTLING, search.longest // 4), 4 * margin), 8 * links.stride
-    while steps < longest:
+    enough, steps = max(_SETTLING, 4 * margin), 8 * links.stride
+    while True:
         steps *= 2
         walks = links.walk(starts, steps // 2, steps // 2, random)
         paths, arrived, _ = Newton(f.tolerance).solve(f, Paths.of(walks))
         orbits = paths.values.view(walks.shape)[arrived]
-        orbits = orbits[search.pool.vacant(orbits[:, steps // 2], search.pool.resolution / 4)]
+        orbits = orbits[search.pool.vacant(orbits[:, steps // 2], radius)]
         if not len(orbits):
             return
         inner = orbits[:, steps // 8 : -steps // 8]
+        if steps >= enough:
+            samples = inner[:, random.order(inner.shape[1])[:SAMPLES].sort().values]
+            if (still := stationary(samples, _noise(search, steps), f.periodic, random)).any():
+                orbits = orbits[still, steps // 4 - margin : steps * 3 // 4 + margin]
+                whole = f.continuous and f.stays_inside(orbits.flatten(0, 1)).view(len(orbits), -1).all(1)
+                yield _open(search, orbits, margin, still[still] & whole)
+                return
+            if steps >= min(search.longest // 4, 16 * enough):
+                yield orbits[:, steps // 2]
+                return
         links = Links(Strided(f), inner.flatten(0, 1), 0.0, search.neighbors)
-        most, starts = max(4, len(starts) // 2), random.order(len(links.points))[: 16 * len(starts)]
-        starts = starts[thin_to(links.points[starts], most, 1e-3, search.neighbors)]
-        starts = starts.repeat(most // len(starts))
-    times = random.order(inner.shape[1])[:SAMPLES].sort().values
-    still = stationary(inner[:, times], _noise(search, steps), f.periodic, random)
-    orbits = orbits[still, steps // 4 - margin : steps * 3 // 4 + margin]
-    whole = f.continuous and f.stays_inside(orbits.flatten(0, 1)).view(orbits.shape[:2]).all(1)
-    yield _open(search, orbits, margin, still[still] & whole)
-    # One that is on its way to or from known ground is no sign of a missing root.
-    distances = search.pool.distances(inner[:, times].flatten(0, 1)).view(len(inner), -1)
-    yield inner[~still & (2 * distances.amin(1) >= distances.amax(1)), inner.shape[1] // 2]
+        most, starts = max(2, len(starts) // 2), random.order(len(links.points))[: 4 * len(starts)]
+        starts = starts[thin_to(links.points[starts], most, search.pool.resolution, search.neighbors)]
+        starts = starts.repeat(min(4, most // len(starts)))
 
 
 def _open(search: Search, orbits: Tensor, overrun: int, whole: Tensor) -> Find:

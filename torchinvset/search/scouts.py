@@ -78,7 +78,7 @@ class Scout:
 
     def _long_roots(self, links: Links) -> Iterator[Outcome]:
         if len(starts := self._far(links, 2 * self._starts if self._f.integrates else 4 * self._starts)):
-            yield from roots.shadowed(self._search, links, starts)
+            yield from roots.shadowed(self._search, links, starts, self._search.pool.resolution)
 
     def _connections(self, links: Links) -> Iterator[Outcome]:
         """Orbits from known ground to known ground, by way of points far from it."""
@@ -207,10 +207,17 @@ def rejoined(search: Search, orbits: Tensor, patient: bool = False) -> Iterator[
     middle, pool, size = orbits.shape[1] // 2, search.pool, 8
     budget = search.work + max(search.findings.work, 1e7) / 4
     while len(orbits) and (patient or search.work < budget):
-        part, orbits, size = orbits[:size], orbits[size:], min(4 * size, 2**14)
+        part, orbits, before = orbits[:size], orbits[size:], search.work
         distances, rows = (each.view(part.shape[:2]) for each in pool.nearest(part.flatten(0, 1)))
         distances = distances.clamp(min=pool.resolution)  # of several near enough, the innermost
         start = middle - 1 - distances[:, :middle].flip(1).argmin(1)
         stop = middle + 1 + distances[:, middle + 1 :].argmin(1)
         sources, sinks = (pool.sites[rows.gather(1, time[:, None])[:, 0]] for time in (start, stop))
-        yield bridges.joined(search, sources, Paths.of(part).cut(start, stop - start), sinks)
+        free = search.graph.simulated()[search.graph.stretch_of(sinks)]
+        routes = Paths.of(part).cut(start, torch.where(free, middle + 1, stop) - start)
+        if free.any():
+            departure = bridges.departures(search, sources[free], routes[free])
+            yield from bridges.released(search, departure, bridges.spreading_steps(search, departure))
+        yield from bridges.joined(search, sources[~free], routes[~free], sinks[~free])
+        affordable = 2**14 if patient else size * (budget - search.work) / (search.work - before)
+        size = max(1, int(min(8 * size, affordable)))

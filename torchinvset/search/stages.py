@@ -10,7 +10,7 @@ from torch import Tensor
 from . import growth, roots
 from .audit import audit, purge
 from .scouts import Scout, rejoined
-from .state import Search
+from .state import FIRST_RESOLUTION, Search
 
 _OUTLINE = 400  # points that show the set's shape, and are cheap to find again
 _PROBES = 6  # in a row that all find a new piece, before the search gives up
@@ -74,10 +74,13 @@ def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Pro
             break
         points = search.graph.at(gaps)
         new = known is None or bool(known.query(points, 1, _NEW_PIECE * radius)[0].isinf().any())
-        yield from growth.saturate(search, size, around=gaps)
-        yield from growth.refine(search, size)
         if not new:
+            yield from growth.saturate(search, size, around=gaps)
             break
+        # The piece may be far larger than the rest. Nothing stored is lost by starting coarsely.
+        growth.coarsen(search, FIRST_RESOLUTION)
+        yield from growth.saturate(search, _OUTLINE, around=gaps)
+        yield from growth.refine(search, size)
     else:
         search.findings.incomplete = "new starts kept finding new pieces"
         return

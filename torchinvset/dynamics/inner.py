@@ -67,8 +67,14 @@ class InnerMap:
     @property
     def work(self) -> float:
         """A rough count of the effort so far, in steps of a small compiled map."""
-        steps = self.evaluations + 4000 * self._calls * (not self.compiled)
-        return steps * (25 if self.integrates else 0.5) + self._linearized * (3 + self.dim**2 / 2)
+        steps = self.evaluations - (self.dim + 1) * self._linearized
+        steps += 4000 * self._calls * (not self.compiled)
+        return steps * (25 if self.integrates else 0.5) + self._linearized * self.linearization_work
+
+    @property
+    def linearization_work(self) -> float:
+        """The same for one link in one step of Newton's method."""
+        return (self.dim + 1) * (25 if self.integrates else 0.5) + 3 + self.dim**2 / 2
 
     @torch.no_grad()
     def __call__(self, points: Tensor, durations: Tensor | None = None) -> Tensor:

@@ -19,7 +19,7 @@ from torch import Tensor
 
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 6.0  # the usual limits on the change of step
 _FIRST_STEP = 0.5  # of the duration: most maps take a few steps, and a rejection costs only one
-_SMALLEST_STEP = 1e-9  # of the duration: only a singularity asks for less
+_SMALLEST_STEP = 1e-14  # of the duration: a jump of the field is crossed before this, a pole never
 _ESCAPED = 100.0  # growth past which a trajectory too stiff to finish is taken to be leaving
 _STABLE = 5.0  # step × the field's fastest rate; the method's limit is about 6
 _PROBE = 1e-5  # of the distance travelled, to measure that rate

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..box import confine, wrap
 from ..orbits.graph import OPEN, Stretches
 from ..orbits.newton import Newton
-from ..orbits.paths import Paths, batches, lifetimes, simulated
+from ..orbits.paths import Paths, lifetimes, simulated
 from .state import Find, Search
 
 LONGEST_EFOLDING = 4096  # steps; one orbit is then 10^5 points long. A slower rate counts as neutral
@@ -67,7 +67,7 @@ def departures(search: Search, parents: Tensor, routes: Paths) -> Departure:
     lead, moved = known.counts - start, apart[known.spans.last]
     origins = sites.values[sites.first + start]
     good = (arrived & (lead > 1) & (moved > 2 * f.jump) & on_the_set(search, origins)).nonzero()[:, 0]
-    efolding = torch.stack([_rate(search, lead - 1, moved, efolding[:, 0]), efolding[:, 1]], 1)
+    efolding = torch.stack([_rate(search, Paths(apart, known.counts), known.counts - 1, -1, efolding[:, 0]), efolding[:, 1]], 1)
     paths = paths.cut(start[good], (paths.counts - start)[good], good)
     return Departure(paths, origins[good], efolding[good], graph.whole(origins[good]))
 
@@ -114,7 +114,8 @@ def released(search: Search, departure: Departure, looks: Tensor) -> Iterator[Fi
     yield bridge(search, paths, rows, ends, origins[kept], nowhere, rates, whole)
 
     times, destinations = _passages(search, futures[lost])
-    lost, times, destinations = (part[times > 0] for part in (lost, times, destinations))
+    rows = search.affordable(times.nonzero()[:, 0], lead.counts[lost] + times)
+    lost, times, destinations = lost[rows], times[rows], destinations[rows]
     if len(lost):
         middles = lead.cut(0, lead.counts[lost] - 1, lost).then(futures.cut(0, times, lost))
         yield from joined(search, origins[lost], middles, destinations)
@@ -133,13 +134,10 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> It
     short = [steps.where(~long, steps.clamp(max=_SHORT)) for steps in (before, after)]
     find, arrived = _joined(search, graph.walk(sources, short[0], -1), middles, graph.walk(sinks, short[1], 1))
     yield find
-    for rows in _parts((long & ~arrived).nonzero()[:, 0], before + after):
+    rows = search.affordable((long & ~arrived).nonzero()[:, 0], before + after)
+    if len(rows):
         past, future = graph.walk(sources[rows], before[rows], -1), graph.walk(sinks[rows], after[rows], 1)
         yield _joined(search, past, middles[rows], future)[0]
-
-
-def _parts(rows: Tensor, counts: Tensor) -> Iterator[Tensor]:
-    return (rows[part] for part in batches(counts[rows], 2**21))
 
 
 def _joined(search: Search, past: Paths, middles: Paths, future: Paths) -> tuple[Find, Tensor]:
@@ -159,8 +157,8 @@ def _joined(search: Search, past: Paths, middles: Paths, future: Paths) -> tuple
     start = (paths.first_time(behind > f.jump) - 1).clamp(min=0).minimum(past.counts - 1)
     stop = (paths.last_time(ahead > f.jump) + 1).maximum(junction + 1).minimum(paths.counts - 1)
     origins, destinations = past.values[past.first + start], future.values[future.first + stop - junction]
-    growing = _rate(search, past.counts - 1 - start, behind[paths.first + past.counts - 1], graph.efolding(origins)[:, 0])
-    closing = _rate(search, stop - junction, ahead[paths.first + junction], graph.efolding(destinations)[:, 1])
+    growing = _rate(search, Paths(behind, paths.counts), past.counts - 1, -1, graph.efolding(origins)[:, 0])
+    closing = _rate(search, Paths(ahead, paths.counts), junction, 1, graph.efolding(destinations)[:, 1])
     visible = (behind > search.pool.resolution / 4) | (
         (paths.times >= past.counts[paths.owners] - 1) & (paths.times <= junction[paths.owners])
     )
@@ -211,10 +209,17 @@ def on_the_set(search: Search, sites: Tensor) -> Tensor:
     return (sites % search.graph.tick == 0) | search.graph.whole(sites)
 
 
-def _rate(search: Search, steps: Tensor, size: Tensor, inherited: Tensor) -> Tensor:
-    """The e-folding time of a jump that grew to this size, if it grew enough to show one."""
-    growth = (size / search.f.jump).log()
-    return torch.where(growth > 3, (steps.clamp(min=1) / growth).clamp(max=LONGEST_EFOLDING), inherited)
+def _rate(search: Search, apart: Paths, junction: Tensor, side: int, inherited: Tensor) -> Tensor:
+    """The e-folding time in which two orbits close in on one `side` of a junction, if it shows.
+
+    It is taken well above the size of a jump, which the noise of a solve can reach too.
+    """
+    size, times = apart.values[apart.first + junction], apart.times
+    level = (size * search.f.jump).sqrt()
+    close = (apart.values <= level[apart.owners]) & (side * (times - junction[apart.owners]) > 0)
+    steps = apart.first_time(close) - junction if side > 0 else junction - apart.last_time(close)
+    growth = (size / level).log()
+    return torch.where(growth > 2, (steps / growth).clamp(max=LONGEST_EFOLDING), inherited)
 
 
 def _phased_distances(search: Search, paths: Paths, guesses: Paths, durations: Tensor) -> Tensor:

@@ -117,8 +117,8 @@ class _Queue:
         findings.costs[self.name] = max(work / len(parents), share / (4 * size))
         findings.work += work + _CALL
         self.rate = len(gaps) / (work + _CALL)
-        self.fruitless = 0 if len(gaps) else self.fruitless + len(parents)
         reward = _REWARD * findings.work / max(len(search.pool), 1)
+        self.fruitless = 0 if reward * len(gaps) > work else self.fruitless + len(parents)
         most = max(3 * reward, _ALLOWANCE * findings.work, _SWEEP * target)
         self.credit = min(self.credit + reward * len(gaps) - work - _CALL, most)
         if DEBUG:

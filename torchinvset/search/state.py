@@ -80,6 +80,11 @@ class Search:
         """Steps in which a jump grows to this size, with some to spare for slower passages."""
         return (1.3 * math.log(size / self.f.jump + 1) * efolding).long() + 2
 
+    def affordable(self, rows: Tensor, lengths: Tensor) -> Tensor:
+        """The first of these orbits, and as many more as a share of the work so far can solve."""
+        solving = 5 * self.f.linearization_work * lengths[rows]
+        return rows[solving.cumsum(0) - solving < max(self.findings.work, 1e7) / 8]
+
     def store(self, find: Find) -> tuple[Tensor, Tensor]:
         """Store the stretches that have a new point. Returns the sites of those points, and them."""
         paths, rows = find.paths, find.novel

@@ -50,14 +50,26 @@ def lookback(search: Search, sites: Tensor, steps: Tensor) -> Tensor:
     return farther.where(search.random.uniform(len(sites)) > 1 / 3, steps)
 
 
-def departures(search: Search, parents: Tensor, routes: Paths) -> Departure:
-    """Orbits with the far past of each parent, that end as near the end of its route as they can.
+def branched(search: Search, parents: Tensor, routes: Paths) -> Iterator[Find]:
+    """Orbits with the far past of each parent, that pass as near the end of its route as they can.
 
-    A route takes the place of its parent's own point.
+    A route takes the place of its parent's own point. Short windows are tried first, as in `joined`.
     """
+    radius = search.pool.resolution
+    steps = lookback(search, parents, windows(search, search.graph.efolding(parents)[:, 0], 2 * radius))
+    long = steps > 8 * _SHORT
+    departure, missed = _departures(search, parents, routes, steps.where(~long, 2 * _SHORT))
+    yield from released(search, departure, spreading_steps(search, departure))
+    rows = (long & missed).nonzero()[:, 0]
+    if len(rows := search.affordable(rows[search.pool.vacant(routes.tails[rows])], steps)):
+        departure = _departures(search, parents[rows], routes[rows], steps[rows])[0]
+        yield from released(search, departure, spreading_steps(search, departure))
+
+
+def _departures(search: Search, parents: Tensor, routes: Paths, steps: Tensor) -> tuple[Departure, Tensor]:
+    """Also says which did not get near."""
     f, graph, radius = search.f, search.graph, search.pool.resolution
-    efolding = graph.efolding(parents)
-    sites = graph.walk(parents, lookback(search, parents, windows(search, efolding[:, 0], 2 * radius)), -1)
+    efolding, sites = graph.efolding(parents), graph.walk(parents, steps, -1)
     known = graph.along(sites)
     guesses = known.cut(0, known.counts - 1).then(routes)
     newton = Newton(max(f.tolerance, f.accuracy), pin_start=True, reach=radius)
@@ -68,8 +80,9 @@ def departures(search: Search, parents: Tensor, routes: Paths) -> Departure:
     origins = sites.values[sites.first + start]
     good = (arrived & (lead > 1) & (moved > 2 * f.jump) & on_the_set(search, origins)).nonzero()[:, 0]
     efolding = torch.stack([_rate(search, Paths(apart, known.counts), known.counts - 1, -1, efolding[:, 0]), efolding[:, 1]], 1)
+    missed = ~arrived | (wrap(paths.tails - routes.tails, f.periodic).norm(dim=1) > radius / 2)
     paths = paths.cut(start[good], (paths.counts - start)[good], good)
-    return Departure(paths, origins[good], efolding[good], graph.whole(origins[good]))
+    return Departure(paths, origins[good], efolding[good], graph.whole(origins[good])), missed
 
 
 def spreading_steps(search: Search, departure: Departure, times: int = 1) -> Tensor:
@@ -89,7 +102,7 @@ def released(search: Search, departure: Departure, looks: Tensor) -> Iterator[Fi
     futures, stayed_between = simulated(f, lead.tails, looks.maximum(needed))
     seen = futures.cut(0, futures.counts.minimum(looks + 1))
     vacant = torch.zeros_like(seen.values[:, 0], dtype=torch.bool)
-    vacant[search.pool.vacant(seen.values)] = True
+    vacant[search.pool.vacant_along(seen.values)] = True
     last = seen.last_time(vacant)
     new = (last >= 0).nonzero()[:, 0]
     steps = needed[new].clamp(min=search.findings.patience)

@@ -14,15 +14,15 @@ from ..kernels.scan import Spans
 from ..neighbors.nets import thin
 from ..orbits.paths import batches
 from .proposers import PROPOSERS, Outcome, Proposer
-from .state import Find, Search, Sites
+from .state import GAP, Find, Search, Sites
 
 _GROWTH = 4.0  # of the point count in one refinement
 _FINITE_BELOW = 2e-7  # a pool whose points are still far apart at this resolution is finite
-_GAP = 1.4  # resolutions: a new point this far from the pool shows that more may be missing
 _TRIES = 8  # around a point that filled a gap, and at most around any other
 _CALL = 1e5  # the work that any batch costs, in Python's own overhead
 _ALLOWANCE = 0.02  # of all work so far: what each proposer may spend at a level without a find
 _REWARD = 10  # times the mean work for a point: what it may spend more for each gap that it fills
+_SAVINGS = 0.12  # of all work so far: the most credit that it can save up
 _SWEEP = 300  # the work of two previews: enough credit for each point to try every parent of a map
 _BATCH = 3e7  # the most work in a batch, which bounds its memory
 DEBUG = os.environ.get("DBG")
@@ -80,7 +80,7 @@ def admit(search: Search, outcomes: Iterable[Outcome]) -> Tensor:
             search.undecided = torch.cat([search.undecided, outcome])
             continue
         sites, points = search.store(outcome) if isinstance(outcome, Find) else search.novel(outcome)
-        gaps.append(sites[pool.vacant(points, _GAP * pool.resolution)])
+        gaps.append(sites[pool.vacant(points, GAP * pool.resolution)])
         pool.add(sites, points)
     return torch.cat(gaps)
 
@@ -91,7 +91,9 @@ class _Queue:
 
     name: str
     proposer: Proposer
-    waiting: Tensor
+    #: Parents from all over the pool, and from beside the gaps that were just filled.
+    sweep: Tensor
+    frontier: Tensor
     #: The work that it may still spend, and the gaps filled for each unit in its last batch.
     credit: float
     rate: float = math.inf
@@ -99,31 +101,43 @@ class _Queue:
 
     @property
     def alive(self) -> bool:
-        return len(self.waiting) > 0 and (self.credit > 0 or self.fruitless < self.proposer.persistence)
+        willing = self.credit > 0 or self.fruitless < self.proposer.persistence
+        return willing and len(self.sweep) + len(self.frontier) > 0
 
-    def push(self, search: Search, sites: Tensor, tries: int) -> None:
-        sites = sites[self.proposer.suits(search, sites)]
-        self.waiting = torch.cat([sites.repeat(tries if self.proposer.random else 1), self.waiting])
+    def suited(self, search: Search, sites: Tensor, tries: int) -> Tensor:
+        return sites[self.proposer.suits(search, sites)].repeat(tries if self.proposer.random else 1)
 
     def run(self, search: Search, target: int) -> Tensor:
+        """One batch. Returns the new sites that filled a gap."""
         findings, before = search.findings, search.work
         import time; t0=time.process_time()
         share = min(max(self.credit, 2 * _CALL), max(findings.work / 8, 4 * _CALL), _BATCH)
-        size = max(_TRIES, self.proposer.persistence // 2, int(share / findings.costs.get(self.name, math.inf)))
-        parents, self.waiting = self.waiting[:size], self.waiting[size:]
+        parents, weight = self._take(search, share / findings.costs.get(self.name, math.inf))
         gaps = admit(search, self.proposer.propose(search, parents))
         work = search.work - before
-        # A batch that happened to be cheap may only double the next one.
-        findings.costs[self.name] = max(work / len(parents), share / (4 * size))
+        # After a batch that happened to be cheap, the next is only a few times larger.
+        findings.costs[self.name] = max(work, share / _GROWTH) / weight
         findings.work += work + _CALL
-        self.rate = len(gaps) / (work + _CALL)
         reward = _REWARD * findings.work / max(len(search.pool), 1)
-        self.fruitless = 0 if reward * len(gaps) > work else self.fruitless + len(parents)
-        most = max(3 * reward, _ALLOWANCE * findings.work, _SWEEP * target)
+        most = max(_SAVINGS * findings.work, _SWEEP * target)
         self.credit = min(self.credit + reward * len(gaps) - work - _CALL, most)
+        self.rate = len(gaps) / (work + _CALL)
+        self.fruitless = 0 if reward * len(gaps) > work else self.fruitless + len(parents)
         if DEBUG:
-            print(f"  {time.process_time()-t0:6.3f} {self.name:7} tries {len(parents):6} left {len(self.waiting):6} work {work:8.1e} gaps {len(gaps):5} pool {len(search.pool)} r {search.pool.resolution:.2g}")
+            print(f"  {time.process_time()-t0:6.3f} {self.name:7} tries {len(parents):6} left {len(self.sweep):6} work {work:8.1e} gaps {len(gaps):5} pool {len(search.pool)} r {search.pool.resolution:.2g}")
         return gaps
+
+    def _take(self, search: Search, budget: float) -> tuple[Tensor, float]:
+        """Parents from both lines that weigh about this much. A slow orbit weighs more."""
+        parts, spent = [], 0.0
+        for share in (0.5 if len(self.sweep) else 1.0, 1.0):
+            line = self.sweep if parts else self.frontier
+            weights = (search.graph.efolding(line[: int(budget) + _TRIES])[:, 0] + 1).cumsum(0)
+            size = max(_TRIES, int((weights <= share * budget - spent).sum()))
+            parts.append(line[:size])
+            spent += float(weights[len(parts[-1]) - 1]) if len(line) else 0.0
+        self.frontier, self.sweep = self.frontier[len(parts[0]) :], self.sweep[len(parts[1]) :]
+        return torch.cat(parts), spent
 
 
 def saturate(search: Search, target: int, around: Tensor | None = None) -> Iterator[None]:
@@ -131,16 +145,16 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Itera
     findings, pool = search.findings, search.pool
     findings.saturated = False
     credit = max(_ALLOWANCE * findings.work, 1.5 * _CALL)
-    queues = [_Queue(name, proposer, pool.sites[:0], credit) for name, proposer in PROPOSERS.items()]
+    queues = [_Queue(name, proposer, pool.sites[:0], pool.sites[:0], credit) for name, proposer in PROPOSERS.items()]
     if around is None:
         _absorb_stored(search, target)
         parents = _loneliest_first(search)
         for queue in queues:
-            queue.push(search, parents, min(_TRIES, 2 + 4000 // max(len(pool), 1)))
+            queue.sweep = queue.suited(search, parents, min(_TRIES, 2 + 4000 // max(len(pool), 1)))
         # A saddle's manifolds can lead anywhere, and another point may stand for it in the pool.
         around = search.random.some(search.graph.fixed_points(), 4 * _TRIES)
     for queue in queues:
-        queue.push(search, around, _TRIES)
+        queue.frontier = queue.suited(search, around, _TRIES)
     while True:
         _fit(search, target)
         alive = [queue for queue in queues if queue.alive]
@@ -149,7 +163,8 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Itera
         chosen = max(alive, key=lambda queue: queue.rate)
         gaps = search.random.some(gaps := chosen.run(search, target), len(gaps))
         for queue in queues if len(gaps) else ():
-            queue.push(search, gaps, _TRIES if queue is chosen or len(gaps) < _TRIES else 1)
+            tries = _TRIES if queue is chosen or len(gaps) < _TRIES else 1
+            queue.frontier = torch.cat([queue.suited(search, gaps, tries), queue.frontier])
         yield None
     findings.saturated = True
 

@@ -15,7 +15,7 @@ from ..orbits.links import Links, Strided
 from ..orbits.newton import nudged
 from ..orbits.paths import Paths, simulated
 from . import bridges, roots
-from .state import Find, Search, Sites
+from .state import GAP, Find, Search, Sites
 
 _PREVIEW = 3.0  # e-folding times each way, in which an orbit shows where it will land
 _GLANCE = 64  # steps in which most starts leave or fall onto known ground
@@ -66,10 +66,14 @@ def kick(search: Search, parents: Tensor) -> Iterator[Outcome]:
 
 def branch(search: Search, parents: Tensor) -> Iterator[Outcome]:
     """Aim along the unstable manifold at a gap, by Newton's method, and simulate from there."""
-    parents, targets = _unstable_targets(search, _dephased(search, parents))
-    if len(rows := search.pool.novel(targets.flatten(0, 1))):
-        departure = bridges.departures(search, parents[rows // 2], Paths.of(targets.flatten(0, 1)[rows, None]))
-        yield from bridges.released(search, departure, bridges.spreading_steps(search, departure))
+    pool, parents = search.pool, _dephased(search, parents)
+    targets = _unstable_targets(search, parents)
+    rows = pool.vacant(targets.flatten(0, 1), GAP * pool.resolution)
+    rows = search.random.some(rows, len(rows))
+    rows = rows[pool.spaced(targets.flatten(0, 1)[rows], 2 * pool.resolution)]
+    if len(rows):
+        routes = Paths.of(targets.flatten(0, 1)[rows, None])
+        yield from bridges.branched(search, parents[rows // 2], routes)
 
 
 def splice(search: Search, parents: Tensor) -> Iterator[Outcome]:
@@ -132,8 +136,8 @@ def _dephased(search: Search, sites: Tensor) -> Tensor:
     return earlier.where(stays & (random.uniform(len(sites)) > 0), sites)
 
 
-def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
-    """The parents, and `(B, 2, d)` places on either side of each.
+def _unstable_targets(search: Search, parents: Tensor) -> Tensor:
+    """`(B, 2, d)` places on either side of each parent.
 
     A short stretch of the past projects a random offset onto the directions that it can reach.
     """
@@ -144,8 +148,8 @@ def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
     ways = wrap(nudged(f, window).tails - points, f.periodic)
     along = normalize(f.velocities(points), dim=1, eps=radius * 1e-3)
     ways = normalize(ways - along * (ways * along).sum(1, keepdim=True), dim=1, eps=1e-300)
-    lengths = radius * (1.75 + 0.75 * search.random.uniform(len(parents), 1))
-    return parents, confine(points[:, None] + torch.stack([ways, -ways], 1) * lengths[:, None], f.periodic)
+    lengths = radius * (1.5 + 3 * search.random.uniform(len(parents), 1).square())
+    return confine(points[:, None] + torch.stack([ways, -ways], 1) * lengths[:, None], f.periodic)
 
 
 def _partners(search: Search, parents: Tensor) -> Tensor:

@@ -216,8 +216,7 @@ def rejoined(search: Search, orbits: Tensor, patient: bool = False) -> Iterator[
         free = search.graph.simulated()[search.graph.stretch_of(sinks)]
         routes = Paths.of(part).cut(start, torch.where(free, middle + 1, stop) - start)
         if free.any():
-            departure = bridges.departures(search, sources[free], routes[free])
-            yield from bridges.released(search, departure, bridges.spreading_steps(search, departure))
+            yield from bridges.branched(search, sources[free], routes[free])
         yield from bridges.joined(search, sources[~free], routes[~free], sinks[~free])
         affordable = 2**14 if patient else size * (budget - search.work) / (search.work - before)
         size = max(1, int(min(8 * size, affordable)))

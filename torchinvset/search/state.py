@@ -18,6 +18,7 @@ from ..orbits.paths import Paths
 from .pool import Pool
 
 FIRST_RESOLUTION = 0.05  # a tenth of the cube's volume in four dimensions is then 10^5 points
+GAP = 1.4  # resolutions: a new point this far from the pool shows that more may be missing
 AUTO_HORIZONS = (12, 32)  # the least and the most steps each way of a witness, unless it is given
 
 
@@ -98,8 +99,9 @@ class Search:
     def novel(self, offered: Sites) -> tuple[Tensor, Tensor]:
         """Those of these sites that are new to the pool, and their points."""
         points = self.graph.at(offered.sites)
-        inside = in_cube(points).nonzero()[:, 0]
-        rows = inside[self.pool.novel(points[inside])]
+        rows = self.pool.vacant_along(points.nan_to_num())
+        rows = rows[in_cube(points[rows])]
+        rows = rows[self.pool.spaced(points[rows])]
         return offered.sites[rows], points[rows]
 
     def doubts(self) -> Tensor:

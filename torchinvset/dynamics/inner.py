@@ -54,7 +54,7 @@ class InnerMap:
         #: Whether a step is an integration, which costs as much as a hundred steps of a small map.
         self.integrates = flows > 0
         #: Points carried one step so far, tangents included; and calls of torch's own loops.
-        self.evaluations = self._linearized = self._calls = 0
+        self.evaluations = self._linearized = self._calls = self.solved = 0
         #: The rounding error of an image.
         self.noise = max(rounding, self._measured_noise())
         #: The largest defect that a true orbit may have.
@@ -69,7 +69,7 @@ class InnerMap:
         """A rough count of the effort so far, in steps of a small compiled map."""
         steps = self.evaluations - (self.dim + 1) * self._linearized
         steps += 4000 * self._calls * (not self.compiled)
-        return steps * (25 if self.integrates else 0.5) + self._linearized * self.linearization_work
+        return steps * (25 if self.integrates else 0.5) + self._linearized * self.linearization_work + self.solved * (2 + self.dim**2 / 3)
 
     @property
     def linearization_work(self) -> float:

@@ -61,10 +61,7 @@ class Chain:
             return self._step_fixed(spans.first, damping)
         forces = torch.eye(self._dim + 1, self._dim, dtype=damping.dtype, device=damping.device)
         scratch = torch.empty_like(self.links)
-        openings = [
-            self._smooth(spans, damping, velocity, False, force.expand_as(velocity), scratch)
-            for force in forces
-        ]
+        openings = [self._opening(spans, damping, velocity, force, scratch) for force in forces]
         compliance = openings[-1][..., None] - torch.stack(openings[:-1], -1)
         compliance.diagonal(dim1=1, dim2=2).add_(damping[:, None] + _ROUNDING)
         force = torch.linalg.solve_ex(compliance, openings[-1])[0]
@@ -85,15 +82,21 @@ class Chain:
         self, spans: Spans, damping: Tensor, velocity: Tensor, pinned: bool, force: Tensor,
         moved: Tensor,
     ) -> Tensor:  # fmt: skip
-        """Write the new links to `moved`, and return the last point's change less the first's."""
-        dim, count = self._dim, len(damping)
-        prior = torch.eye(dim, dtype=force.dtype, device=force.device).flatten() * (not pinned)
-        states = [self.points[spans.first], force, prior.expand(count, -1), velocity, damping[:, None]]
-        self._passes[1](torch.cat(states, 1), self._known, self._estimates, spans)
-        mean, covariance = self._estimates[spans.last].split([dim, dim * dim], 1)
-        backward = torch.cat([force, force, velocity], 1)
-        self._passes[2](backward, self._table, moved, spans, -1)
-        return mean - _times(covariance.view(count, dim, dim), force) - backward[:, dim : 2 * dim]
+        """Write the new links to `moved`, and return the first point's change."""
+        dim, known = self._dim, (self._known, self._estimates)
+        states = force.new_zeros(len(force), 3 * dim + dim * dim + 1)
+        states[:, : 3 * dim + 1] = torch.cat([self.points[spans.first], force, velocity, damping[:, None]], 1)
+        states[:, 3 * dim + 1 :: dim + 1] = float(not pinned)
+        self._passes[1](states, *known, spans)
+        states = torch.cat([force, force, velocity], 1)
+        self._passes[2](states, self._table, moved, spans, -1)
+        return states[:, dim : 2 * dim]
+
+    def _opening(self, spans: Spans, damping: Tensor, velocity: Tensor, force: Tensor, scratch: Tensor) -> Tensor:
+        """The last point's change less the first's, under this force between them."""
+        first = self._smooth(spans, damping, velocity, False, force.expand_as(velocity), scratch)
+        mean, covariance = self._estimates[spans.last].split([self._dim, self._dim**2], 1)
+        return mean - covariance.view(-1, self._dim, self._dim) @ force - first
 
 
 def products(jacobians: Tensor, spans: Spans) -> Tensor:
@@ -123,7 +126,7 @@ def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, 
         return Step(torch.cat([image, stretched, defect.maximum(worst), rounding], 1), row[:, :0])
 
     def forward(state: Tensor, row: Tensor) -> Step:
-        arrival, mean, prior, velocity, damping = state.split([dim, dim, dim * dim, dim, 1], 1)
+        arrival, mean, velocity, damping, prior = state.split([dim, dim, dim, 1, dim * dim], 1)
         point, _, shift, freedom, image, jacobian = row.split(widths[:6], 1)
         prior, jacobian, freedom = prior.reshape(square), jacobian.reshape(square), freedom[..., None]
         eye = torch.eye(dim, dtype=row.dtype, device=row.device)
@@ -134,7 +137,7 @@ def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, 
         prior = prior + (shift * velocity)[:, :, None] * velocity[:, None, :]
         slack = damping + _ROUNDING * prior.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
         prior = (prior + slack[..., None] * eye).flatten(1)
-        state = torch.cat([image, _times(jacobian, mean), prior, velocity, damping], 1)
+        state = torch.cat([image, _times(jacobian, mean), velocity, damping, prior], 1)
         return Step(state, torch.cat([mean, covariance.flatten(1)], 1))
 
     def backward(state: Tensor, row: Tensor) -> Step:

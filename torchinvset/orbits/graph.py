@@ -81,6 +81,13 @@ class OrbitGraph:
         self.stretches = Stretches(*map(torch.cat, zip(self.stretches, new, strict=True)))
         return base
 
+    def prolong(self, stretches: Tensor, paths: Paths, whole: Tensor) -> None:
+        """Lead these open ends into new stretches, which start at their points."""
+        old = self.stretches.take(stretches)
+        new = old._replace(begin=old.begin * 0, end=(paths.counts - 1) * self.tick, origin=old.end)
+        begins = self.add(paths, new._replace(whole=old.whole & whole))
+        self.stretches.destination[stretches] = begins
+
     def stretch_of(self, sites: Tensor) -> Tensor:
         return torch.searchsorted(self.stretches.begin, sites.contiguous(), right=True) - 1
 

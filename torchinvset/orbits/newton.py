@@ -108,6 +108,7 @@ class Newton:
         velocity = f.velocities(ends) if self.shift else torch.zeros_like(ends)
         if self.closed:
             chain.step_closed(spans, damping, velocity)
+            f.solved += (f.dim + 1) * int(spans.counts.sum())
         else:
             chain.step(spans, damping, velocity, self.pin_start)
         if self.pin_end:

@@ -143,6 +143,7 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> It
     graph = search.graph
     before = windows(search, graph.efolding(sources)[:, 0], 0.1)
     after = windows(search, graph.efolding(sinks)[:, 1], 0.1)
+    _prolong(search, sinks, after)
     long = before.maximum(after) > 4 * _SHORT
     short = [steps.where(~long, steps.clamp(max=_SHORT)) for steps in (before, after)]
     find, arrived = _joined(search, graph.walk(sources, short[0], -1), middles, graph.walk(sinks, short[1], 1))
@@ -151,6 +152,20 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> It
     if len(rows):
         past, future = graph.walk(sources[rows], before[rows], -1), graph.walk(sinks[rows], after[rows], 1)
         yield _joined(search, past, middles[rows], future)[0]
+
+
+def _prolong(search: Search, sites: Tensor, steps: Tensor) -> None:
+    """Store more of the simulated futures that end within so many steps of these sites."""
+    graph = search.graph
+    stretches, room = graph.stretch_of(sites), steps.clamp(max=search.findings.patience)
+    near = graph.simulated()[stretches] & (graph.stretches.end[stretches] - sites < room * graph.tick)
+    if not near.any():
+        return
+    stretches, most = stretches[near].unique(), int(room[near].max())
+    paths, whole = simulated(search.f, graph.at(graph.stretches.end[stretches]), most)
+    patience = torch.full_like(stretches, search.findings.patience)
+    stays = (paths.counts > most) & (lifetimes(search.f, paths.tails, patience)[1] == patience)
+    graph.prolong(stretches[stays], paths[stays], whole[stays])
 
 
 def _joined(search: Search, past: Paths, middles: Paths, future: Paths) -> tuple[Find, Tensor]:

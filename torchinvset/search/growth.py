@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 
 from ..kernels.scan import Spans
+from ..neighbors.blocks import nearby_order
 from ..neighbors.nets import thin
 from ..orbits.paths import batches
 from .proposers import PROPOSERS, Outcome, Proposer
-from .state import GAP, Find, Search, Sites
+from .state import Find, Search, Sites
 
-_GROWTH = 4.0  # of the point count in one refinement
+_GROWTH = 5.0  # of the point count in one refinement
 _FINITE_BELOW = 2e-7  # a pool whose points are still far apart at this resolution is finite
 _TRIES = 8  # around a point that filled a gap, and at most around any other
-_CALL = 1e5  # the work that any batch costs, in Python's own overhead
+_CALL = 2e5  # the work that any batch costs, in Python's own overhead
 _ALLOWANCE = 0.02  # of all work so far: what each proposer may spend at a level without a find
 _REWARD = 10  # times the mean work for a point: what it may spend more for each gap that it fills
 _SAVINGS = 0.12  # of all work so far: the most credit that it can save up
@@ -80,7 +81,7 @@ def admit(search: Search, outcomes: Iterable[Outcome]) -> Tensor:
             search.undecided = torch.cat([search.undecided, outcome])
             continue
         sites, points = search.store(outcome) if isinstance(outcome, Find) else search.novel(outcome)
-        gaps.append(sites[pool.vacant(points, GAP * pool.resolution)])
+        gaps.append(sites[pool.vacant(points, search.gap)])
         pool.add(sites, points)
     return torch.cat(gaps)
 
@@ -97,6 +98,7 @@ class _Queue:
     #: The work that it may still spend, and the gaps filled for each unit in its last batch.
     credit: float
     rate: float = math.inf
+    priority: float = math.inf
     fruitless: int = 0
 
     @property
@@ -107,21 +109,23 @@ class _Queue:
     def suited(self, search: Search, sites: Tensor, tries: int) -> Tensor:
         return sites[self.proposer.suits(search, sites)].repeat(tries if self.proposer.random else 1)
 
-    def run(self, search: Search, target: int) -> Tensor:
+    def run(self, search: Search, target: int, confidence: float) -> Tensor:
         """One batch. Returns the new sites that filled a gap."""
         findings, before = search.findings, search.work
         import time; t0=time.process_time()
-        share = min(max(self.credit, 2 * _CALL), max(findings.work / 8, 4 * _CALL), _BATCH)
+        share = max(confidence * min(self.credit, findings.work / 6, _BATCH), _CALL, findings.work / 200)
         parents, weight = self._take(search, share / findings.costs.get(self.name, math.inf))
         gaps = admit(search, self.proposer.propose(search, parents))
-        work = search.work - before
+        work = search.work - before + 20 * len(parents)
         # After a batch that happened to be cheap, the next is only a few times larger.
-        findings.costs[self.name] = max(work, share / _GROWTH) / weight
+        findings.costs[self.name] = max(work, share / _TRIES) / weight
         findings.work += work + _CALL
         reward = _REWARD * findings.work / max(len(search.pool), 1)
         most = max(_SAVINGS * findings.work, _SWEEP * target)
         self.credit = min(self.credit + reward * len(gaps) - work - _CALL, most)
-        self.rate = len(gaps) / (work + _CALL)
+        findings.finds[self.name] = findings.finds.get(self.name, 0) + len(gaps)
+        self.rate = (len(gaps) + 0.1) / (work + _CALL / 8)
+        self.priority = (len(gaps) + 0.1) / (work + _CALL)
         self.fruitless = 0 if reward * len(gaps) > work else self.fruitless + len(parents)
         if DEBUG:
             print(f"  {time.process_time()-t0:6.3f} {self.name:7} tries {len(parents):6} left {len(self.sweep):6} work {work:8.1e} gaps {len(gaps):5} pool {len(search.pool)} r {search.pool.resolution:.2g}")
@@ -137,20 +141,24 @@ class _Queue:
             parts.append(line[:size])
             spent += float(weights[len(parts[-1]) - 1]) if len(line) else 0.0
         self.frontier, self.sweep = self.frontier[len(parts[0]) :], self.sweep[len(parts[1]) :]
-        return torch.cat(parts), spent
+        parents = torch.cat(parts)
+        return parents[nearby_order(search.graph.at(parents))] if len(parents) > 3000 else parents, spent
 
 
 def saturate(search: Search, target: int, around: Tensor | None = None) -> Iterator[None]:
     """Add points at the present resolution, everywhere or `around` some sites, until none is new."""
     findings, pool = search.findings, search.pool
     findings.saturated = False
-    credit = max(_ALLOWANCE * findings.work, 1.5 * _CALL)
+    credit = max(_ALLOWANCE * findings.work, _CALL)
     queues = [_Queue(name, proposer, pool.sites[:0], pool.sites[:0], credit) for name, proposer in PROPOSERS.items()]
     if around is None:
         _absorb_stored(search, target)
-        parents = _loneliest_first(search)
+        parents, finds = _loneliest_first(search), findings.finds
+        findings.finds = {}
         for queue in queues:
-            queue.sweep = queue.suited(search, parents, min(_TRIES, 2 + 4000 // max(len(pool), 1)))
+            if 8 * finds.get(queue.name, 0) > sum(finds.values()):
+                queue.credit = max(credit, _SWEEP * target)
+            queue.sweep = queue.suited(search, parents, min(_TRIES, max(2, 3 * target // (2 * len(pool) + 1))))
         # A saddle's manifolds can lead anywhere, and another point may stand for it in the pool.
         around = search.random.some(search.graph.fixed_points(), 4 * _TRIES)
     for queue in queues:
@@ -160,10 +168,13 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Itera
         alive = [queue for queue in queues if queue.alive]
         if not alive:
             break
-        chosen = max(alive, key=lambda queue: queue.rate)
-        gaps = search.random.some(gaps := chosen.run(search, target), len(gaps))
+        chosen, best = max(alive, key=lambda queue: queue.priority), max(q.rate for q in alive)
+        for queue in queues:  # one batch may have been unlucky, so each gets a small one at times
+            queue.priority *= 1.5
+        confidence = (chosen.rate / best) ** 2 if chosen.rate < best else float(best < math.inf)
+        gaps = search.random.some(gaps := chosen.run(search, target, confidence), len(gaps))
         for queue in queues if len(gaps) else ():
-            tries = _TRIES if queue is chosen or len(gaps) < _TRIES else 1
+            tries = _TRIES if len(gaps) < (16 * _TRIES if queue is chosen else _TRIES) else 1 + (queue is chosen)
             queue.frontier = torch.cat([queue.suited(search, gaps, tries), queue.frontier])
         yield None
     findings.saturated = True
@@ -174,6 +185,8 @@ def _loneliest_first(search: Search) -> Tensor:
     pool = search.pool
     if len(pool) <= _TRIES:
         return pool.sites
+    order = nearby_order(pool.points)  # which about halves the time of a kd-tree
+    pool.keep(pool.sites[order], pool.points[order])
     distances = search.neighbors.index(pool.points).query(pool.points, _TRIES)[0].log().mean(1)
     distances = distances.clamp(max=math.log(4 * pool.resolution)) + search.random.uniform(len(pool)) / 8
     return pool.sites[distances.argsort(descending=True)]

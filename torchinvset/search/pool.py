@@ -54,11 +54,16 @@ class Pool:
         """Those distances, and the rows of the pool that are so close."""
         distances = points.new_full((len(points),), math.inf)
         rows = torch.zeros_like(distances, dtype=torch.long)
-        self.queries += len(points)
+        self.queries += 4 * len(points)  # without a bound, a search takes longer
         for first, _, index in self._current_indexes() if len(points) else ():
             found, where = (part[:, 0] for part in index.query(points, 1, within))
             rows, distances = torch.where(found < distances, where + first, rows), found.minimum(distances)
         return distances, rows
+
+    def neighbour(self, points: Tensor) -> Tensor:
+        """For points of the pool, another that is close by."""
+        self.queries += 4 * len(points)
+        return self.points[self._current_indexes()[0][2].query(points, 2)[1][:, 1]]
 
     def vacant(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of the points that are at least `radius` from the pool: by default, new ones."""

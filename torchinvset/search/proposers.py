@@ -15,7 +15,7 @@ from ..orbits.links import Links, Strided
 from ..orbits.newton import nudged
 from ..orbits.paths import Paths, simulated
 from . import bridges, roots
-from .state import GAP, Find, Search, Sites
+from .state import Find, Search, Sites
 
 _PREVIEW = 3.0  # e-folding times each way, in which an orbit shows where it will land
 _GLANCE = 64  # steps in which most starts leave or fall onto known ground
@@ -68,7 +68,7 @@ def branch(search: Search, parents: Tensor) -> Iterator[Outcome]:
     """Aim along the unstable manifold at a gap, by Newton's method, and simulate from there."""
     pool, parents = search.pool, _dephased(search, parents)
     targets = _unstable_targets(search, parents)
-    rows = pool.vacant(targets.flatten(0, 1), GAP * pool.resolution)
+    rows = pool.vacant(targets.flatten(0, 1), search.gap)
     rows = search.random.some(rows, len(rows))
     rows = rows[pool.spaced(targets.flatten(0, 1)[rows], 2 * pool.resolution)]
     if len(rows):
@@ -144,11 +144,15 @@ def _unstable_targets(search: Search, parents: Tensor) -> Tensor:
     f, graph, radius = search.f, search.graph, search.pool.resolution
     window = graph.along(graph.walk(parents, _preview_steps(graph.efolding(parents)[:, 0]), -1))
     points = window.tails
-    window.values[window.spans.last] += radius * search.random.directions(len(parents), f.dim)
+    offsets = search.random.directions(len(parents), f.dim)
+    if len(search.pool) > 2:  # half lie along the set, which may be a small part of the manifold
+        along = wrap(search.pool.neighbour(points[::2]) - points[::2], f.periodic)
+        offsets[::2] = normalize(along, dim=1, eps=1e-300)
+    window.values[window.spans.last] += radius * offsets
     ways = wrap(nudged(f, window).tails - points, f.periodic)
     along = normalize(f.velocities(points), dim=1, eps=radius * 1e-3)
     ways = normalize(ways - along * (ways * along).sum(1, keepdim=True), dim=1, eps=1e-300)
-    lengths = radius * (1.5 + 3 * search.random.uniform(len(parents), 1).square())
+    lengths = search.gap * (1.1 + 2 * search.random.uniform(len(parents), 1).square())
     return confine(points[:, None] + torch.stack([ways, -ways], 1) * lengths[:, None], f.periodic)
 
 

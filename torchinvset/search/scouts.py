@@ -37,7 +37,7 @@ class Scout:
 
     def __init__(self, search: Search) -> None:
         self._search, self._f = search, search.f
-        self._budget = min(max(_CELLS[0], search.n << search.f.dim), _CELLS[1])
+        self._budget = min(max(_CELLS[0], 4 * search.n << search.f.dim), _CELLS[1])
         self._graphs: list[cells.CellGraph] = []
         self._starts = _STARTS // 4 if search.f.integrates else _STARTS
         self._strided = Strided(search.f, _stride(search.f))
@@ -83,13 +83,14 @@ class Scout:
     def _connections(self, links: Links) -> Iterator[Outcome]:
         """Orbits from known ground to known ground, by way of points far from it."""
         search, f, steps = self._search, self._f, _WALK // 2 * links.stride
-        most = _STARTS // 2 if f.integrates else _STARTS + (search.n << min(f.dim, 4)) // 8
+        most = _STARTS // 2 if f.integrates else min(_STARTS + (search.n << f.dim) // 2, _CELLS[0])
         if not len(search.pool) or not len(starts := self._far(links, most // links.stride + 8)):
             return
+        starts = starts.repeat(min(4, max(1, most // links.stride // len(starts))))
         walks = links.walk(starts, steps, steps, search.random)
         paths, arrived, _ = Newton(1e-4, steps=8).solve(f, Paths.of(walks))
         orbits = paths.values.view(walks.shape)[arrived]
-        yield from rejoined(search, orbits[search.pool.novel(orbits[:, steps], 2 * search.pool.resolution)])
+        yield from rejoined(search, orbits[search.pool.novel(orbits[:, steps], search.gap)])
 
     def unexplained(self) -> bool:
         """Whether the covering reaches far past the pool, where no orbit could be examined."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import chain
 
@@ -73,10 +74,13 @@ def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Pro
         if not len(gaps):
             break
         points = search.graph.at(gaps)
-        new = known is None or bool(known.query(points, 1, _NEW_PIECE * radius)[0].isinf().any())
-        if not new:
+        farthest = math.inf if known is None else float(known.query(points)[0].max())
+        if farthest < max(_NEW_PIECE * radius, FIRST_RESOLUTION / 4):
             yield from growth.saturate(search, size, around=gaps)
-            break
+            if farthest < _NEW_PIECE * radius:
+                break
+            yield from growth.refine(search, size)
+            continue
         # The piece may be far larger than the rest. Nothing stored is lost by starting coarsely.
         growth.coarsen(search, FIRST_RESOLUTION)
         yield from growth.saturate(search, _OUTLINE, around=gaps)

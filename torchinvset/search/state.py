@@ -18,7 +18,7 @@ from ..orbits.paths import Paths
 from .pool import Pool
 
 FIRST_RESOLUTION = 0.05  # a tenth of the cube's volume in four dimensions is then 10^5 points
-GAP = 1.4  # resolutions: a new point this far from the pool shows that more may be missing
+_GAP = 1.4  # resolutions: a new point this far from the pool shows that more may be missing
 AUTO_HORIZONS = (12, 32)  # the least and the most steps each way of a witness, unless it is given
 
 
@@ -52,6 +52,8 @@ class Findings:
     #: The work of filling the pool so far, and what one try of each proposer last took.
     work: float = 0.0
     costs: dict[str, float] = field(default_factory=dict)
+    #: The gaps that each proposer filled at the last resolution.
+    finds: dict[str, int] = field(default_factory=dict)
     #: Why the pool may lack a piece of the set, if it may.
     incomplete: str = ""
 
@@ -76,6 +78,12 @@ class Search:
     def work(self) -> float:
         """In steps of a small compiled map. Counted and not timed, so that a seed fixes a run."""
         return self.f.work + 10 * self.pool.queries
+
+    @property
+    def gap(self) -> float:
+        """A smaller gap is filled when it is met, but is not worth a search."""
+        spacing = (len(self.pool) / self.n) ** (1 / max(self.findings.dimension, 1))
+        return self.pool.resolution * max(_GAP, min(spacing / 3, 2 * _GAP))
 
     def steps_to_grow(self, efolding: Tensor, size: float) -> Tensor:
         """Steps in which a jump grows to this size, with some to spare for slower passages."""

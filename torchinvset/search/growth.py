@@ -17,6 +17,7 @@ from ..orbits.paths import batches
 from .proposers import PROPOSERS, Outcome, Proposer
 from .state import Find, Search, Sites
 
+OUTLINE = 400  # points that show the set's shape, and are cheap to find again
 _GROWTH = 5.0  # of the point count in one refinement
 _FINITE_BELOW = 2e-7  # a pool whose points are still far apart at this resolution is finite
 _TRIES = 8  # around a point that filled a gap, and at most around any other
@@ -41,7 +42,8 @@ def refine(search: Search, target: int) -> Iterator[str | None]:
         before, dimension = len(pool), findings.dimension
         # Equal steps, so that the last and most costly one is not wasted on a few points.
         wanted = math.log(target / before)
-        steps = math.ceil(wanted / min(math.log(_GROWTH), dimension * math.log(2 * _GROWTH)))
+        growth = max(_GROWTH, OUTLINE / before)  # a small pool costs only its number of levels
+        steps = math.ceil(wanted / min(math.log(growth), dimension * math.log(_GROWTH**2)) - 1e-9)
         factor = math.exp(wanted / steps / dimension)
         findings.saturated, coarser = False, pool.resolution
         pool.resolution = max(coarser / factor, finest(search))

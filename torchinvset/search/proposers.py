@@ -122,7 +122,10 @@ def shadow(search: Search, parents: Tensor) -> Iterator[Outcome]:
     """More orbits of a repelling circle or torus, whose phases no branch can change."""
     graph = search.graph
     for stretch in graph.stretch_of(parents).unique()[:, None][:2]:
-        links = Links(Strided(search.f), graph.points[graph.steps().take(stretch).rows()], 1.0, search.neighbors)
+        points = graph.points[graph.steps().take(stretch).rows()]
+        if 4 * len(search.pool.spaced(points)) < len(points):  # it has phases to spare
+            continue
+        links = Links(Strided(search.f), points, 1.0, search.neighbors)
         yield from roots.shadowed(search, links, search.random.integers(len(links.points), 16), 1e-12)
 
 

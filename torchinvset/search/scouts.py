@@ -52,7 +52,8 @@ class Scout:
         if not self._graphs:
             self._links = Links(self._strided, self._cloud(), 0.05, self._search.neighbors)
             yield from self._anywhere()
-        yield from self._roots(self._links)
+        yield from self._from_cloud(self._links)
+        yield from self._cycles(self._links)
 
     def probe_apart(self, zoom: bool = False) -> Iterator[Outcome]:
         """Roots where orbits may stay away from the pool, and connections through its gaps.
@@ -60,11 +61,14 @@ class Scout:
         With `zoom`, those cells are made much finer first. Where a map stretches strongly,
         Newton's method needs a start far closer than one cell.
         """
-        apart = self._links
         if self._graphs:
             graph = self._apart_from_pool(self._graphs[-1])
             apart = self._linked(self._refinements(graph)[-1] if zoom else graph)
-            yield from self._roots(apart)
+            yield from self._from_cloud(apart) if zoom else ()
+            yield from self._cycles(apart)
+        else:
+            yield from self.probe() if zoom else ()
+            apart = self._links
         yield from self._long_roots(apart)
         yield from self._connections(self._links)
 
@@ -72,7 +76,8 @@ class Scout:
         """Orbits near points that are thought to be on the set."""
         search, points = self._search, confine(points.double(), self._f.periodic)
         links = Links(Strided(self._f), search.random.some(points, self._budget), 0.0, search.neighbors)
-        yield from self._roots(links)
+        yield from self._from_cloud(links)
+        yield from self._cycles(links)
         yield from self._long_roots(links)
         yield from self._connections(links)
 
@@ -112,7 +117,7 @@ class Scout:
         kept = wrap(walks[:, 2 * _WALK] - guesses, f.periodic).norm(dim=1) < 0.1
         return len(walks) > 0 and not (arrived & kept).double().mean() > 0.25
 
-    def _roots(self, links: Links) -> Iterator[Outcome]:
+    def _from_cloud(self, links: Links) -> Iterator[Outcome]:
         search, f, random, width = self._search, self._f, self._search.random, links.slack
         far = links.points[search.pool.vacant(links.points, search.pool.resolution / 16 + width)]
         if not len(far):
@@ -122,6 +127,9 @@ class Scout:
         motion = wrap(f(far) - far, f.periodic).norm(dim=1).nan_to_num(math.inf)
         stillest = far[motion.argsort(stable=True)[: 4 * _STARTS]]
         yield from self._from_points(torch.cat([random.some(far, 4 * _STARTS), stillest]))
+
+    def _cycles(self, links: Links) -> Iterator[Outcome]:
+        search, random = self._search, self._search.random
         if len(starts := self._far(links, self._starts)):
             starts = starts.repeat(min(4, self._starts // len(starts)))
             walks = links.walk(starts, 0, 4 * _WALK * links.stride, random)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from itertools import chain
 
 from torch import Tensor
 
@@ -13,7 +12,6 @@ from .audit import audit, purge
 from .scouts import Scout, rejoined
 from .state import FIRST_RESOLUTION, Search
 
-_OUTLINE = 400  # points that show the set's shape, and are cheap to find again
 _PROBES = 6  # in a row that all find a new piece, before the search gives up
 _NEW_PIECE = 6  # resolutions: about twice the spacing of the final cloud
 
@@ -35,11 +33,11 @@ def explore(search: Search, hints: Tensor | None = None, orbits: Tensor | None =
     scout, size = Scout(search), pool_size(search)
     stages = [
         ("seed", lambda: seed(search, scout, hints)),
-        ("outline", lambda: growth.refine(search, _OUTLINE)),
-        ("audit", lambda: _audit(search, _OUTLINE)),
+        ("outline", lambda: growth.refine(search, growth.OUTLINE)),
+        ("audit", lambda: _audit(search, growth.OUTLINE, search.longest // 8)),
         ("fill", lambda: _fill(search, size, orbits)),
         ("probe", lambda: _probe(search, scout, size, hints)),
-        ("audit", lambda: _audit(search, size)),
+        ("audit", lambda: _audit(search, size, search.longest)),
     ]
     for name, stage in stages[search.findings.stage :]:
         yield from stage()
@@ -51,9 +49,9 @@ def seed(search: Search, scout: Scout, hints: Tensor | None = None) -> Progress:
     if hints is not None:
         growth.admit(search, scout.follow(hints))
     growth.admit(search, scout.probe())
-    yield from growth.saturate(search, _OUTLINE)
+    yield from growth.saturate(search, growth.OUTLINE)
     if len(gaps := growth.admit(search, scout.probe_apart())):
-        yield from growth.saturate(search, _OUTLINE, around=gaps)
+        yield from growth.saturate(search, growth.OUTLINE, around=gaps)
 
 
 def _fill(search: Search, size: int, orbits: Tensor | None) -> Progress:
@@ -68,7 +66,7 @@ def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Pro
     pool = search.pool
     for _ in range(_PROBES):
         known, radius = search.neighbors.index(pool.points) if len(pool) else None, pool.resolution
-        gaps = growth.admit(search, chain(scout.probe(), scout.probe_apart(zoom=True)))
+        gaps = growth.admit(search, scout.probe_apart(zoom=True))
         if hints is not None:
             gaps, hints = gaps.new_tensor([*gaps, *growth.admit(search, scout.follow(hints))]), None
         if not len(gaps):
@@ -83,7 +81,7 @@ def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Pro
             continue
         # The piece may be far larger than the rest. Nothing stored is lost by starting coarsely.
         growth.coarsen(search, FIRST_RESOLUTION)
-        yield from growth.saturate(search, _OUTLINE, around=gaps)
+        yield from growth.saturate(search, growth.OUTLINE, around=gaps)
         yield from growth.refine(search, size)
     else:
         search.findings.incomplete = "new starts kept finding new pieces"
@@ -92,9 +90,9 @@ def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Pro
         search.findings.incomplete = "a covering keeps a region where no true orbit was found"
 
 
-def _audit(search: Search, size: int) -> Progress:
+def _audit(search: Search, size: int, longest: int) -> Progress:
     """Drop the orbits that were only leaving slowly, and fill the gaps that this opens."""
-    while (found := audit(search, search.longest))[0]:
+    while (found := audit(search, longest))[0]:
         before = len(search.pool)
         purge(search, 2 * found[0])
         if len(search.pool) < 0.995 * before:

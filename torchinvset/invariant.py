@@ -13,18 +13,19 @@ from torch import Tensor
 
 from .base import checks
 from .box import Box, BoxLike, Frame
-from .runs.checkpoint import Checkpoint
 from .dynamics.adopt import Map, own_device
 from .dynamics.inner import InnerMap
 from .energy import mismatch
 from .files.atomic import PathLike
 from .files.points import starting_points
-from .runs.journal import Journal, describe
 from .neighbors import Neighbors
 from .result import Result
+from .runs.checkpoint import Checkpoint
+from .runs.journal import Journal, describe
 from .search.harvest import Harvest, harvest
 from .search.stages import explore, pool_size
-from .search.state import AUTO_HORIZONS, Search
+from .search.state import Search
+from .search.tuning import HORIZONS
 from .status import Status
 
 _ENERGY_SAMPLE = 20_000  # points of the pool that a round's energy is taken on
@@ -117,7 +118,7 @@ class _Job:
             raise ValueError(f"horizon must be 'auto' or a whole number, not {horizon!r}")
         fixed = None if horizon == "auto" else checks.whole_number("horizon", horizon)
         job = cls(frame, Neighbors(backend, frame.periodic), n, seed, fixed, keep_orbits, progress)
-        first = fixed or AUTO_HORIZONS[0]
+        first = fixed or HORIZONS[0]
         checks.within_limits(n, frame.dim, first, job.memory(first), frame.device)
         return job
 
@@ -135,7 +136,12 @@ class _Job:
 
 
 def _run(
-    job: _Job, f: Map, *, start: Any = None, checkpoint: PathLike | None = None, hints: Tensor | None = None
+    job: _Job,
+    f: Map,
+    *,
+    start: Any = None,
+    checkpoint: PathLike | None = None,
+    hints: Tensor | None = None,
 ) -> Result:
     began, frame = time.perf_counter(), job.frame
     given = hints if start is None else starting_points(start, frame.dim)
@@ -146,7 +152,7 @@ def _run(
     hints = None if given is None else frame.to_inner(given.to(frame.device, torch.float64))
     with Journal(pool_size(search), job.progress, began, earlier) as journal:
         try:
-            for stage in explore(search, hints, saved.orbits if saved else None):
+            for stage in explore(search, hints, saved.inherited if saved else None):
                 if stage:
                     journal.record(stage, _energy(search, search.pool.points), len(search.pool))
                 journal.advance_to(len(search.pool))
@@ -157,10 +163,12 @@ def _run(
             if saved:
                 saved.save_search(search, journal.records)
             found = harvest(search, job.keep_orbits, interrupted=True)
-        journal.record("harvest", _energy(search, found.points, len(found.points)), len(found.points))
+        journal.record(
+            "harvest", _energy(search, found.points, len(found.points)), len(found.points)
+        )
     settings = {"map": describe(f), **job.problem(), "backend": job.neighbors.backend}
     settings |= {"device": str(frame.device), "dtype": str(frame.dtype)}
-    settings |= {"kernels": inner.path, "evaluations": inner.evaluations}
+    settings |= {"kernels": inner.path, "evaluations": inner.effort.evaluations}
     if start is not None and given is not None:
         settings["start"] = (
             str(start) if isinstance(start, str | os.PathLike) else f"{len(given)} points"
@@ -189,8 +197,9 @@ def _energy(search: Search, points: Tensor, most: int = _ENERGY_SAMPLE) -> float
 
 def _message(search: Search, found: Harvest) -> str:
     count, unit = len(found.points), search.f.frame.unit
+    missing = search.findings.incomplete or "the witnesses of some points failed"
     undecided = (
-        f"some orbits neither left nor settled in {search.longest:,} steps"
+        f"some orbits neither left nor settled in {search.f.effort.longest:,} steps"
         if len(search.doubts())
         else "a cycle has a multiplier too near 1 to tell what lies beside it"
     )
@@ -198,9 +207,9 @@ def _message(search: Search, found: Harvest) -> str:
         Status.CONVERGED: "every point has a true orbit, and new starts find no gap",
         Status.FINITE: f"the set has just {count} point{'s' * (count != 1)}",
         Status.EMPTY: "no orbit was found that stays in the box. Try a larger box",
-        Status.INCOMPLETE: f"pieces may be missing: {search.findings.incomplete or 'no witness held'}. "
+        Status.INCOMPLETE: f"pieces may be missing: {missing}. "
         "Try a smaller box, a larger n, or points on the set as start=",
-        Status.INTERRUPTED: "stopped early: each point has a true orbit, but the cloud may have gaps",
+        Status.INTERRUPTED: "stopped early: the points are right, but the cloud may have gaps",
         Status.UNSETTLED: f"{undecided}, so the set may reach further than the cloud. A neutral or "
         "very slow direction is the usual cause; for a flow, try a larger T",
         Status.PRECISION_LIMIT: f"the set is so thin that only {count} of its points are "

@@ -11,18 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from .base import checks
+from .base.randomness import Random
 from .box import Frame, enclosing_cube, in_cube, wrap
-from .runs.checkpoint import Checkpoint
 from .cloud import PointCloud, check_cloud_size
-from .energies.descent import Descent, split, tamed
 from .dynamics.adopt import Map
 from .dynamics.inner import InnerMap
+from .energies.descent import Descent, split, tamed
 from .files.atomic import PathLike
-from .runs.journal import Journal, describe
 from .lennard_jones import LennardJones
 from .neighbors import Neighbors
-from .base.randomness import Random
 from .result import Result
+from .runs.checkpoint import Checkpoint
+from .runs.journal import Journal, describe
 from .status import Record, Status
 
 _SMALLEST_LEVEL = 250  # points: fewer cannot outline a set

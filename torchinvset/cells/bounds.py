@@ -13,10 +13,13 @@ from torch import Tensor
 
 from ..box import wrap
 from ..dynamics.inner import InnerMap
+from ..dynamics.strided import Strided
 
 _SAMPLES_AT_ONCE = {"cpu": 2**16, "cuda": 2**23}
 _BISECTIONS = 20  # toward the edge of the map's domain
 _FAR = 4.0  # images are cut off here, so that a pole cannot pad a cell without end
+
+SampledMap = InnerMap | Strided
 
 
 def corner_offsets(dim: int, base: int, device: torch.device) -> Tensor:
@@ -25,7 +28,7 @@ def corner_offsets(dim: int, base: int, device: torch.device) -> Tensor:
     return torch.arange(base**dim, device=device)[:, None] // powers % base
 
 
-def child_images(f: InnerMap, parents: Tensor, level: int) -> tuple[Tensor, Tensor]:
+def child_images(f: SampledMap, parents: Tensor, level: int) -> tuple[Tensor, Tensor]:
     """For each child of the `(m, d)` cells of `level`, the block of cells that holds its image.
 
     A block is its first cell and its extent along each axis, both `(m · 2^d, d)`. It may run past
@@ -50,7 +53,7 @@ def child_images(f: InnerMap, parents: Tensor, level: int) -> tuple[Tensor, Tens
     return first.view(-1, f.dim), extent.view(-1, f.dim)
 
 
-def _hulls(f: InnerMap, samples: Tensor) -> tuple[Tensor, Tensor]:
+def _hulls(f: SampledMap, samples: Tensor) -> tuple[Tensor, Tensor]:
     """The `(2^d, m, d)` bounds of the children's images, from the `(3^d, m, d)` lattice."""
     images, void = f(samples), None
     if not images.sum().isfinite():
@@ -72,7 +75,7 @@ def _hulls(f: InnerMap, samples: Tensor) -> tuple[Tensor, Tensor]:
     return low, high
 
 
-def _up_to_the_edge(f: InnerMap, samples: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+def _up_to_the_edge(f: SampledMap, samples: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
     """Replace undefined images by those at the domain's edge; also name wholly undefined cells."""
     defined = images.isfinite().all(-1)
     void = ~defined.any(0)

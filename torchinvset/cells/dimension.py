@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.randomness import Random
 from ..box import Box, Frame
 from ..neighbors import Neighbors
 from ..neighbors.nets import voxel_leaders
-from ..base.randomness import Random
 
 _SCALES, _SHIFTS = 14, 8  # grids, and placings of each: one grid can resonate with a fractal
 _FINEST = 3.0  # distances between neighbours: smaller boxes fall between the points

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.jit import kernel
-from ..dynamics.inner import InnerMap
-from .bounds import child_images, corner_offsets
+from .bounds import SampledMap, child_images, corner_offsets
 
 _FIRST_CELLS = 2**12  # coarser cells are too large for a few samples to bound their images
 _UNSEEN, _ALIVE, _DEAD = range(3)
@@ -41,7 +40,7 @@ def centres(cells: Tensor, level: int) -> Tensor:
     return (cells.double() + 0.5) * 2.0 ** (1 - level) - 1
 
 
-def first_graph(f: InnerMap, max_edges: int) -> CellGraph:
+def first_graph(f: SampledMap, max_edges: int) -> CellGraph:
     """The graph of the first level that is fine enough to trust, from the full grid."""
     level = max(1, (_FIRST_CELLS.bit_length() - 1) // f.dim)
     parents = corner_offsets(f.dim, 2 ** (level - 1), torch.device("cpu"))
@@ -57,7 +56,7 @@ def first_graph(f: InnerMap, max_edges: int) -> CellGraph:
     return _pruned(level, cells, offsets, targets)
 
 
-def refined(f: InnerMap, graph: CellGraph, max_edges: int) -> CellGraph:
+def refined(f: SampledMap, graph: CellGraph, max_edges: int) -> CellGraph:
     """The next level. A child can only map into the children of its parent's targets."""
     first, extent = (part.numpy() for part in child_images(f, graph.cells, graph.level))
     # Pages that are never written cost nothing, so the buffer can be as large as the bound.
@@ -165,7 +164,11 @@ def _inherit_edges(
 
 @kernel
 def _mark_futures(
-    offsets: np.ndarray, targets: np.ndarray, state: np.ndarray, cursor: np.ndarray, stack: np.ndarray
+    offsets: np.ndarray,
+    targets: np.ndarray,
+    state: np.ndarray,
+    cursor: np.ndarray,
+    stack: np.ndarray,
 ) -> None:
     """A depth-first path that meets itself or a living cell has a future, all of it."""
     for root in range(len(state)):
@@ -187,7 +190,11 @@ def _mark_futures(
 
 @kernel
 def _mark_pasts(
-    offsets: np.ndarray, targets: np.ndarray, state: np.ndarray, sources: np.ndarray, stack: np.ndarray
+    offsets: np.ndarray,
+    targets: np.ndarray,
+    state: np.ndarray,
+    sources: np.ndarray,
+    stack: np.ndarray,
 ) -> None:
     """Cells that nothing maps into have no past, and take their edges with them."""
     for cell in range(len(state)):

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.randomness import Random
 from ..box import confine, wrap
 from ..dynamics.inner import InnerMap
 from ..neighbors import Neighbors
 from ..orbits.newton import cycles, project
-from ..base.randomness import Random
 from .graph import CellGraph
 from .lookup import CellLookup
 

@@ -13,10 +13,10 @@ from importlib import metadata
 
 import torch
 
+from ..base.randomness import Random
 from ..invariant import invariant_set
 from ..neighbors import Neighbors
 from ..neighbors.keops_setup import missing_tools
-from ..base.randomness import Random
 from ..systems import Connecting1D
 from ..version import __version__
 

@@ -34,7 +34,6 @@ class Engine:
         def observer(rows: Tensor, stages: list[Tensor]) -> None:
             excursions[rows] = excursions[rows].maximum(excursion(frame, stages).double())
 
-        # The conversion makes a new tensor, so a map that overwrites its input does no harm.
         points = frame.to_user(links[:, :-1])
         if self.ode and len(links):
             watching = observer if watch and not self.ode.forced else None
@@ -80,13 +79,21 @@ class Engine:
             # Several steps at a time, since keeping count costs as much as a small map does.
             steps = 1 if self.ode else min(time // 2 + 1, 64, int(totals[rows].max()) - time)
             orbits = self._iterated(points, steps)
-            inside = in_cube(orbits[..., :-1], slack).long().cumprod(0).sum(0).minimum(totals[rows] - time)
+            inside = (
+                in_cube(orbits[..., :-1], slack)
+                .long()
+                .cumprod(0)
+                .sum(0)
+                .minimum(totals[rows] - time)
+            )
             stayed[rows] += inside
             excursions[rows] = excursions[rows].maximum(orbits[0, :, -1].where(inside > 0, 0.0))
             now = slice(*torch.searchsorted(due, due.new_tensor([time, time + steps]), right=True))
             columns = torch.searchsorted(rows, owners[now].contiguous()).clamp_(max=len(rows) - 1)
             reached = due[now] <= stayed[owners[now]]
-            samples[places[now][reached]] = orbits[due[now] - time - 1, columns, :-1][reached].clamp(-1, 1)
+            samples[places[now][reached]] = orbits[due[now] - time - 1, columns, :-1][
+                reached
+            ].clamp(-1, 1)
             time += steps
             going = (inside == steps) & (totals[rows] > time)
             rows, points = rows[going], orbits[-1, going, :-1].clamp(-1, 1)

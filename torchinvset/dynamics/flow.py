@@ -41,7 +41,9 @@ def integrating_with(integrator: Integrator) -> Iterator[None]:
 
 def euler_step(flow: Flow, rows: Tensor) -> Tensor:
     """An integrator for checks of the field, which calls it just once."""
-    return rows + flow.T * flow._problem(rows).velocity(rows.new_full((len(rows),), flow.t0), rows.clone())
+    return rows + flow.T * flow._problem(rows).velocity(
+        rows.new_full((len(rows),), flow.t0), rows.clone()
+    )
 
 
 class Flow(nn.Module):

@@ -150,7 +150,7 @@ class _FlowSteps(_Steps):
         arguments = (example.new_full((1,), ode.t0), frame.to_user(example))
         field = trace(lambda t, x: [ode.velocity(t, x)], arguments)
         self._ode = replace(ode, velocity=partial(inlined, field))
-        self._widths = [self.dim] * 5 + [1] * 6
+        self._widths = [self.dim] * 5 + [1] * 7
         self.width = sum(self._widths)
 
     def image(self, state: Tensor, link: Tensor) -> Step:
@@ -196,7 +196,9 @@ class _FlowSteps(_Steps):
             peak = peak.maximum(excursion(self.frame, stages)[:, None]).where(accepted, peak)
         lost, stuck = scheme.failures(self._ode, after)
         arrived = lost | (after.elapsed >= 1)
-        phase = torch.full_like(peak, self._GOING).where(~arrived, self._NEW).where(~stuck, self._STUCK)
+        phase = (
+            torch.full_like(peak, self._GOING).where(~arrived, self._NEW).where(~stuck, self._STUCK)
+        )
         image = self.frame.to_inner(after.x).where(~lost, torch.nan)
         state = torch.cat([*after, phase, peak], 1)
         return Step(state, torch.cat([image, peak], 1), arrived[:, 0], stuck[:, 0])

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..box import Frame, in_cube, wrap
 from ..kernels.scan import Spans
 from .adopt import adopt
+from .effort import Effort
 from .engine import linked
 from .generated import CompiledEngine
 from .numpy_map import NumpyMap, with_gradient
@@ -45,16 +46,15 @@ class InnerMap:
                 f"the box is too small for its distance from 0 in {dtype}: rounding alone is "
                 f"{rounding:.0e} of its size. Use float64, or shift the coordinates"
             )
-        self._engine, self.path, flows = fastest_engine(self._f, frame, self.samples, dtype, rounding)
-        self._dtype = dtype
-        self.compiled = isinstance(self._engine, CompiledEngine)
-        ode = self._engine.ode
+        self._engine, self.path, flows = fastest_engine(
+            self._f, frame, self.samples, dtype, rounding
+        )
+        self._dtype, ode = dtype, self._engine.ode
         #: Whether the map follows an autonomous flow, whose trajectories fill the time between.
         self.continuous = ode is not None and not ode.forced
         #: Whether a step is an integration, which costs as much as a hundred steps of a small map.
         self.integrates = flows > 0
-        #: Points carried one step so far, tangents included; and calls of torch's own loops.
-        self.evaluations = self._linearized = self._calls = self.solved = 0
+        self.effort = Effort(self.dim, self.integrates, isinstance(self._engine, CompiledEngine))
         #: The rounding error of an image.
         self.noise = max(rounding, self._measured_noise())
         #: The largest defect that a true orbit may have.
@@ -64,29 +64,20 @@ class InnerMap:
         #: The largest jump between two stretches of orbit that count as one.
         self.jump = max(self.tolerance, _ROUNDINGS * self.accuracy)
 
-    @property
-    def work(self) -> float:
-        """A rough count of the effort so far, in steps of a small compiled map."""
-        steps = self.evaluations - (self.dim + 1) * self._linearized
-        steps += 4000 * self._calls * (not self.compiled)
-        return steps * (25 if self.integrates else 0.5) + self._linearized * self.linearization_work + self.solved * (2 + self.dim**2 / 3)
-
-    @property
-    def linearization_work(self) -> float:
-        """The same for one link in one step of Newton's method."""
-        return (self.dim + 1) * (25 if self.integrates else 0.5) + 3 + self.dim**2 / 2
-
     @torch.no_grad()
     def __call__(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
         """The images of `(..., d)` points. A `continuous` map takes durations, in units of T."""
-        links = linked(points.reshape(-1, self.dim), durations)
-        self.evaluations += len(links)
-        return self._engine.images(links)[:, :-1].to(points.dtype).contiguous().view(points.shape)
+        rows = points.reshape(-1, self.dim)
+        self.effort.evaluations += len(rows)
+        if not self.integrates:  # for one step, torch is as fast as a kernel
+            return self._evaluate(rows).reshape(points.shape)
+        images = self._engine.images(linked(rows, durations))[:, :-1]
+        return images.to(points.dtype).contiguous().view(points.shape)
 
     @torch.no_grad()
     def stays_inside(self, points: Tensor) -> Tensor:
         """Whether the trajectory from each of `(n, d)` points to its image stays in the cube."""
-        self.evaluations += len(points)
+        self.effort.evaluations += len(points)
         return self._engine.images(linked(points), watch=True)[:, -1] <= 1 + self.jump
 
     @torch.no_grad()
@@ -95,13 +86,14 @@ class InnerMap:
         if not (self.continuous and len(points) and (ode := self._engine.ode)):
             return torch.zeros_like(points)
         given = self.frame.to_user(points).to(self._dtype)
-        return (ode.velocity(given[:, 0], given) * ode.T / self.frame.radius).to(points).nan_to_num()
+        return (
+            (ode.velocity(given[:, 0], given) * ode.T / self.frame.radius).to(points).nan_to_num()
+        )
 
     @torch.no_grad()
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans) -> None:
         """See `Engine.linearize`."""
-        self._linearized += (count := int(spans.counts.sum()))
-        self.evaluations += (self.dim + 1) * count
+        self.effort.evaluations += (self.dim + 1) * int(spans.counts.sum())
         self._engine.linearize(links, outputs, spans, self.noise)
 
     def jacobians(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
@@ -119,9 +111,11 @@ class InnerMap:
         See `Engine.simulate`.
         """
         samples = starts.new_zeros(len(gaps), self.dim)
-        stayed, excursions = self._engine.simulate(starts, gaps[:, None], samples, spans, self.jump / 2)
-        self.evaluations += int(stayed.sum()) + len(starts)
-        self._calls += int(stayed.max()) if len(stayed) else 0
+        stayed, excursions = self._engine.simulate(
+            starts, gaps[:, None], samples, spans, self.jump / 2
+        )
+        self.effort.evaluations += int(stayed.sum()) + len(starts)
+        self.effort.turns += int(stayed.max()) if len(stayed) else 0
         return samples, stayed, (excursions <= 1 + self.jump) & self.continuous
 
     def differentiable(self, points: Tensor) -> Tensor:
@@ -133,6 +127,7 @@ class InnerMap:
     def _evaluate(self, points: Tensor) -> Tensor:
         if not len(points):
             return points.clone()
+        # The conversion makes a new tensor, so a map that overwrites its input does no harm.
         return self.frame.to_inner(self._f(self.frame.to_user(points)))
 
     @cached_property
@@ -153,10 +148,7 @@ class InnerMap:
     def _measured_noise(self) -> float:
         """Catches a long computation, float32, or a loose solver inside the map."""
         offsets = self.samples.new_tensor([-2, -1, 0, 1, 2]) * _NOISE_STEP[self.frame.dtype]
-        points = self.samples + offsets[:, None, None] * self.samples.flip(0)
-        with torch.no_grad():  # a trace has none of the map's own conversions to float32
-            images = self(points) if self.integrates else self._evaluate(points.flatten(0, 1))
-        images = images.view(points.shape)
+        images = self(self.samples + offsets[:, None, None] * self.samples.flip(0))
         fourth = wrap(images - images[2], self.periodic).diff(n=4, dim=0).abs().amax((0, 2))
         fourth = fourth[in_cube(images[2], 1.0) & fourth.isfinite()]
         # A fourth difference is about 8 times its terms' noise. The quantile ignores rare jumps.

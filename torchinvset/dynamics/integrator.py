@@ -38,7 +38,8 @@ def _advance(
 ) -> None:
     """Carry these rows of x to their ends, in place."""
     differentiate = torch.is_grad_enabled() and (
-        x.requires_grad or problem.velocity(x.new_full((1,), problem.t0), x[:1].clone()).requires_grad
+        x.requires_grad
+        or problem.velocity(x.new_full((1,), problem.t0), x[:1].clone()).requires_grad
     )
     with torch.no_grad():
         state = scheme.begin(problem, x[rows], durations)
@@ -73,7 +74,9 @@ def _attempt(problem: Problem, state: State, durations: Tensor) -> scheme.Attemp
     group = (first & (step == step[first].max()))[:, 0].nonzero()[:, 0]
     moved = scheme.attempt(problem, _rows(state._replace(step=step), group), durations[group])
     return scheme.Attempt(
-        State(*(old.index_copy(0, group, new) for old, new in zip(state, moved.state, strict=True))),
+        State(
+            *(old.index_copy(0, group, new) for old, new in zip(state, moved.state, strict=True))
+        ),
         torch.zeros_like(first).index_copy(0, group, moved.accepted),
         step,
         [],

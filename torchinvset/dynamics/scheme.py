@@ -19,7 +19,8 @@ from torch import Tensor
 
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 6.0  # the usual limits on the change of step
 _FIRST_STEP = 0.5  # of the duration: most maps take a few steps, and a rejection costs only one
-_SMALLEST_STEP = 1e-14  # of the duration: a jump of the field is crossed before this, a pole never
+_TINY_STEP = 1e-9  # of the duration: only a jump of the field or a singularity asks for less
+_CRAWL = 100  # such attempts in a row cross a jump, but never a singularity
 _ESCAPED = 100.0  # growth past which a trajectory too stiff to finish is taken to be leaving
 _STABLE = 5.0  # step × the field's fastest rate; the method's limit is about 6
 _PROBE = 1e-5  # of the distance travelled, to measure that rate
@@ -53,7 +54,7 @@ class TooStiff(RuntimeError):
 
 
 class State(NamedTuple):
-    """Five `(n, d)` and four `(n, 1)` tensors. Times and steps are fractions of the duration."""
+    """Five `(n, d)` and five `(n, 1)` tensors. Times and steps are fractions of the duration."""
 
     x: Tensor
     origin: Tensor
@@ -67,6 +68,8 @@ class State(NamedTuple):
     elapsed: Tensor
     step: Tensor
     attempts: Tensor
+    #: The latest attempts in a row whose step was tiny.
+    crawled: Tensor
 
 
 class Attempt(NamedTuple):
@@ -89,7 +92,7 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
     change = (nudged - problem.velocity(t, x.clone())).abs().nan_to_num(0.0, 0.0)
     noise = (problem.T * duration).abs().to(x) * change / 16 + 2 * eps * x.abs() + _NOISE_FLOOR
     travelled, rate, step = torch.zeros_like(x), zero + torch.inf, zero + _FIRST_STEP
-    return State(x, x, travelled, noise, direction, rate, zero, step, zero)
+    return State(x, x, travelled, noise, direction, rate, zero, step, zero, zero)
 
 
 def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
@@ -111,9 +114,12 @@ def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
         travelled=travelled.where(accepted, state.travelled),
         fastest=fastest,
         rate=rate / size,
-        elapsed=torch.where(size == remaining, 1.0, state.elapsed + size).where(accepted, state.elapsed),
+        elapsed=torch.where(size == remaining, 1.0, state.elapsed + size).where(
+            accepted, state.elapsed
+        ),
         step=size * (_SAFETY / error.sqrt().sqrt().sqrt()).clamp(_SHRINK, _GROW),
         attempts=state.attempts + 1,
+        crawled=(state.crawled + 1).where(size < _TINY_STEP, 0.0),
     )
     return Attempt(following, accepted, size, stages)
 
@@ -122,7 +128,7 @@ def failures(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     """`(n, 1)` each: the trajectories that blow up, and those that have used up their steps."""
     hopeless = state.step * (problem.max_steps - state.attempts) < 1 - state.elapsed
     size, began = (x.abs().amax(1, keepdim=True) for x in (state.x, state.origin))
-    lost = hopeless & ((size > _ESCAPED * began.clamp(min=1)) | (state.step < _SMALLEST_STEP))
+    lost = hopeless & ((size > _ESCAPED * began.clamp(min=1)) | (state.crawled > _CRAWL))
     if problem.box:
         outside = ((state.x - problem.box[0]).abs() > problem.box[1]).any(1, keepdim=True)
         lost = lost | (hopeless & outside & (state.attempts >= problem.max_steps / 50))

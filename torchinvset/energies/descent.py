@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor, nn
 
+from ..base.randomness import Random
 from ..box import wrap
 from ..dynamics.inner import InnerMap
 from ..energy import infinite, mismatch
 from ..neighbors import Neighbors
 from ..neighbors.blocks import nearby_order
-from ..base.randomness import Random
 
 _HISTORY = 10  # L-BFGS keeps twice this many copies of the cloud
 _EVALUATIONS = 26  # for one line search; torch's default leaves a single step none

@@ -13,7 +13,9 @@ import numpy as np
 
 from .atomic import PathLike, replacing
 
-FORMAT_VERSION = 2  # the newest. A file says the oldest that describes it, so older releases read it
+FORMAT_VERSION = (
+    2  # the newest. A file says the oldest that describes it, so older releases read it
+)
 
 
 class Archive(dict[str, np.ndarray]):

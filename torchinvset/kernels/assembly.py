@@ -27,7 +27,9 @@ def assembly(program: Program, updated: int, features: str) -> str:
     for number, node in enumerate(program.code):
         writer.node(f"%n{number}", node, program)
     for position, number in enumerate(program.outputs):
-        writer.store(f"%n{number}", position if position < updated else program.inputs + position - updated)
+        writer.store(
+            f"%n{number}", position if position < updated else program.inputs + position - updated
+        )
     body, declarations = "\n".join(writer.lines), "\n".join(sorted(writer.declarations))
     return f"""{declarations}
 define void @kernel(ptr noalias %buffer, ptr noalias %constants, i64 %rows) #0 {{
@@ -51,7 +53,11 @@ attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * writer.width}" }}
 def vector_library() -> ctypes.CDLL | None:
     """glibc's sin, exp and so on for whole registers, which are several times faster."""
     try:
-        return ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL) if platform.machine() == "x86_64" else None
+        return (
+            ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
+            if platform.machine() == "x86_64"
+            else None
+        )
     except OSError:
         return None
 
@@ -116,7 +122,9 @@ class _Writer:
                 self.lines.append(f"{scalar} = extractelement {vector} {source}, i32 {lane}")
             self._call(value := f"{name}.{lane}", op, "double", scalars)
             filled = name if lane == self.width - 1 else f"{value}.in"
-            self.lines.append(f"{filled} = insertelement {vector} {so_far}, double {value}, i32 {lane}")
+            self.lines.append(
+                f"{filled} = insertelement {vector} {so_far}, double {value}, i32 {lane}"
+            )
             so_far = filled
 
     def _call(self, name: str, symbol: str, kind: str, names: list[str]) -> None:

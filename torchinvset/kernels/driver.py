@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import int64, types, uint64
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import kernel
 
+int64: Any = types.int64
+uint64: Any = types.uint64
 _TABLE, _NUMBERS = "float64[:, :]", "int64[::1]"
 
 
@@ -68,7 +70,7 @@ def _drive(
                     buffer[state_width + column, lane] = items[uint64(place), column]
                 busy += 1
             waiting += 1
-        _call(address, buffer.ctypes.data, constants, busy)
+        _call(address, buffer.ctypes.data, constants, busy)  # type: ignore[call-arg]
         for number in range(busy - 1, -1, -1):
             lane = uint64(number)
             place, done = lanes[lane, 1], buffer[stops, lane] != 0
@@ -84,7 +86,9 @@ def _drive(
                     for offset in range(0, items.strides[0], 64):
                         _prefetch(ahead + offset)
                     for column in range(item_width):
-                        buffer[state_width + column, lane] = items[uint64(place + direction), column]
+                        buffer[state_width + column, lane] = items[
+                            uint64(place + direction), column
+                        ]
             if done:
                 row, busy = uint64(lanes[lane, 0]), busy - 1
                 taken[row] = counts[row] - lanes[lane, 2]

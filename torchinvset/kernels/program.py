@@ -57,7 +57,9 @@ class Builder:
             if op in leaves:
                 numbers.append(leaves[op][operands[0]])
             else:
-                numbers.append(self.emit(op, *(operands if op in LEAVES else [numbers[o] for o in operands])))
+                numbers.append(
+                    self.emit(op, *(operands if op in LEAVES else [numbers[o] for o in operands]))
+                )
         return [numbers[output] for output in program.outputs]
 
     def tangents(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
@@ -69,7 +71,9 @@ class Builder:
                 continue
             slopes = [known.get(each) for each in operands]
             if op == "select":
-                known[number] = self.emit(op, operands[0], *(known.get(o, zero) for o in operands[1:]))
+                known[number] = self.emit(
+                    op, operands[0], *(known.get(o, zero) for o in operands[1:])
+                )
             elif op not in _STEP_FUNCTIONS:
                 known[number] = self._chain_rule(number, slopes)
         return [known.get(number, zero) for number in outputs]

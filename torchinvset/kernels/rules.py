@@ -13,8 +13,8 @@ from .program import Untraceable
 
 _Op = Callable[..., Any]
 
-_SAME_NAME = """mul neg lt le eq sqrt floor ceil trunc exp expm1 log log1p sin cos tan sinh cosh tanh
-asin acos atan atan2 asinh acosh atanh erf""".split()  # noqa: SIM905
+_SAME_NAME = """mul neg lt le eq sqrt floor ceil trunc exp expm1 log log1p sin cos tan sinh cosh
+tanh asin acos atan atan2 asinh acosh atanh erf""".split()  # noqa: SIM905
 
 
 def rules(emit: _Op) -> dict[str, _Op]:
@@ -93,7 +93,7 @@ def _logic(emit: _Op) -> dict[str, _Op]:
         a = select(equal(a, -math.inf), -largest if neginf is None else neginf, a)
         return select(equal(a, a), a, nan or 0)
 
-    table = {"not": negation, "and": both, "or": either}
+    table: dict[str, _Op] = {"not": negation, "and": both, "or": either}
     return {f"{kind}_{name}": table[name] for kind in ("logical", "bitwise") for name in table} | {
         "gt": lambda a, b: less(b, a),
         "ge": lambda a, b: at_most(b, a),
@@ -126,12 +126,18 @@ def _activations(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
         smooth = emit("div", emit("log1p", emit("exp", mul(a, beta))), beta)
         return select(above(mul(a, beta), threshold), a, smooth)
 
+    def leaky(a: Any, slope: float = 0.01) -> Any:
+        return select(above(a, 0), a, mul(a, slope))
+
+    def elu(a: Any, alpha: float = 1) -> Any:
+        return select(above(a, 0), a, mul(emit("expm1", a), alpha))
+
     return {
         "sigmoid": sigmoid,
         "silu": lambda a: mul(a, sigmoid(a)),
         "softplus": softplus,
-        "leaky_relu": lambda a, slope=0.01: select(above(a, 0), a, mul(a, slope)),
-        "elu": lambda a, alpha=1: select(above(a, 0), a, mul(emit("expm1", a), alpha)),
+        "leaky_relu": leaky,
+        "elu": elu,
         "gelu": lambda a: mul(mul(a, 0.5), emit("add", emit("erf", mul(a, 0.5**0.5)), 1)),
     }
 
@@ -142,7 +148,9 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
     def fold(by: _Op, a: np.ndarray, dim: Any = None, keepdim: bool = False) -> Any:
         axes = tuple(np.atleast_1d(range(a.ndim) if dim in (None, []) else dim) % a.ndim)
         terms = np.moveaxis(a, axes, range(len(axes)))
-        total = np.asarray(reduce(by, map(np.asarray, terms.reshape(-1, *terms.shape[len(axes) :]))))
+        total = np.asarray(
+            reduce(by, map(np.asarray, terms.reshape(-1, *terms.shape[len(axes) :])))
+        )
         return np.expand_dims(total, axes) if keepdim else total
 
     def mean(a: np.ndarray, dim: Any = None, keepdim: bool = False) -> Any:

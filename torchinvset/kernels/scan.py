@@ -81,7 +81,10 @@ class CompiledScan(Scan):
 
     def __init__(self, step: Callable[[Tensor, Tensor], Step], state: Tensor, item: Tensor) -> None:
         program = trace(lambda *arguments: _whole(step(*arguments)), (state, item))
-        self._address, self._constants = address_of(program, state.shape[1]), np.array(program.constants)
+        self._address, self._constants = (
+            address_of(program, state.shape[1]),
+            np.array(program.constants),
+        )
         self._columns, self._size = item.shape[1] + len(program.outputs), len(program.code)
 
     def __call__(

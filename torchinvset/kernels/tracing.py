@@ -87,7 +87,12 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, op.overloadpacket.__name__.rstrip("_")
         blank = name.removeprefix("new_").removesuffix("_like") in _BLANKS
-        if op.is_view or blank or name == "_unsafe_view" or not self.depends([*args, *kwargs.values()]):
+        if (
+            op.is_view
+            or blank
+            or name == "_unsafe_view"
+            or not self.depends([*args, *kwargs.values()])
+        ):
             return op(*args, **kwargs)
         found = self._follow(op, name, args, kwargs)
         result = op(*args, **kwargs)
@@ -105,7 +110,9 @@ class _Recorder(TorchDispatchMode):
             return self._constants(np.zeros(()))
         if name in _MOVES and not self.depends(args[1:]):  # rearrange the nodes as the entries
             many = not isinstance(args[0], Tensor)
-            parts = [torch.from_numpy(self.nodes(part) + 1) for part in (args[0] if many else args[:1])]
+            parts = [
+                torch.from_numpy(self.nodes(part) + 1) for part in (args[0] if many else args[:1])
+            ]
             moved = op(parts if many else parts[0], *args[1:], **kwargs).numpy() - 1
             return np.where(moved < 0, self.builder.emit("literal", 0.0), moved)
         if name == "_local_scalar_dense":
@@ -131,7 +138,9 @@ class _Recorder(TorchDispatchMode):
         if not self.depends(value):
             size = value.untyped_storage().nbytes() // value.element_size()
             whole = size == value.numel()  # else its other entries stay as constants
-            shadow = np.zeros(size, int) if whole else self.nodes(value.as_strided((size,), (1,), 0))
+            shadow = (
+                np.zeros(size, int) if whole else self.nodes(value.as_strided((size,), (1,), 0))
+            )
             self._shadows[_address(value)] = value, shadow  # the tensor keeps its address taken
         self._shadow(value)[...] = nodes
 

@@ -74,7 +74,9 @@ class Chain:
         eye = torch.eye(dim, dtype=points.dtype, device=points.device)
         slopes = linearized[:, dim:].view(-1, dim, dim) - eye
         normal = slopes @ slopes.mT + (damping[:, None, None] + _ROUNDING**2) * eye
-        forces = torch.linalg.solve_ex(normal, wrap(linearized[:, :dim] - points, self._periodic))[0]
+        forces = torch.linalg.solve_ex(normal, wrap(linearized[:, :dim] - points, self._periodic))[
+            0
+        ]
         moved = confine(points - _times(slopes.mT, forces).nan_to_num(), self._periodic)
         self.points[rows], self.points[rows + 1] = moved, moved
 
@@ -85,14 +87,18 @@ class Chain:
         """Write the new links to `moved`, and return the first point's change."""
         dim, known = self._dim, (self._known, self._estimates)
         states = force.new_zeros(len(force), 3 * dim + dim * dim + 1)
-        states[:, : 3 * dim + 1] = torch.cat([self.points[spans.first], force, velocity, damping[:, None]], 1)
+        states[:, : 3 * dim + 1] = torch.cat(
+            [self.points[spans.first], force, velocity, damping[:, None]], 1
+        )
         states[:, 3 * dim + 1 :: dim + 1] = float(not pinned)
         self._passes[1](states, *known, spans)
         states = torch.cat([force, force, velocity], 1)
         self._passes[2](states, self._table, moved, spans, -1)
         return states[:, dim : 2 * dim]
 
-    def _opening(self, spans: Spans, damping: Tensor, velocity: Tensor, force: Tensor, scratch: Tensor) -> Tensor:
+    def _opening(
+        self, spans: Spans, damping: Tensor, velocity: Tensor, force: Tensor, scratch: Tensor
+    ) -> Tensor:
         """The last point's change less the first's, under this force between them."""
         first = self._smooth(spans, damping, velocity, False, force.expand_as(velocity), scratch)
         mean, covariance = self._estimates[spans.last].split([self._dim, self._dim**2], 1)
@@ -101,8 +107,9 @@ class Chain:
 
 def products(jacobians: Tensor, spans: Spans) -> Tensor:
     """The `(B, d, d)` product of each span of `(N, d, d)` Jacobians, with the last on the left."""
-    dim, like = jacobians.shape[1], {"dtype": jacobians.dtype, "device": jacobians.device}
-    states = torch.eye(dim, **like).flatten().repeat(len(spans.first), 1)
+    dim = jacobians.shape[1]
+    states = jacobians.new_zeros(len(spans.first), dim * dim)
+    states[:, :: dim + 1] = 1
     scan = _product_pass(dim, jacobians.device.type == "cpu" and dim <= _COMPILED_DIMS)
     scan(states, items := jacobians.flatten(1), items[:, :0], spans)
     return states.view(-1, dim, dim)
@@ -121,14 +128,20 @@ def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, 
     def measure(state: Tensor, row: Tensor) -> Step:
         arrival, stretched, worst, rounding = state.split([dim, 1, 1, 1], 1)
         point, *_, image, jacobian = row.split(widths[:6], 1)
-        defect = wrap(arrival - point, periodic).abs().amax(1, keepdim=True) / stretched.clamp(min=1)
+        defect = wrap(arrival - point, periodic).abs().amax(1, keepdim=True) / stretched.clamp(
+            min=1
+        )
         stretched = rounding * jacobian.abs().sum(1, keepdim=True)
         return Step(torch.cat([image, stretched, defect.maximum(worst), rounding], 1), row[:, :0])
 
     def forward(state: Tensor, row: Tensor) -> Step:
         arrival, mean, velocity, damping, prior = state.split([dim, dim, dim, 1, dim * dim], 1)
         point, _, shift, freedom, image, jacobian = row.split(widths[:6], 1)
-        prior, jacobian, freedom = prior.reshape(square), jacobian.reshape(square), freedom[..., None]
+        prior, jacobian, freedom = (
+            prior.reshape(square),
+            jacobian.reshape(square),
+            freedom[..., None],
+        )
         eye = torch.eye(dim, dtype=row.dtype, device=row.device)
         gain = freedom * inverse(prior + freedom * eye)
         mean, covariance = _times(gain, mean + wrap(arrival - point, periodic)), gain @ prior
@@ -159,7 +172,9 @@ def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, 
 @cache
 def _product_pass(dim: int, compiled: bool) -> Scan:
     def multiply(state: Tensor, row: Tensor) -> Step:
-        return Step((row.reshape(-1, dim, dim) @ state.reshape(-1, dim, dim)).flatten(1), row[:, :0])
+        return Step(
+            (row.reshape(-1, dim, dim) @ state.reshape(-1, dim, dim)).flatten(1), row[:, :0]
+        )
 
     return _scan(multiply, dim * dim, dim * dim, compiled)
 

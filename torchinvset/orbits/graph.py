@@ -25,7 +25,7 @@ _FLOW_TICKS = 2**30
 
 
 class Stretches(NamedTuple):
-    """One row for each. Until they are stored, `begin` and `end` count from their own first point."""
+    """One row for each. Until it is stored, its `begin` and `end` count from its first point."""
 
     begin: Tensor
     end: Tensor
@@ -43,6 +43,13 @@ class Stretches(NamedTuple):
     #: Whether its future has turned out to leave. It is then only the past of others.
     doomed: Tensor
 
+    @classmethod
+    def plain(cls, ends: Tensor, efolding: Tensor, whole: Tensor, **columns: Tensor) -> Stretches:
+        """They begin at their first point and are open at both ends, but for the `columns`."""
+        zero, no = torch.zeros_like(ends), torch.zeros_like(whole)
+        plain = cls(zero, ends, zero + OPEN, zero + OPEN, zero, whole, efolding, no, no)
+        return plain._replace(**columns)
+
     def take(self, which: Tensor) -> Stretches:
         return Stretches(*(column[which] for column in self))
 
@@ -54,7 +61,7 @@ class OrbitGraph:
         self._f, self.margin, self.tick = f, margin, _FLOW_TICKS if f.continuous else 1
         self._storage, self._stored = f.samples.new_empty(0, f.dim, dtype=torch.float64), 0
         none = self._storage.new_zeros(0, dtype=torch.long)
-        self.stretches = Stretches(*[none] * 5, none > 0, self._storage.new_zeros(0, 2), none > 0, none > 0)
+        self.stretches = Stretches.plain(none, self._storage.new_zeros(0, 2), none > 0)
 
     def __len__(self) -> int:
         return len(self.stretches.begin)
@@ -97,6 +104,10 @@ class OrbitGraph:
     def whole(self, sites: Tensor) -> Tensor:
         return self.stretches.whole[self.stretch_of(sites)]
 
+    def on_the_set(self, sites: Tensor) -> Tensor:
+        """A site between two samples is only if its whole trajectory stays in the box."""
+        return (sites % self.tick == 0) | self.whole(sites)
+
     def steps(self) -> Spans:
         """The stored points that lie on the stretches, as rows of `points`."""
         first, last = self.stretches.begin // self.tick, self.stretches.end // self.tick
@@ -118,7 +129,9 @@ class OrbitGraph:
 
     def fixed_points(self) -> Tensor:
         table = self.stretches
-        return table.begin[(table.destination == table.begin) & (table.end - table.begin == self.tick)]
+        return table.begin[
+            (table.destination == table.begin) & (table.end - table.begin == self.tick)
+        ]
 
     def at(self, sites: Tensor) -> Tensor:
         if self.tick == 1:
@@ -137,7 +150,9 @@ class OrbitGraph:
         It is cut short at an open end, or with `overrun` where the stored points give out.
         """
         table, tick, runs = self.stretches, self.tick, []
-        edges, links = (table.end, table.destination) if direction > 0 else (table.begin, table.origin)
+        edges, links = (
+            (table.end, table.destination) if direction > 0 else (table.begin, table.origin)
+        )
         rows, left = torch.arange(len(sites), device=sites.device), steps + 1
         counts, stretch = torch.zeros_like(left), self.stretch_of(sites)
         while len(rows):
@@ -145,7 +160,9 @@ class OrbitGraph:
             cyclic = table.destination[stretch] == begin
             room = (edge - sites) * direction // tick + 1
             if overrun:
-                room = room + (link == OPEN) * (table.overrun[stretch] if direction > 0 else self.margin)
+                room = room + (link == OPEN) * (
+                    table.overrun[stretch] if direction > 0 else self.margin
+                )
             taken = torch.where(cyclic, left, room.clamp(min=0).minimum(left))
             earliest = sites if direction > 0 else sites - (taken - 1) * tick
             period = torch.where(cyclic, table.end[stretch] - begin, 2**62)

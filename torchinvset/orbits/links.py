@@ -5,28 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..box import confine
-from ..dynamics.inner import InnerMap
-from ..neighbors import Index, Neighbors
 from ..base.randomness import Random
+from ..box import confine
+from ..dynamics.strided import Strided
+from ..neighbors import Index, Neighbors
 
 _CHOICES = 3  # near links to choose from: the nearest alone gives too few different orbits
-
-
-class Strided:
-    """Several steps of a map as one, for maps that move too little to link a cloud by."""
-
-    def __init__(self, f: InnerMap, stride: int = 1) -> None:
-        self.f, self.stride = f, stride
-        self.frame, self.dim, self.periodic, self.noise = f.frame, f.dim, f.periodic, f.noise
-
-    def __call__(self, points: Tensor) -> Tensor:
-        if self.f.continuous:
-            images = self.f(points, points.new_full(points.shape[:-1], self.stride).flatten())
-            return images.nan_to_num(3.0)  # a blow-up has no edge that is worth looking for
-        for _ in range(self.stride):
-            points = self.f(points)
-        return points
 
 
 class Links:
@@ -48,14 +32,21 @@ class Links:
     def walk(self, starts: Tensor, before: int, after: int, random: Random) -> Tensor:
         """`(B, before + 1 + after, d)` pseudo-orbits through the points with these indices."""
         past, future = [starts], [starts]
-        for path, table, steps in [(past, self._predecessors, before), (future, self._successors, after)]:
+        for path, table, steps in [
+            (past, self._predecessors, before),
+            (future, self._successors, after),
+        ]:
             for choice in random.integers(table.shape[1], -(-steps // self.stride), len(starts)):
                 path.append(table[path[-1], choice])
         points = [self.points[torch.stack(past[:0:-1] + future, 1)]]
         for _ in range(self.stride - 1):
             points.append(confine(self._f(points[-1]).nan_to_num(), self._f.periodic))
         middle = (len(past) - 1) * self.stride
-        return torch.stack(points, 2).flatten(1, 2)[:, middle - before : middle + after + 1].contiguous()
+        return (
+            torch.stack(points, 2)
+            .flatten(1, 2)[:, middle - before : middle + after + 1]
+            .contiguous()
+        )
 
     def _table(self, index: Index, queries: Tensor) -> Tensor:
         distances, links = index.query(queries, min(_CHOICES, len(self.points)))

@@ -68,7 +68,10 @@ class Newton:
 
     def _iterate(self, f: InnerMap, chain: Chain, spans: Spans, freedom: float) -> Tensor:
         self._prepare(f, chain, spans)
-        arrived, orbits = spans.counts < 0, torch.arange(len(spans.first), device=spans.first.device)
+        arrived, orbits = (
+            spans.counts < 0,
+            torch.arange(len(spans.first), device=spans.first.device),
+        )
         record = chain.points.new_full((len(orbits), self.patience), math.inf)
         worst = record[:, 0].clone()
         for step in range(self.steps + 1):
@@ -80,7 +83,12 @@ class Newton:
             going = (gaining & (worst > self.tolerance)).nonzero()[:, 0]
             if step == self.steps or not len(going):
                 break
-            orbits, spans, record, worst = orbits[going], spans.take(going), record[going], worst[going]
+            orbits, spans, record, worst = (
+                orbits[going],
+                spans.take(going),
+                record[going],
+                worst[going],
+            )
             # Levenberg-Marquardt damping: careful far from an orbit, and quadratic near one.
             damping = freedom**0.5 * worst.clamp(max=1) ** 2
             self._step(f, chain, spans, damping + freedom * (self.tolerance / self.reach) ** 2)
@@ -105,17 +113,19 @@ class Newton:
     def _step(self, f: InnerMap, chain: Chain, spans: Spans, damping: Tensor) -> None:
         last = spans.last
         ends = chain.points[last]
+        f.effort.solved += int(spans.counts.sum()) * (f.dim + 1 if self.closed else 1)
         velocity = f.velocities(ends) if self.shift else torch.zeros_like(ends)
         if self.closed:
             chain.step_closed(spans, damping, velocity)
-            f.solved += (f.dim + 1) * int(spans.counts.sum())
         else:
             chain.step(spans, damping, velocity, self.pin_start)
         if self.pin_end:
             chain.points[last] = ends
         if self.shift:  # a lone link of no duration would close at any point
             least = torch.where(spans.counts > 2, 0.001, 0.5).to(ends)
-            chain.durations[last - 1] = chain.durations[last - 1].nan_to_num(1).clamp(least, 2 - least)
+            chain.durations[last - 1] = (
+                chain.durations[last - 1].nan_to_num(1).clamp(least, 2 - least)
+            )
 
 
 def nudged(f: InnerMap, guesses: Paths) -> Paths:
@@ -123,13 +133,14 @@ def nudged(f: InnerMap, guesses: Paths) -> Paths:
     chain, spans = Chain(guesses.values, f.periodic), guesses.spans
     chain.end_at(spans.last)
     f.linearize(chain.links, chain.linearized, Spans(spans.first, spans.counts - 1))
+    f.effort.solved += len(chain.points)
     damping = chain.points.new_full((len(guesses),), f.tolerance)
     chain.step(spans, damping, torch.zeros_like(guesses.heads), pinned=False)
     return Paths(chain.points, guesses.counts)
 
 
 def project(f: InnerMap, orbits: Tensor) -> Tensor:
-    """Move `(B, L, d)` pseudo-orbits onto true orbits, patiently and in place. Says which arrived."""
+    """Move `(B, L, d)` pseudo-orbits onto true orbits, in place, and say which arrived."""
     found = Newton(f.tolerance, 32, 2 * _PATIENCE).solve(f, Paths.of(orbits))
     orbits.copy_(found.paths.values.view(orbits.shape))
     return found.arrived

@@ -65,6 +65,11 @@ class Paths:
             first = first + part.counts
         return joined
 
+    def padded(self, length: int) -> Tensor:
+        """The `(B, length, d)` first points of each sequence, with its last repeated."""
+        times = torch.arange(length, device=self.counts.device).minimum(self.counts[:, None] - 1)
+        return self.values[self.first[:, None] + times]
+
     def first_time(self, flags: Tensor) -> Tensor:
         """The first place in each sequence whose row is flagged, or else its length."""
         rows = torch.cat([flags.nonzero()[:, 0], self.counts.sum()[None]])
@@ -73,7 +78,9 @@ class Paths:
     def last_time(self, flags: Tensor) -> Tensor:
         """The last such place, or else −1."""
         rows = torch.cat([self.counts.new_full((1,), -1), flags.nonzero()[:, 0]])
-        return (rows[torch.searchsorted(rows, self.first + self.counts) - 1] - self.first).clamp(min=-1)
+        return (rows[torch.searchsorted(rows, self.first + self.counts) - 1] - self.first).clamp(
+            min=-1
+        )
 
 
 def batches(counts: Tensor, rows: int, fewest: int = 1) -> Iterator[slice]:

@@ -11,7 +11,6 @@ from ..base.randomness import Random
 from ..box import wrap
 
 SAMPLES = 256  # of an orbit in one test: the mean lag then scatters by about 0.02
-_LEAST_LAG = 0.25  # four such deviations below the 1/3 of samples in random order
 
 
 def return_times(orbits: Tensor, counts: Tensor | None, periodic: tuple[int, ...]) -> Tensor:
@@ -28,7 +27,7 @@ def return_times(orbits: Tensor, counts: Tensor | None, periodic: tuple[int, ...
 
 
 def stationary(samples: Tensor, noise: float, periodic: tuple[int, ...], random: Random) -> Tensor:
-    """Which `(B, SAMPLES, d)` orbits neither drift nor decay by more than `noise`, in any direction.
+    """Which `(B, SAMPLES, d)` orbits neither drift nor decay by more than `noise`.
 
     On an orbit that drifts, neighbours in space are neighbours in time (Kennel, 1997). Each
     principal axis is scaled to the same variance first, so chaos along one cannot hide another.
@@ -44,4 +43,5 @@ def stationary(samples: Tensor, noise: float, periodic: tuple[int, ...], random:
         distances = torch.cdist(part, part)
         distances.diagonal(dim1=1, dim2=2).fill_(math.inf)
         lags.append((distances.argmin(2) - times).abs().double().mean(1))
-    return torch.cat(lags) > _LEAST_LAG * SAMPLES
+    # In random order the mean lag is a third of the samples. A quarter is four deviations less.
+    return torch.cat(lags) > SAMPLES / 4

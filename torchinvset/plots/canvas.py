@@ -10,8 +10,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 
-from ..box import Box
 from ..base.checks import whole_number
+from ..box import Box
 from ..files.atomic import replacing
 
 INK, FAINT = "#17365d", "#f2b366"

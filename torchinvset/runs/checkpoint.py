@@ -18,6 +18,7 @@ from ..dynamics.inner import InnerMap
 from ..files.archive import Archive, read_archive, write_archive
 from ..files.atomic import PathLike, writable
 from ..orbits.graph import Stretches
+from ..search.stages import Witnesses
 from ..search.state import Findings, Search
 from ..status import Record
 
@@ -33,8 +34,9 @@ class Checkpoint:
         box = {"box": f.frame.box.bounds, "periodic": f.periodic, "dtype": str(f.frame.dtype)}
         self._problem = json.loads(json.dumps({**box, **problem}))
         self._next_save = 0.0
-        #: The witnesses from a checkpoint of version 1, which the search takes in.
-        self.orbits: Tensor | None = None
+        #: The points of a checkpoint of version 1, and the length of its history.
+        self.inherited: Witnesses | None = None
+        self._old = 0
 
     @property
     def due(self) -> bool:
@@ -56,10 +58,11 @@ class Checkpoint:
             )
         return saved, [Record(**record) for record in saved.header["history"]]
 
-    def save(self, history: list[Record], state: Mapping[str, Any], version: int = 1, **arrays: Tensor) -> None:
+    def save(self, history: list[Record], state: Mapping[str, Any], **arrays: Tensor) -> None:
         began = time.monotonic()
         header = {"problem": self._problem, "history": list(map(asdict, history)), **state}
         plain = {name: array.detach().cpu().numpy() for name, array in arrays.items()}
+        version = 2 if "findings" in state else 1  # only the state of a search has changed
         try:
             write_archive(
                 self.path, "checkpoint", header, {"images": self._images.numpy(), **plain}, version
@@ -70,11 +73,13 @@ class Checkpoint:
         self._next_save = now + max(_QUIET_SECONDS, _WORK_PER_SAVE * (now - began))
 
     def save_search(self, search: Search, history: list[Record]) -> None:
+        if self.inherited and all(record.stage != "fill" for record in history[self._old :]):
+            return  # the file of version 1 stays until its points are in the new search
         pool, graph = search.pool, search.graph
         state = {"findings": asdict(search.findings), "resolution": pool.resolution}
         arrays = {"stored": graph.points, **graph.stretches._asdict(), "sites": pool.sites}
         arrays |= {"undecided": search.undecided, "random": search.random.generator.get_state()}
-        self.save(history, state, 2, **arrays, **({} if self.orbits is None else {"orbits": self.orbits}))
+        self.save(history, state, **arrays)
 
     def resume_search(self, search: Search) -> list[Record]:
         """Put the saved state, if any, into a new search, and return its history."""
@@ -86,9 +91,10 @@ class Checkpoint:
             return torch.from_numpy(np.array(saved[name])).to(search.f.frame.device)
 
         if saved.version == 1:
-            self.orbits = _orbits_of_version_1(tensor("orbits"), tensor("sites"), saved.header["horizon"])
+            orbits = tensor("orbits").double().flatten(0, 1)
+            self.inherited = Witnesses(orbits, tensor("sites"), saved.header["horizon"])
+            self._old = len(history)
             return history
-        self.orbits = tensor("orbits") if "orbits" in saved else None
         search.graph.restore(tensor("stored"), Stretches(*map(tensor, Stretches._fields)))
         search.pool.keep(sites := tensor("sites"), search.graph.at(sites))
         search.pool.resolution, search.undecided = saved.header["resolution"], tensor("undecided")
@@ -101,9 +107,3 @@ class Checkpoint:
         apart = wrap(images - self._images, self._f.periodic).abs()
         same = apart <= self._f.tolerance * (1 + images.abs())
         return bool((same | ~(images.isfinite() | self._images.isfinite())).all())
-
-
-def _orbits_of_version_1(orbits: Tensor, sites: Tensor, horizon: int) -> Tensor:
-    """A witness around each point of its pool. Its sites counted the rows of equally long orbits."""
-    times = torch.arange(-min(horizon, 12), min(horizon, 12) + 1, device=sites.device)
-    return orbits.flatten(0, 1)[sites[:, None] + times].double()

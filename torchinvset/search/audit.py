@@ -2,35 +2,43 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..box import confine
 from ..orbits.paths import lifetimes
 from .state import Search
+from .tuning import FEW, STARTS
 
-_ENDS, _TWINS = 512, 8  # open ends that are followed, and copies of each one that leaves
+
+class Audit(NamedTuple):
+    #: The longest time that a doomed orbit took to leave, or 0.
+    doomed: int
+    #: Where the longest runs that stayed have ended.
+    ends: Tensor
 
 
-def audit(search: Search, longest: int) -> tuple[int, Tensor]:
-    """The longest time that a doomed orbit took to leave, or 0; and where the longest runs ended.
+def audit(search: Search, longest: int) -> Audit:
+    """Follow the k-th of some open ends for a k-th of `longest`.
 
-    The k-th end is followed for a k-th of `longest`. One that leaves is not doomed if its twins, a
-    jump away, have quite other lifetimes: then a true orbit that stays is about as close.
+    One that leaves is not doomed if its twins, a jump away, have quite other lifetimes: then a
+    true orbit that stays is about as close.
     """
-    f, graph, random = search.f, search.graph, search.random
-    stretches = graph.stretch_of(random.some(search.pool.sites, _ENDS)).unique()
-    ends = graph.at(graph.stretches.end[random.some(stretches[graph.simulated()[stretches]], _ENDS)])
-    ranks = torch.arange(1, len(ends) + 1, device=ends.device)
-    steps = (longest // ranks).clamp(min=2 * search.findings.patience)
+    f, graph, random, patience = search.f, search.graph, search.random, search.findings.patience
+    stretches = graph.stretch_of(random.some(search.pool.sites, 2 * STARTS)).unique()
+    stretches = random.some(stretches[graph.simulated()[stretches]], len(stretches))
+    ends = graph.at(graph.stretches.end[stretches])
+    steps = (longest // torch.arange(1, len(ends) + 1, device=ends.device)).clamp(min=2 * patience)
     later, stayed, _ = lifetimes(f, ends, steps)
-    left = ((stayed < steps) & (stayed >= search.findings.patience)).nonzero()[:, 0]
-    left = left[stayed[left].argsort(descending=True)[: 2 * _TWINS]]
-    twins = ends[left].repeat_interleave(_TWINS, 0)
+    left = ((stayed < steps) & (stayed >= patience)).nonzero()[:, 0]
+    left = left[stayed[left].argsort(descending=True, stable=True)[: 2 * FEW]]
+    twins = ends[left].repeat_interleave(FEW, 0)
     twins = confine(twins + f.jump * random.directions(len(twins), f.dim), f.periodic)
-    lives = lifetimes(f, twins, 2 * stayed[left].repeat_interleave(_TWINS))[1].view(-1, _TWINS)
+    lives = lifetimes(f, twins, 2 * stayed[left].repeat_interleave(FEW))[1].view(-1, FEW)
     doomed = stayed[left][2 * lives.amax(1) < 3 * lives.amin(1).minimum(stayed[left])]
-    return int(doomed.max()) if len(doomed) else 0, later[stayed == steps][:_TWINS]
+    return Audit(int(doomed.max()) if len(doomed) else 0, later[stayed == steps][:FEW])
 
 
 def purge(search: Search, patience: int) -> None:
@@ -38,6 +46,7 @@ def purge(search: Search, patience: int) -> None:
     graph, pool = search.graph, search.pool
     search.findings.patience, stretches = patience, graph.simulated().nonzero()[:, 0]
     steps = torch.full_like(stretches, patience)
-    graph.doom(stretches[lifetimes(search.f, graph.at(graph.stretches.end[stretches]), steps)[1] < steps])
+    stayed = lifetimes(search.f, graph.at(graph.stretches.end[stretches]), steps)[1]
+    graph.doom(stretches[stayed < steps])
     kept = ~graph.stretches.doomed[graph.stretch_of(pool.sites)]
     pool.keep(pool.sites[kept], pool.points[kept])

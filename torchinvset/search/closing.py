@@ -13,12 +13,13 @@ from ..orbits.newton import cycles
 from ..orbits.paths import simulated
 from ..orbits.stability import multipliers, on_continuum
 from . import growth
-from .scouts import Scout
+from .outline import Outline
+from .scouts import missed_pieces
 from .stages import seed
 from .state import Search
+from .tuning import OUTLINE
 
-_FIRST_POOL, _LAST_POOL = 500, 600_000  # points; the pool triples until it adds no cycle
-_QUIET_ROUNDS = 2
+_LAST_POOL = 600_000  # points; the pool triples until it adds no cycle twice in a row
 _DEGENERATE = 1e-3  # a multiplier this near 1 blurs its point, to about this distance
 _SAMPLED = 0.02  # the spacing of the points that stand for a continuum
 
@@ -35,13 +36,13 @@ class Cycles:
 
 
 def closed_orbits(search: Search, period: int) -> Cycles:
-    f, size = search.f, _FIRST_POOL
-    list(seed(search, scout := Scout(search)))
+    f, size = search.f, OUTLINE
+    list(seed(search, outline := Outline(search)))
     list(growth.refine(search, size))
-    growth.admit(search, scout.probe_apart(zoom=True))
+    growth.admit(search, missed_pieces(search, outline, thorough=True))
     found = f.samples.new_empty(0, period, f.dim)
     isolated, quiet = found.new_zeros(0, dtype=torch.bool), 0
-    while len(search.pool) and quiet < _QUIET_ROUNDS and size <= _LAST_POOL:
+    while len(search.pool) and quiet < 2 and size <= _LAST_POOL:
         list(growth.refine(search, size))
         before = int(isolated.sum())
         found, isolated = _distinct(search, torch.cat([found, cycles(f, _guesses(search, period))]))
@@ -55,7 +56,7 @@ def closed_orbits(search: Search, period: int) -> Cycles:
     values = found.new_zeros(len(found), f.dim, dtype=torch.complex128)
     for least in periods.unique().tolist():
         values[periods == least] = multipliers(f, found[periods == least, :least])
-    complete = not search.findings.incomplete and (quiet >= _QUIET_ROUNDS or not len(search.pool))
+    complete = not search.findings.incomplete and (quiet >= 2 or not len(search.pool))
     return Cycles(found[:, 0], periods, values, isolated, complete)
 
 

@@ -15,9 +15,8 @@ from ..orbits.newton import Newton
 from ..orbits.paths import Paths, simulated
 from ..status import Status
 from .growth import isolated
-from .state import AUTO_HORIZONS, Search
-
-_AT_ONCE = 2**20  # points of witnesses
+from .state import Search
+from .tuning import AT_ONCE, HORIZONS
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,12 @@ def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Har
         if passed.all():
             break
         rows, chosen = (each[~torch.isin(each, untested[~passed])] for each in (rows, chosen))
-        places = top_up(known[rows], torch.searchsorted(rows, chosen), search.n, 0.0, search.neighbors)
+        places = top_up(
+            known[rows], torch.searchsorted(rows, chosen), search.n, 0.0, search.neighbors
+        )
         untested, chosen = rows[places[len(chosen) :]], rows[places]
     points, errors, orbits = map(torch.cat, zip(*parts, strict=True))
-    status = Status.INTERRUPTED if interrupted else _status(search, points, known[rows])
+    status = Status.INTERRUPTED if interrupted else _status(search, points, len(rows))
     if status == Status.UNSETTLED and len(points):
         errors = _with_doubts(search, points, errors)
     spacing = _spacing(search, points, known, status)
@@ -62,7 +63,7 @@ def _horizon(search: Search) -> int:
     """Long enough for a typical point's neighbours to part by a factor of a thousand."""
     efolding = search.graph.efolding(search.pool.sites)[:, 0]
     steps = math.log(1000) * float(efolding.median()) if len(efolding) else 0
-    return min(max(math.ceil(steps), AUTO_HORIZONS[0]), AUTO_HORIZONS[1])
+    return min(max(math.ceil(steps), HORIZONS[0]), HORIZONS[1])
 
 
 def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple[Tensor, ...]:
@@ -72,7 +73,7 @@ def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple
     the point is its error.
     """
     f, graph, length, parts = search.f, search.graph, 2 * horizon + 1, []
-    for some in sites.split(max(1, _AT_ONCE // length)):
+    for some in sites.split(max(1, AT_ONCE // length)):
         steps = torch.full_like(some, horizon)
         past, future = (graph.along(graph.walk(some, steps, way, overrun=True)) for way in (-1, 1))
         rest = simulated(f, confine(future.tails, f.periodic), horizon + 1 - future.counts)[0]
@@ -87,29 +88,43 @@ def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple
         arrived &= errors < max(f.jump**0.5, 100 * f.jump)
         passed[passed.clone()] = arrived
         errors, orbits = errors[arrived].clamp(min=f.jump), orbits[arrived]
-        parts.append((passed, orbits[:, horizon].clone(), errors, orbits[: len(orbits) * keep].clone()))
+        parts.append(
+            (passed, orbits[:, horizon].clone(), errors, orbits[: len(orbits) * keep].clone())
+        )
     return tuple(map(torch.cat, zip(*parts, strict=True)))
 
 
-def _status(search: Search, points: Tensor, passed: Tensor) -> Status:
-    all_there_is = len(points) == len(passed) and isolated(search, points)
-    table = search.graph.stretches
-    neutral = bool(table.neutral[search.graph.stretch_of(search.pool.sites)].any())
-    if len(search.doubts()) or (all_there_is and neutral):
+def _status(search: Search, points: Tensor, passed: int) -> Status:
+    """`passed` points of the pool have not failed as witnesses."""
+    all_there_is = len(points) == passed and isolated(search, points)
+    if len(search.doubts()) or len(_lone_neutral_points(search, all_there_is)):
         return Status.UNSETTLED
-    if search.findings.incomplete or (len(search.pool) and not len(points)):
+    failed = len(points) < min(search.n, len(search.pool))
+    if search.findings.incomplete or failed:
         return Status.INCOMPLETE
     if all_there_is:
         return Status.FINITE if len(points) else Status.EMPTY
     return Status.CONVERGED if len(points) == search.n else Status.PRECISION_LIMIT
 
 
+def _lone_neutral_points(search: Search, cycles_too: bool) -> Tensor:
+    """Neutral points with nothing beside them, where a slow connection may have been missed."""
+    graph, pool, table = search.graph, search.pool, search.graph.stretches
+    points = graph.at(
+        table.begin[table.neutral & (cycles_too | (table.end - table.begin == graph.tick))]
+    )
+    if len(points) and len(pool) > 1 and not cycles_too:
+        points = points[
+            wrap(pool.neighbour(points) - points, search.f.periodic).norm(dim=1) > 2 * pool.far
+        ]
+    return points
+
+
 def _with_doubts(search: Search, points: Tensor, errors: Tensor) -> Tensor:
-    """A neutral cycle is located only to the cube root of the tolerance, and so are its neighbours."""
-    table = search.graph.stretches
-    if table.neutral.any():
+    """A neutral point is located only to about the cube root of the tolerance."""
+    if len(neutral := _lone_neutral_points(search, cycles_too=True)):
         blur = search.f.tolerance ** (1 / 3)
-        distances = search.neighbors.nearest(search.graph.at(table.begin[table.neutral]), points)[0]
+        distances = search.neighbors.nearest(neutral, points)[0]
         errors = errors.where(distances > blur, errors.clamp(min=blur))
     return errors
 

@@ -8,8 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..base.randomness import Random
 from ..neighbors import Index, Neighbors
+from ..neighbors.blocks import nearby_order
 from ..neighbors.nets import thin
+from .tuning import FEW, GAP
 
 
 class _Contents(NamedTuple):
@@ -22,10 +25,11 @@ class _Contents(NamedTuple):
 class Pool:
     """Sites of the orbit graph, with their points. No two are closer than the `resolution`."""
 
-    def __init__(self, sites: Tensor, points: Tensor, resolution: float, neighbors: Neighbors) -> None:
+    def __init__(
+        self, sites: Tensor, points: Tensor, resolution: float, neighbors: Neighbors
+    ) -> None:
         self.resolution, self.neighbors = resolution, neighbors
-        #: Points looked up so far.
-        self.queries = 0
+        self._queries = 0
         self.keep(sites, points)
 
     def __len__(self) -> int:
@@ -39,6 +43,16 @@ class Pool:
     def points(self) -> Tensor:
         return self._contents.points
 
+    @property
+    def far(self) -> float:
+        """About twice the spacing of the final cloud. What is this far off is another piece."""
+        return 4 * GAP * self.resolution
+
+    @property
+    def work(self) -> float:
+        """A look-up costs about ten steps of a small map."""
+        return 10 * self._queries
+
     def keep(self, sites: Tensor, points: Tensor) -> None:
         self._indexes: list[tuple[int, int, Index]] = []
         self._contents = _Contents(sites, points)
@@ -46,32 +60,52 @@ class Pool:
     def add(self, sites: Tensor, points: Tensor) -> None:
         self._contents = _Contents(torch.cat([self.sites, sites]), torch.cat([self.points, points]))
 
-    def distances(self, points: Tensor, within: float = math.inf) -> Tensor:
-        """How far `(n, d)` points are from the pool; inf from `within` on."""
-        return self.nearest(points, within)[0]
+    def coarsen(self, resolution: float) -> None:
+        self.resolution = max(self.resolution, resolution)
+        rows = thin(self.points, self.resolution, self.neighbors)
+        self.keep(self.sites[rows], self.points[rows])
 
-    def nearest(self, points: Tensor, within: float = math.inf) -> tuple[Tensor, Tensor]:
-        """Those distances, and the rows of the pool that are so close."""
+    def loneliest_first(self, random: Random) -> Tensor:
+        """The sites, roughly by their distance from others, since a hole has such at its edge."""
+        if len(self) <= FEW:
+            return self.sites
+        order = nearby_order(self.points)  # which about halves the time of a kd-tree
+        self.keep(self.sites[order], self.points[order])
+        distances = self._current_indexes()[0][2].query(self.points, FEW)[0].log().mean(1)
+        distances = (
+            distances.clamp(max=math.log(4 * self.resolution)) + random.uniform(len(self)) / FEW
+        )
+        return self.sites[distances.argsort(descending=True, stable=True)]
+
+    def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """How far `(n, d)` points are from the pool, and the rows that are so close."""
         distances = points.new_full((len(points),), math.inf)
         rows = torch.zeros_like(distances, dtype=torch.long)
-        self.queries += 4 * len(points)  # without a bound, a search takes longer
+        self._queries += 4 * len(points)  # without a bound, a search takes longer
         for first, _, index in self._current_indexes() if len(points) else ():
-            found, where = (part[:, 0] for part in index.query(points, 1, within))
-            rows, distances = torch.where(found < distances, where + first, rows), found.minimum(distances)
+            found, where = (part[:, 0] for part in index.query(points))
+            rows, distances = (
+                torch.where(found < distances, where + first, rows),
+                found.minimum(distances),
+            )
         return distances, rows
 
     def neighbour(self, points: Tensor) -> Tensor:
         """For points of the pool, another that is close by."""
-        self.queries += 4 * len(points)
+        self._queries += 4 * len(points)
         return self.points[self._current_indexes()[0][2].query(points, 2)[1][:, 1]]
 
     def vacant(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of the points that are at least `radius` from the pool: by default, new ones."""
         rows = torch.arange(len(points), device=points.device)
-        self.queries += len(points)
+        self._queries += len(points)
         for _, _, index in self._current_indexes():
             if len(rows):
-                far = index.query(points, 1, radius or self.resolution)[0][:, 0].isinf().nonzero()[:, 0]
+                far = (
+                    index.query(points, 1, radius or self.resolution)[0][:, 0]
+                    .isinf()
+                    .nonzero()[:, 0]
+                )
                 rows, points = rows[far], points[far]
         return rows
 
@@ -84,7 +118,7 @@ class Pool:
 
     def spaced(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of points that are as far from each other."""
-        self.queries += 2 * len(points)
+        self._queries += 2 * len(points)
         return thin(points, radius or self.resolution, self.neighbors)
 
     def novel(self, points: Tensor, radius: float | None = None) -> Tensor:
@@ -93,10 +127,10 @@ class Pool:
         return rows[self.spaced(points[rows], radius)]
 
     def _current_indexes(self) -> list[tuple[int, int, Index]]:
-        """One for most of the pool and one for its latest points, so that few are indexed again."""
+        """One for most of the pool and one for its latest points, so few are indexed again."""
         if len(self) and (not self._indexes or self._indexes[-1][1] < len(self)):
             settled = self._indexes[0][1] if self._indexes else 0
-            first = settled if len(self) > 4096 and 8 * (len(self) - settled) < settled else 0
+            first = settled if len(self) > 4096 and FEW * (len(self) - settled) < settled else 0
             latest = (first, len(self), self.neighbors.index(self.points[first:]))
             self._indexes = [self._indexes[0], latest] if first else [latest]
         return self._indexes

@@ -3,41 +3,51 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from . import growth, roots
+from . import scouts, settling
 from .audit import audit, purge
-from .scouts import Scout, rejoined
-from .state import FIRST_RESOLUTION, Search
+from .finds import Sites
+from .growth import Progress, admit, refine, saturate
+from .outline import Outline
+from .pool import Pool
+from .state import Search
+from .tuning import AT_ONCE, FEW, FIRST_RESOLUTION, OUTLINE
 
-_PROBES = 6  # in a row that all find a new piece, before the search gives up
-_NEW_PIECE = 6  # resolutions: about twice the spacing of the final cloud
 
-Progress = Iterator[str | None]
+class Witnesses(NamedTuple):
+    """Points that an earlier search found: `rows` of true `orbits`, laid end to end."""
+
+    orbits: Tensor
+    rows: Tensor
+    horizon: int
 
 
 def pool_size(search: Search) -> int:
-    """The choice of n points is only as even as the pool is dense. A small surplus is cheap."""
+    """The choice of n points is only as even as the pool is dense. A map's surplus is cheap."""
     surplus = 0 if search.f.integrates else min(2 * search.n, 50_000)
-    return max(4 * search.n + surplus, 3000)
+    return max(4 * search.n + surplus, FEW * OUTLINE)
 
 
-def explore(search: Search, hints: Tensor | None = None, orbits: Tensor | None = None) -> Progress:
+def explore(search: Search, hints: Tensor | None, inherited: Witnesses | None = None) -> Progress:
     """Fill the pool with several times n points that cover the whole set.
 
-    `hints` are points, and `orbits` `(B, L, d)` true orbits, that are thought to lie on it. Yields
-    whenever the search is whole: with a name at the end of a stage, and else with None.
+    `hints` are points that are thought to lie on it.
     """
-    scout, size = Scout(search), pool_size(search)
+    outline, size, longest = Outline(search), pool_size(search), search.f.effort.longest
+    if inherited:
+        old = inherited.orbits[inherited.rows]
+        hints = old if hints is None else torch.cat([hints, old])
     stages = [
-        ("seed", lambda: seed(search, scout, hints)),
-        ("outline", lambda: growth.refine(search, growth.OUTLINE)),
-        ("audit", lambda: _audit(search, growth.OUTLINE, search.longest // 8)),
-        ("fill", lambda: _fill(search, size, orbits)),
-        ("probe", lambda: _probe(search, scout, size, hints)),
-        ("audit", lambda: _audit(search, size, search.longest)),
+        ("seed", lambda: seed(search, outline, hints)),
+        ("outline", lambda: refine(search, OUTLINE)),
+        ("audit", lambda: _audit(search, OUTLINE, longest // FEW)),
+        ("fill", lambda: _fill(search, size, inherited)),
+        ("probe", lambda: _probe(search, outline, size, hints)),
+        ("audit", lambda: _audit(search, size, longest)),
     ]
     for name, stage in stages[search.findings.stage :]:
         yield from stage()
@@ -45,59 +55,65 @@ def explore(search: Search, hints: Tensor | None = None, orbits: Tensor | None =
         yield name
 
 
-def seed(search: Search, scout: Scout, hints: Tensor | None = None) -> Progress:
+def seed(search: Search, outline: Outline, hints: Tensor | None = None) -> Progress:
     if hints is not None:
-        growth.admit(search, scout.follow(hints))
-    growth.admit(search, scout.probe())
-    yield from growth.saturate(search, growth.OUTLINE)
-    if len(gaps := growth.admit(search, scout.probe_apart())):
-        yield from growth.saturate(search, growth.OUTLINE, around=gaps)
+        admit(search, scouts.near_hints(search, hints))
+    admit(search, scouts.first_roots(search, outline))
+    yield from saturate(search, OUTLINE)
+    if len(gaps := admit(search, scouts.missed_pieces(search, outline, thorough=False))):
+        yield from saturate(search, OUTLINE, around=gaps)
 
 
-def _fill(search: Search, size: int, orbits: Tensor | None) -> Progress:
-    for finer in growth.refine(search, size):
-        yield finer
-    if orbits is not None and len(search.pool):
-        growth.admit(search, rejoined(search, orbits, patient=True))
+def _fill(search: Search, size: int, inherited: Witnesses | None) -> Progress:
+    """Inherited points come before the search's own, once their orbits are joined to the graph."""
+    yield from refine(search, size)
+    if inherited and len(pool := search.pool):
+        own = Pool(pool.sites, pool.points, pool.resolution, search.neighbors)
+        times = torch.arange(-inherited.horizon, inherited.horizon + 1, device=pool.sites.device)
+        try:
+            pool.keep(own.sites[:0], own.points[:0])
+            for rows in inherited.rows.split(AT_ONCE // (FEW * len(times)) + 1):
+                admit(search, scouts.rejoined(search, inherited.orbits[rows[:, None] + times], own))
+        finally:
+            admit(search, [Sites(own.sites)])
 
 
-def _probe(search: Search, scout: Scout, size: int, hints: Tensor | None) -> Progress:
+def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) -> Progress:
     """Start orbits far from the pool, until that finds no new piece."""
     pool = search.pool
-    for _ in range(_PROBES):
-        known, radius = search.neighbors.index(pool.points) if len(pool) else None, pool.resolution
-        gaps = growth.admit(search, scout.probe_apart(zoom=True))
+    for _ in range(FEW):
+        known = Pool(pool.sites, pool.points, pool.resolution, search.neighbors)
+        gaps = admit(search, scouts.missed_pieces(search, outline, thorough=True))
         if hints is not None:
-            gaps, hints = gaps.new_tensor([*gaps, *growth.admit(search, scout.follow(hints))]), None
-        if not len(gaps):
-            break
-        points = search.graph.at(gaps)
-        farthest = math.inf if known is None else float(known.query(points)[0].max())
-        if farthest < max(_NEW_PIECE * radius, FIRST_RESOLUTION / 4):
-            yield from growth.saturate(search, size, around=gaps)
-            if farthest < _NEW_PIECE * radius:
-                break
-            yield from growth.refine(search, size)
-            continue
-        # The piece may be far larger than the rest. Nothing stored is lost by starting coarsely.
-        growth.coarsen(search, FIRST_RESOLUTION)
-        yield from growth.saturate(search, growth.OUTLINE, around=gaps)
-        yield from growth.refine(search, size)
-    else:
-        search.findings.incomplete = "new starts kept finding new pieces"
-        return
-    if scout.unexplained():
-        search.findings.incomplete = "a covering keeps a region where no true orbit was found"
+            gaps, hints = torch.cat([gaps, admit(search, scouts.near_hints(search, hints))]), None
+        farthest = float(known.nearest(search.graph.at(gaps))[0].max()) if len(gaps) else -math.inf
+        if farthest > max(known.far, FIRST_RESOLUTION / 4):
+            # The piece may be far larger than the rest. Starting coarsely loses nothing stored.
+            pool.coarsen(FIRST_RESOLUTION)
+            yield from saturate(search, OUTLINE, around=gaps)
+        elif len(gaps):
+            yield from saturate(search, size, around=gaps)
+        if farthest <= known.far:
+            if outline.unexplained():
+                search.findings.incomplete = (
+                    "a covering keeps a region where no true orbit was found"
+                )
+            return
+        yield from refine(search, size)
+    search.findings.incomplete = "new starts kept finding new pieces"
 
 
 def _audit(search: Search, size: int, longest: int) -> Progress:
     """Drop the orbits that were only leaving slowly, and fill the gaps that this opens."""
-    while (found := audit(search, longest))[0]:
-        before = len(search.pool)
-        purge(search, 2 * found[0])
+    while (found := audit(search, longest)).doomed:
+        before, longest_run = len(search.pool), search.f.effort.longest
+        if search.findings.patience >= longest_run:
+            search.findings.incomplete = f"some orbits leave only after {found.doomed:,} steps"
+            break
+        purge(search, min(2 * found.doomed, longest_run))
         if len(search.pool) < 0.995 * before:
-            yield from growth.saturate(search, size)
-            yield from growth.refine(search, size)
-    ends = found[1][search.pool.vacant(found[1])]
-    if len(gaps := growth.admit(search, roots.settled(search, ends))):
-        yield from growth.saturate(search, size, around=gaps)
+            yield from saturate(search, size)
+            yield from refine(search, size)
+    ends = found.ends[search.pool.vacant(found.ends)]
+    if len(gaps := admit(search, settling.settled(search, ends))):
+        yield from saturate(search, size, around=gaps)

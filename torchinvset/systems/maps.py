@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..box import Box
 from ..base.checks import whole_number
+from ..box import Box
 from .base import Coordinates, System
 
 

@@ -1,0 +1,23 @@
+"""Several steps of a map as one."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from .inner import InnerMap
+
+
+class Strided:
+    """For maps that move a point too little to link a cloud or prune a covering by."""
+
+    def __init__(self, f: InnerMap, stride: int = 1) -> None:
+        self.f, self.stride = f, stride
+        self.frame, self.dim, self.periodic, self.noise = f.frame, f.dim, f.periodic, f.noise
+
+    def __call__(self, points: Tensor) -> Tensor:
+        if self.f.continuous:
+            images = self.f(points, points.new_full(points.shape[:-1], self.stride).flatten())
+            return images.nan_to_num(3.0)  # a blow-up has no edge that is worth looking for
+        for _ in range(self.stride):
+            points = self.f(points)
+        return points

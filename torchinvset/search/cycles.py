@@ -1,0 +1,91 @@
+"""Fixed points and cycles, which are their own past and future."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..box import wrap
+from ..dynamics.inner import InnerMap
+from ..kernels.scan import Spans
+from ..orbits.chain import products
+from ..orbits.graph import Stretches
+from ..orbits.newton import Newton, cycles
+from ..orbits.paths import Paths
+from ..orbits.recurrence import return_times
+from .finds import Find, Finds, shifted_ends, stay_between
+from .state import Search
+from .tuning import SHORT, SLOWEST
+
+
+def fixed_points(search: Search, starts: Tensor, radius: float) -> Find:
+    """The fixed points that the starts lead to, `radius` from the pool and from each other."""
+    f, pool = search.f, search.pool
+    # Over a short time a flow is nearly linear, so Newton's method reaches much further.
+    newton = Newton(f.tolerance, steps=32, closed=True, duration=1 / SHORT if f.continuous else 1)
+    paths, arrived, _ = newton.solve(f, Paths.of(starts[:, None].expand(-1, 2, -1)))
+    points = paths.heads[arrived]
+    points = cycles(f, points[pool.novel(points, radius), None])
+    paths = Paths.of(points[pool.novel(points[:, 0], radius)].repeat(1, 2, 1))
+    return _as_stretches(search, paths, paths.first, paths.values.new_ones(len(paths)))
+
+
+def closed(search: Search, orbits: Tensor, counts: Tensor | None = None) -> Finds:
+    """The cycles near the best return of each `(B, L, d)` pseudo-orbit, within its `counts`."""
+    f, pool = search.f, search.pool
+    guesses = Paths.of(orbits, return_times(orbits, counts, f.periodic) + 1)
+    guesses.values[guesses.spans.last] = guesses.heads
+    paths, arrived, durations = Newton(f.tolerance, closed=True, shift=f.continuous).solve(
+        f, guesses
+    )
+    paths, durations = paths[arrived], durations[arrived]
+    # A cycle that has shrunk to a point is solved again as one.
+    motion = wrap(paths.values[paths.first + 1] - paths.heads, f.periodic).norm(dim=1)
+    moving = motion.maximum(f.velocities(paths.heads).norm(dim=1)) > 1e3 * f.tolerance
+    resting, paths, durations = paths.heads[~moving], paths[moving], durations[moving]
+    rows = Spans(paths.first, paths.counts - 1).rows()
+    if len(rows := rows[pool.novel(paths.values[rows])]):
+        yield _as_stretches(search, paths, rows, durations)
+    if len(rows := pool.novel(resting)):
+        yield fixed_points(search, resting[rows], pool.resolution)
+
+
+def _as_stretches(search: Search, paths: Paths, novel: Tensor, durations: Tensor) -> Find:
+    """Closed orbits, whose last point is their first."""
+    f = search.f
+    whole = stay_between(f, paths, novel, paths.counts > 0)
+    if f.continuous:  # one that leaves the box between samples needs a period that T divides
+        on_time = (durations - 1).abs() * f.velocities(paths.heads).norm(dim=1) <= f.jump
+        durations, novel = (
+            durations.where(whole, 1.0),
+            novel[(whole | on_time)[paths.owners[novel]]],
+        )
+    ends = shifted_ends(f, paths, durations, search.graph.tick)
+    efolding, neutral = paths.values.new_zeros(len(paths), 2), torch.zeros_like(whole)
+    if len(used := paths.owners[novel].unique()):
+        efolding[used], neutral[used] = _floquet(f, paths[used], durations[used])
+    return Find(paths, Stretches.plain(ends, efolding, whole, neutral=neutral), novel, cyclic=True)
+
+
+def _floquet(f: InnerMap, paths: Paths, durations: Tensor) -> tuple[Tensor, Tensor]:
+    """The e-folding times of each cycle's weakest directions, and whether one is neutral."""
+    periods = paths.counts - 1
+    times = paths.values.new_ones(len(paths.values)).index_copy_(0, paths.spans.last - 1, durations)
+    monodromy = products(f.jacobians(paths.values, times), Spans(paths.first, periods))
+    # CUDA finds eigenvalues one matrix at a time.
+    sizes = torch.linalg.eigvals(monodromy.nan_to_num(0, 1e150, -1e150).cpu()).abs().to(times)
+    # The Jacobians' own errors swamp the multipliers that are far below the largest.
+    sizes = sizes.where(sizes > 1e-6 * sizes.amax(1, keepdim=True), 0.0)
+    exponents = sizes.log() / periods[:, None]
+    if f.continuous:  # a closed trajectory has a multiplier of 1 along itself
+        moving = (f.velocities(paths.heads).norm(dim=1) > 100 * f.jump).nonzero()[:, 0]
+        exponents[moving, exponents[moving].abs().argmin(1)] = -math.inf
+    neutral = exponents.abs() < 1 / SLOWEST
+    parting, closing = (
+        (sign / exponents).masked_fill(neutral, 0).amax(1).clamp(min=0) for sign in (1, -1)
+    )
+    return torch.stack([parting, closing.where(closing > 0, parting.clamp(max=1))], 1), neutral.any(
+        1
+    )

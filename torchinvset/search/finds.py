@@ -1,0 +1,58 @@
+"""What a proposer or a scout hands back. Only `growth.admit` lets it into the search."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..dynamics.inner import InnerMap
+from ..orbits.graph import Stretches
+from ..orbits.paths import Paths
+
+
+class Find(NamedTuple):
+    """New stretches, with the rows of their points that are new to the pool."""
+
+    paths: Paths
+    stretches: Stretches
+    novel: Tensor
+    cyclic: bool = False
+
+
+class Sites(NamedTuple):
+    """Places on stored stretches that may be new to the pool."""
+
+    sites: Tensor
+
+
+class Undecided(NamedTuple):
+    """Points of orbits that neither left nor settled in the longest run."""
+
+    points: Tensor
+
+
+Finds = Iterator[Find | Sites | Undecided]
+
+
+def shifted_ends(f: InnerMap, paths: Paths, durations: Tensor, tick: int) -> Tensor:
+    """Where stretches end whose last link has this duration.
+
+    Stored points are a whole step apart, so a flow's last point is replaced, in place.
+    """
+    if f.continuous:
+        paths.values[paths.spans.last] = f(paths.values[paths.spans.last - 1]).nan_to_num(2, 2, -2)
+    return (paths.counts - 2) * tick + (durations * tick).round().long()
+
+
+def stay_between(f: InnerMap, paths: Paths, novel: Tensor, asked: Tensor) -> Tensor:
+    """Which of the `asked` paths with a `novel` row stay in the box between their points too."""
+    result = torch.zeros_like(asked)
+    if f.continuous:
+        result[paths.owners[novel]] = True
+        which = (result := result & asked).nonzero()[:, 0]
+        links = paths.cut(0, paths.counts[which] - 1, which)
+        result[which] = links.first_time(~f.stays_inside(links.values)) == links.counts
+    return result

@@ -1,0 +1,119 @@
+"""A rough outline of the set, for scouts to start from.
+
+It is a box covering where that is affordable, since a covering misses nothing. Elsewhere it is a
+cloud near the set, a new one every time.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from ..box import confine, wrap
+from ..cells import graph as cells
+from ..dynamics.inner import InnerMap
+from ..dynamics.strided import Strided
+from ..energies.descent import Descent, tamed
+from ..orbits.links import Links
+from ..orbits.newton import project
+from ..orbits.paths import simulated
+from .state import Search
+from .tuning import CELLS, FEW, FIRST_RESOLUTION, HORIZONS, OVERSHOOT, SHORT, STARTS
+
+
+class Outline:
+    def __init__(self, search: Search) -> None:
+        self._search, self._f = search, search.f
+        self._strided = Strided(search.f, _stride(search.f))
+        self._budget = min(max(CELLS, 4 * search.n << search.f.dim), 32 * CELLS)
+        self._graphs: list[cells.CellGraph] = []
+        if search.f.dim <= 4:  # past this an affordable covering is too coarse to say anything
+            with suppress(cells.TooManyEdges):
+                first = cells.first_graph(self._strided, OVERSHOOT * self._budget)
+                self._graphs = self._refinements(first)[-3:]
+        self._links = self._linked(self._graphs[-1]) if self._graphs else None
+
+    @property
+    def exhaustive(self) -> bool:
+        return self._links is not None
+
+    def whole(self) -> Links:
+        if self._links is not None:
+            return self._links
+        return Links(self._strided, self._cloud(), FIRST_RESOLUTION, self._search.neighbors)
+
+    def apart_from_pool(self, zoom: bool) -> Links:
+        """The cells of the paths that never come near the pool; with `zoom`, made much finer.
+
+        Where a map stretches strongly, Newton's method needs a start far closer than one cell.
+        """
+        pool, graph = self._search.pool, self._graphs[-1]
+        allowed = torch.zeros(len(graph), dtype=torch.bool, device="cpu")
+        allowed[pool.vacant(self._centres(graph), 2 * pool.resolution + graph.width).cpu()] = True
+        graph = cells.restricted(graph, allowed)
+        return self._linked(self._refinements(graph)[-1] if zoom else graph)
+
+    def unexplained(self) -> bool:
+        """Whether the covering reaches far past the pool, where no orbit could be examined."""
+        f, links, pool, random = self._f, self._links, self._search.pool, self._search.random
+        if len(self._graphs) < 3 or links is None or not len(links.points):
+            return False
+        coarse, distances = (
+            pool.nearest(x)[0] for x in (self._centres(self._graphs[0]), links.points)
+        )
+        far = distances > max(pool.far, OVERSHOOT * self._graphs[-1].width)
+        if not far.any() or distances.max() < 0.9 * coarse.max():  # it draws back when refined
+            return False
+        starts, steps = random.some(far.nonzero()[:, 0], STARTS), 2 * HORIZONS[0]
+        walks = links.walk(starts, steps, steps, random)
+        # A cell on a jump seems to map across it. That shows as a large defect between its links.
+        defects = wrap(f(walks[:, :-1]) - walks[:, 1:], f.periodic).norm(dim=2).amax(1)
+        walks = walks[defects < 2 * FIRST_RESOLUTION * distances[starts].clamp(max=1)]
+        # A drift too slow for the cells leaves true orbits there, which longer runs have judged.
+        guesses, arrived = walks[:, steps].clone(), project(f, walks)
+        kept = wrap(walks[:, steps] - guesses, f.periodic).norm(dim=1) < 2 * FIRST_RESOLUTION
+        return 4 * int((arrived & kept).sum()) < len(walks)
+
+    def _cloud(self) -> Tensor:
+        """The later halves of short simulations, or for a map a cloud of low energy."""
+        f, search = self._f, self._search
+        starts = search.random.uniform(FEW * STARTS, f.dim)
+        if f.integrates:  # a descent would cost as much as all the rest
+            paths = simulated(f, starts, HORIZONS[0])[0]
+            return paths.values[paths.times >= paths.counts[paths.owners] // 2]
+        cloud = tamed(f, starts[::2].to(f.frame.dtype), search.random)
+        if cloud is None:
+            return starts[:0]
+        descent = Descent(f, cloud, search.neighbors)
+        for _ in range(SHORT):
+            if descent.steepness < 1e-4 or not descent.step():
+                break
+        return confine(descent.points.detach().double(), f.periodic)
+
+    def _refinements(self, graph: cells.CellGraph) -> list[cells.CellGraph]:
+        """The graph, and its finer levels for as long as they are affordable."""
+        graphs, spent = [graph], 0
+        with suppress(cells.TooManyEdges):
+            while 0 < (cost := len(graph) << self._f.dim) <= self._budget:
+                if spent > 4 * self._budget or graph.width < OVERSHOOT * self._f.tolerance:
+                    break
+                graphs.append(
+                    graph := cells.refined(self._strided, graph, OVERSHOOT * self._budget)
+                )
+                spent += cost
+        return graphs
+
+    def _centres(self, graph: cells.CellGraph) -> Tensor:
+        return cells.centres(graph.cells, graph.level).to(self._f.frame.device)
+
+    def _linked(self, graph: cells.CellGraph) -> Links:
+        return Links(self._strided, self._centres(graph), graph.width, self._search.neighbors)
+
+
+def _stride(f: InnerMap) -> int:
+    """The steps in which a typical point moves by several cells of a coarse covering."""
+    motion = wrap(f(f.samples) - f.samples, f.periodic).norm(dim=1).nan_to_num(math.inf).median()
+    return int((5 * FIRST_RESOLUTION / motion).clamp(1, SHORT // 2))

@@ -1,0 +1,108 @@
+"""Give each proposer effort by its yield, until every yield has died away."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..neighbors.blocks import nearby_order
+from .proposers import PROPOSERS, Proposer
+from .state import Search
+from .tuning import AT_ONCE, CALL, FEW, REWARD, SHARE, SWEEP
+
+
+@dataclass
+class Queue:
+    """The parents that wait for one proposer, and how it has fared at this resolution."""
+
+    name: str
+    proposer: Proposer
+    #: Parents from all over the pool, and from beside the gaps that were just filled.
+    sweep: Tensor
+    frontier: Tensor
+    #: The work that it may still spend. Each gap that it fills earns more.
+    credit: float
+    #: The gaps filled for each unit of work in its last batch, and that rate grown with age.
+    rate: float = math.inf
+    priority: float = math.inf
+    #: Its tries since a batch last paid for itself.
+    fruitless: int = 0
+
+    @property
+    def alive(self) -> bool:
+        willing = self.credit > 0 or (self.proposer.vital and self.fruitless < 4 * FEW)
+        return willing and len(self.sweep) + len(self.frontier) > 0
+
+    def suited(self, search: Search, sites: Tensor, tries: int) -> Tensor:
+        return sites[self.proposer.suits(search, sites)].repeat(
+            tries if self.proposer.random else 1
+        )
+
+    def take(self, search: Search, weight: float) -> tuple[Tensor, float]:
+        """Parents from both lines, of about this weight. A slow orbit weighs more."""
+        parts: list[Tensor] = []
+        taken = 0.0
+        for line, share in (self.frontier, 0.5 if len(self.sweep) else 1.0), (self.sweep, 1.0):
+            weights = (search.graph.efolding(line[: int(weight) + FEW])[:, 0] + 1).cumsum(0)
+            parts.append(line[: max(FEW, int((weights <= share * weight - taken).sum()))])
+            taken += float(weights[len(parts[-1]) - 1]) if len(line) else 0.0
+        self.frontier, self.sweep = self.frontier[len(parts[0]) :], self.sweep[len(parts[1]) :]
+        parents = torch.cat(parts)
+        return parents[nearby_order(search.graph.points[parents // search.graph.tick])], taken
+
+
+class Schedule:
+    """The queues of all proposers at one resolution, for a pool that is to have `target` points."""
+
+    def __init__(self, search: Search, target: int) -> None:
+        self._search, self._sweep_work = search, SWEEP * target
+        none, credit = search.pool.sites[:0], max(SHARE**2 * search.findings.work, CALL)
+        self._queues = [Queue(*named, none, none, credit) for named in PROPOSERS.items()]
+
+    def sweep(self, parents: Tensor, tries: int) -> None:
+        """Those that did their share at the last resolution may try every parent."""
+        finds, self._search.findings.finds = self._search.findings.finds, {}
+        for queue in self._queues:
+            queue.sweep = queue.suited(self._search, parents, tries)
+            if finds.get(queue.name, 0) > SHARE * sum(finds.values()):
+                queue.credit = max(queue.credit, self._sweep_work)
+
+    def follow_up(self, gaps: Tensor, finder: Queue | None = None) -> None:
+        """Put parents first in line. The fewer they are, the more tries each gets."""
+        gaps = self._search.random.some(gaps, len(gaps))
+        for queue in self._queues if len(gaps) else ():
+            if queue is finder:
+                tries = FEW if len(gaps) < 2 * FEW**2 else 2
+            else:
+                tries = FEW if finder is None or len(gaps) < FEW else 1
+            queue.frontier = torch.cat([queue.suited(self._search, gaps, tries), queue.frontier])
+
+    def next(self) -> tuple[Queue, float] | None:
+        """Whose turn it is, and the work that it may do."""
+        if not (alive := [queue for queue in self._queues if queue.alive]):
+            return None
+        chosen, best = max(alive, key=lambda queue: queue.priority), max(q.rate for q in alive)
+        for (
+            queue
+        ) in self._queues:  # a batch may have been unlucky, so each gets a small one at times
+            queue.priority *= 1.5
+        trust = (chosen.rate / best) ** 2 if chosen.rate < best else float(best < math.inf)
+        work = self._search.findings.work
+        most = min(chosen.credit, SHARE * work, 32 * AT_ONCE)
+        return chosen, max(trust * most, SHARE**3 * 2 * work, CALL)
+
+    def settle(self, queue: Queue, tries: int, work: float, gaps: Tensor) -> None:
+        """Book a batch's work and its finds."""
+        findings = self._search.findings
+        findings.work += work + CALL
+        findings.finds[queue.name] = findings.finds.get(queue.name, 0) + len(gaps)
+        earned = REWARD * findings.work / max(len(self._search.pool), 1) * len(gaps)
+        savings = max(SHARE * findings.work, self._sweep_work)
+        queue.credit = min(queue.credit + earned - work - CALL, savings)
+        queue.fruitless = 0 if earned > work else queue.fruitless + tries
+        hoped = len(gaps) + SHARE
+        queue.rate, queue.priority = hoped / (work + SHARE * CALL), hoped / (work + CALL)
+        self.follow_up(gaps, queue)

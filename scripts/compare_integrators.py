@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from functools import cache
 
 import torch
 import torchdiffeq
@@ -11,7 +12,10 @@ import torchode
 from torch import Tensor
 
 import torchinvset as tis
-from torchinvset.dynamics.flow import Shortcuts
+from torchinvset.box import Frame
+from torchinvset.dynamics.inner import InnerMap
+
+REACH = 64  # of a box around every start. A power of 2 scales points without rounding
 
 Field = Callable[[Tensor], Tensor]
 
@@ -31,9 +35,15 @@ def with_torchode(field: Field, x: Tensor, T: float) -> Tensor:
     return solver.solve(problem).ys[:, -1]
 
 
+@cache
+def compiled(field: Field, dim: int, T: float) -> InnerMap:
+    frame = Frame(tis.Box([(-REACH, REACH)] * dim), torch.device("cpu"), torch.float64)
+    return InnerMap(tis.Flow(field, T), frame)
+
+
 INTEGRATORS: dict[str, Callable[[Field, Tensor, float], Tensor]] = {
     "`Flow`, tensors": lambda field, x, T: tis.Flow(field, T)(x),
-    "`Flow`, traced": lambda field, x, T: Shortcuts(programs={}).around(tis.Flow(field, T))(x),
+    "`Flow`, compiled": lambda field, x, T: compiled(field, x.shape[1], T)(x / REACH) * REACH,
     "torchdiffeq, dopri8": with_torchdiffeq,
     "torchode, Tsit5": with_torchode,
 }

@@ -13,7 +13,7 @@ from torchinvset.dynamics.inner import InnerMap
 from torchinvset.neighbors import Neighbors
 from torchinvset.search.harvest import harvest
 from torchinvset.search.stages import explore
-from torchinvset.search.state import FIRST_HORIZON, Search
+from torchinvset.search.state import Search
 
 N = 1000
 
@@ -24,21 +24,12 @@ def table(name: str) -> None:
     frame, ideal = Frame(f.box, torch.device("cpu"), torch.float64), ideal_gap(sample, N)
     paper = tis.minimize(f, tis.PointCloud.sample(f.box, N), progress=False)
     rows = [("(`minimize`, 200 steps)", paper.points, paper.seconds)]
-    search, began = (
-        Search.begin(InnerMap(f, frame), Neighbors(), N, 0, FIRST_HORIZON, 1000),
-        time.perf_counter(),
-    )
-
-    def note(stage: str | None) -> None:
-        if stage in ("seed", "outline", "settle", "fill", "probe"):
-            rows.append(
-                (str(stage), frame.to_user(search.pool.points), time.perf_counter() - began)
-            )
-
-    search.report = note
-    explore(search, None)
-    sites = harvest(search).sites
-    rows.append(("harvest", frame.to_user(search.pool.at(sites)), time.perf_counter() - began))
+    search, began = Search(InnerMap(f, frame), Neighbors(), N, 0), time.perf_counter()
+    for stage in explore(search, None):
+        if stage in ("seed", "outline", "fill", "probe"):
+            rows.append((stage, frame.to_user(search.pool.points), time.perf_counter() - began))
+    found_points = frame.to_user(harvest(search, keep_orbits=False).points)
+    rows.append(("harvest", found_points, time.perf_counter() - began))
     for stage, points, seconds in rows:
         found = score(points, sample)
         print(

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -13,6 +14,8 @@ from support import ROOT, descend, gap, rows, solve, solved
 import torchinvset as tis
 from torchinvset import systems
 from torchinvset.files.points import starting_points
+from torchinvset.runs.checkpoint import Checkpoint
+from torchinvset.search.pool import Pool
 
 TABLE = rows((0.5, -0.001), (12.25, 3))
 
@@ -55,6 +58,23 @@ def test_files_of_format_one_always_open():
     assert (values, [len(r.points) for r in results]) == ([1.2, 1.3], [8, 8])
     Path("run.npz").write_bytes((ROOT / "tests/data/checkpoint-v1.npz").read_bytes())
     assert solve(systems.Linear(), 8, checkpoint="run.npz").status == "finite"
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_any_version_resumes_with_its_points(version):
+    stored = ROOT / f"tests/data/checkpoint-v{version}-horseshoe.npz"
+    Path("run.npz").write_bytes(stored.read_bytes())
+    with np.load(stored) as old:
+        points = old["orbits" if version == 1 else "stored"].reshape(-1, 2)[old["sites"]]
+        stages = [record["stage"] for record in json.loads(str(old["header"]))["history"]]
+    result = solve(systems.Horseshoe(), 1000, checkpoint="run.npz")
+    assert result.status == "converged"
+    assert [record.stage for record in result.history[: len(stages)]] == stages
+    with np.load("run.npz") as new:
+        assert new["format_version"] == 2
+        pool = torch.from_numpy(new["stored"][new["sites"]])
+    # The pool's own points are about 2e-4 apart. Version 1 had errors of up to 1e-5.
+    assert torch.cdist(torch.from_numpy(points), pool).amin(1).quantile(0.9) < 1e-5
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.mat", "out.npz"])
@@ -148,7 +168,7 @@ def test_a_start_leads_to_a_piece_that_no_search_could_see():
 def test_a_killed_run_resumes_to_the_same_cloud():
     code = """
 import os, signal, torchinvset as tis
-from torchinvset.checkpoint import Checkpoint
+from torchinvset.runs.checkpoint import Checkpoint
 save, Checkpoint.due = Checkpoint.save_search, False
 def save_and_die(self, search, history):
     save(self, search, history)
@@ -171,18 +191,24 @@ tis.invariant_set(tis.systems.Henon(), [(-2, 2)] * 2, 1000, checkpoint="run.npz"
             solve(f, n, checkpoint="run.npz")
 
 
-@pytest.mark.parametrize("after", [30, 400, 700])
-def test_ctrl_c_gives_true_points_so_far(after):
-    calls, f = [], systems.Henon()
+@pytest.mark.parametrize("after", [1, 12, 40])
+def test_ctrl_c_gives_true_points_so_far_and_writes_the_checkpoint(after, monkeypatch):
+    calls, f, add = [], systems.Henon(), Pool.add
 
-    def impatient(x):
+    def interrupted(*arguments):  # after the graph has changed, and before the pool has
         calls.append(1)
         if len(calls) == after:
-            raise KeyboardInterrupt
-        return f(x)
+            signal.raise_signal(signal.SIGINT)
+        add(*arguments)
 
-    result = solve(impatient, 1000, f.box, keep_orbits=True)
+    monkeypatch.setattr(Pool, "add", interrupted)
+    monkeypatch.setattr(Checkpoint, "due", False)
+    result = solve(f, 1000, keep_orbits=True, checkpoint="run.npz")
     assert result.status == "interrupted"
-    if after > 30:
+    assert min(1000, len(np.load("run.npz")["sites"])) == len(result.points)
+    if after > 1:
         assert gap(result.points, solved("henon").points) < 2 * solved("henon").spacing
         torch.testing.assert_close(f(result.points), result.orbits[:, result.horizon + 1])
+    resumed = solve(f, 1000, checkpoint="run.npz")
+    assert resumed.status == "converged"
+    assert gap(solved("henon").points, resumed.points) < 2 * resumed.spacing

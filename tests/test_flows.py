@@ -19,7 +19,6 @@ from support import (
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.dynamics.flow import Shortcuts
 
 
 def rotation(p):
@@ -74,40 +73,9 @@ def test_gradients():
     assert torch.autograd.gradcheck(systems.Lorenz(), uniform(2, 3).requires_grad_())
 
 
-def writes_into_slices(p):
-    v = torch.zeros_like(p)
-    v[:, 0], v[:, 1] = p[:, 1].abs() ** 1.5, torch.where(p[:, 0] > 0, p[:, 0], 0) - p.norm(dim=1)
-    return v.mul_(0.5)
-
-
-@pytest.mark.parametrize(
-    "f",
-    [
-        systems.Duffing(),
-        systems.Radial(),
-        tis.Flow(torch.square, 2),
-        tis.Flow(writes_into_slices, 0.5),
-        tis.Flow(
-            lambda p: (
-                (p @ rows((1, 2), (-3, 1))).tanh()
-                - p.roll(1, 1).exp() * p.sum(1, keepdim=True).sin()
-            ),
-            1,
-        ),
-    ],
-)
-@torch.no_grad()
-def test_a_traced_field_gives_the_same_map(f):
-    x, programs = uniform(500, 2), {}
-    traced = Shortcuts(programs=programs).around(f)(x)
-    assert [*map(bool, programs.values())] == [True]
-    torch.testing.assert_close(traced, f(x), equal_nan=True, rtol=1e-6, atol=1e-6)
-    assert (traced - f(x)).abs().nanmedian() < 1e-12
-
-
-def test_a_field_that_fools_the_trace_is_integrated_with_tensors():
-    f = tis.Flow(lambda x: torch.from_numpy(0.5 - x.numpy()), 3)
-    assert solve(f, 10, [(-1, 1)]).points.tolist() == [[pytest.approx(0.5)]]
+def test_a_jump_of_the_field_is_crossed():
+    f, x = tis.Flow(lambda p: 2 + p.sign(), 1), -uniform(200, 1).abs()
+    torch.testing.assert_close(f(x), 3 * (1 + x), atol=1e-6, rtol=0)
 
 
 def test_a_blow_up_has_left_and_the_rest_is_right():
@@ -154,6 +122,32 @@ def test_lorenz_has_its_equilibria_and_its_attractor(r):
     assert result.status == "converged"
     assert gap(rows((0, 0, 0), (c, c, r - 1), (-c, -c, r - 1)), result.points) <= result.spacing
     assert gap(attractor(f, uniform(300, 3) + 9, 40, 40), result.points) <= 2 * result.spacing
+    assert defects(f, result).max() <= 1e-9
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_unstable_cycle_close_to_a_stable_one_is_found(seed):
+    def morris_lecar(p):
+        v, n = p.unbind(-1)
+        current = (
+            90 - 2 * (v + 60) - 8 * n * (v + 84) - 2.2 * (1 + ((v + 1.2) / 18).tanh()) * (v - 120)
+        )
+        return columns(
+            current / 20, 0.04 * ((1 + ((v - 2) / 30).tanh()) / 2 - n) * ((v - 2) / 60).cosh()
+        )
+
+    result = solve(tis.Flow(morris_lecar, 10), 300, [(-80, 60), (0, 0.6)], seed=seed)
+    assert result.status == "converged"
+    assert result.dimension() > 1.6  # the two cycles bound filled regions
+
+
+def test_the_spirals_of_a_damped_pendulum_lose_energy_from_the_saddles_on():
+    f = tis.Flow(lambda p: columns(p[:, 1], -0.2 * p[:, 1] - p[:, 0].sin()), 0.5)
+    result = solve(f, 500, [(-4, 4), (-3, 3)], keep_orbits=True)
+    spiral = attractor(tis.Flow(f.field, 0.1), rows((math.pi - 1e-6, -0.905e-6)), 0, 500)
+    assert result.status == "converged"
+    assert (result.points[:, 1] ** 2 / 2 - result.points[:, 0].cos()).max() < 1 + 1e-6
+    assert gap(torch.cat([spiral, -spiral]), result.points) < 1.5 * result.spacing
     assert defects(f, result).max() <= 1e-9
 
 

@@ -16,8 +16,10 @@ from support import (
 
 import torchinvset as tis
 from torchinvset import systems
+from torchinvset.dynamics import selection
+from torchinvset.kernels.program import Untraceable
 from torchinvset.orbits import chain
-from torchinvset.search import stages
+from torchinvset.search import cycles, scouts
 
 LINE = torch.linspace(0, 1, 20_001, dtype=torch.float64)
 RADIUS = 0.99**0.25
@@ -131,8 +133,7 @@ def test_a_box_that_cuts_the_attractor_keeps_only_orbits_that_stay():
     assert gap(result.points, solved("henon").points) <= 2 * solved("henon").spacing
 
 
-def test_a_neutral_point_is_unsettled_with_an_honest_error(monkeypatch):
-    monkeypatch.setattr(tis.invariant, "LONGEST_AUTO_HORIZON", 192)
+def test_a_neutral_point_is_unsettled_with_an_honest_error():
     result = solve(lambda x: x + x**3, 100, [(-1, 1)])
     assert result.status == "unsettled"
     assert "neutral" in result.message
@@ -140,10 +141,14 @@ def test_a_neutral_point_is_unsettled_with_an_honest_error(monkeypatch):
     assert result.error.max() < 0.5
 
 
-def test_a_fixed_horizon_is_kept_and_its_shortfall_reported():
-    result = solve(systems.Linear(1.01), 50, horizon=20, keep_orbits=True)
-    assert (result.status, result.orbits.shape) == ("unsettled", (50, 41, 1))
-    assert (result.points.abs()[:, 0] <= 3 * result.error).all()
+@pytest.mark.parametrize("horizon", [1, 20, 150])
+def test_a_fixed_horizon_is_the_length_of_the_witnesses_and_no_limit_on_accuracy(horizon):
+    result = solve(systems.Linear(1.01), 50, horizon=horizon, keep_orbits=True)
+    assert (result.status, result.orbits.shape) == ("finite", (1, 2 * horizon + 1, 1))
+    result = solve(systems.Disk(), 50, horizon=horizon, keep_orbits=True)
+    assert (result.status, result.orbits.shape) == ("converged", (50, 2 * horizon + 1, 2))
+    assert defects(systems.Disk(), result).max() <= 1e-9
+    assert result.points.norm(dim=1).max() < RADIUS + 1e-8
 
 
 def test_a_set_too_thin_for_n_points_says_so():
@@ -156,8 +161,17 @@ def test_a_piece_without_representable_orbits_is_reported():
 
 
 def test_a_search_that_keeps_finding_pieces_is_incomplete(monkeypatch):
-    monkeypatch.setattr(stages, "_NEW_PIECE", 1e-9)
-    assert solve(systems.Horseshoe(), 50).status == "incomplete"
+    spots = iter(torch.linspace(-0.9, 0.9, 20, dtype=torch.float64))
+
+    def one_more(search, *arguments, **options):
+        yield cycles.fixed_points(search, next(spots).view(1, 1), 1e-3)
+
+    monkeypatch.setattr(scouts, "first_roots", one_more)
+    monkeypatch.setattr(scouts, "missed_pieces", one_more)
+    teeth = 19 / 1.8  # a sink at each spot, and a jump between them
+    result = solve(lambda x: (x + (((x + 0.9) * teeth).round() / teeth - 0.9)) / 2, 50, [(-1, 1)])
+    assert result.status == "incomplete"
+    assert "kept finding" in result.message
 
 
 def test_a_seed_fixes_the_cloud_and_global_state_is_untouched():
@@ -177,7 +191,11 @@ def test_float32(device):
 
 
 def test_the_cuda_code_path_makes_no_tensor_on_the_default_device(monkeypatch, device):
-    monkeypatch.setattr(chain, "least_change_compiled", chain.least_change_tensors)
+    def refuse(*arguments):
+        raise Untraceable("this test asks for tensors")
+
+    monkeypatch.setattr(chain, "_COMPILED_DIMS", 0)
+    monkeypatch.setattr(selection, "CompiledEngine", refuse)
     f = systems.Henon()
     with torch.device("meta"):  # any tensor made here cannot be read
         result = solve(f, 100, backend="keops", device=device, keep_orbits=True)

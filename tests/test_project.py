@@ -15,9 +15,9 @@ from torchinvset.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: A module may import only from those before it.
-LAYERS = """version checks status compiled randomness box cloud dynamics systems neighbors energy
-lennard_jones descent dimension orbits cells search files plots journal checkpoint result
-minimization invariant covering morse periodic cli __main__ __init__""".split()  # noqa: SIM905
+LAYERS = """version base status box kernels cloud dynamics systems neighbors energy lennard_jones
+energies orbits cells search files plots runs result minimization invariant covering morse periodic
+cli __main__ __init__""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -52,6 +52,6 @@ def test_imports_run_one_way():
 
 def test_importing_is_quiet_and_leaves_the_heavy_packages_for_later():
     code = "import sys, torchinvset\n"
-    code += "print({'pykeops', 'numba', 'scipy', 'matplotlib'} & {*sys.modules})"
+    code += "print({'pykeops', 'numba', 'llvmlite', 'scipy', 'matplotlib'} & {*sys.modules})"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("set()\n", "")

@@ -13,7 +13,9 @@ from ..box import wrap
 SAMPLES = 256  # of an orbit in one test: the mean lag then scatters by about 0.02
 
 
-def return_times(orbits: Tensor, counts: Tensor | None, periodic: tuple[int, ...]) -> Tensor:
+def return_times(
+    orbits: Tensor, counts: Tensor | None, shortest: int, periodic: tuple[int, ...]
+) -> Tensor:
     """When each `(B, L, d)` orbit, within its first `counts` points, best returns to its start.
 
     A return is good if it is close for how far the orbit has been, and early.
@@ -23,7 +25,7 @@ def return_times(orbits: Tensor, counts: Tensor | None, periodic: tuple[int, ...
     scores = distances / distances.cummax(1).values * times.sqrt()
     if counts is not None:
         scores.masked_fill_(times >= counts[:, None], math.inf)
-    return scores.argmin(1) + 1
+    return scores[:, shortest - 1 :].argmin(1) + shortest
 
 
 def stationary(samples: Tensor, noise: float, periodic: tuple[int, ...], random: Random) -> Tensor:

@@ -32,10 +32,12 @@ def fixed_points(search: Search, starts: Tensor, radius: float) -> Find:
     return _as_stretches(search, paths, paths.first, paths.values.new_ones(len(paths)))
 
 
-def closed(search: Search, orbits: Tensor, counts: Tensor | None = None) -> Finds:
+def closed(
+    search: Search, orbits: Tensor, counts: Tensor | None = None, shortest: int = 1
+) -> Finds:
     """The cycles near the best return of each `(B, L, d)` pseudo-orbit, within its `counts`."""
     f, pool = search.f, search.pool
-    guesses = Paths.of(orbits, return_times(orbits, counts, f.periodic) + 1)
+    guesses = Paths.of(orbits, return_times(orbits, counts, shortest, f.periodic) + 1)
     guesses.values[guesses.spans.last] = guesses.heads
     paths, arrived, durations = Newton(f.tolerance, closed=True, shift=f.continuous).solve(
         f, guesses

@@ -110,7 +110,7 @@ class Pool:
         return rows
 
     def vacant_along(self, points: Tensor) -> Tensor:
-        """`vacant` for the points of orbits, skipping those that have hardly moved from the last."""
+        """`vacant` along orbits, but for those that have hardly moved from the last."""
         cells = (points * (4 / self.resolution) + 0.382).floor_()  # no round number is on a face
         moved = cells.diff(dim=0, prepend=cells[:1] + 1).abs_() @ points.new_ones(points.shape[1])
         rows = moved.nonzero()[:, 0]

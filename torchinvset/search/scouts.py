@@ -114,9 +114,12 @@ def _from_points(search: Search, points: Tensor) -> Finds:
 
 
 def _cycles(search: Search, links: Links) -> Finds:
+    """Walks back lead to repellers, as walks on lead to attractors. Saddles lie on the way."""
     if len(starts := _far(search, links, _starts(search))):
-        walks = links.walk(starts, 0, 4 * HORIZONS[0] * links.stride, search.random)
-        yield from cycles.closed(search, walks)
+        steps = 4 * HORIZONS[0] * links.stride
+        later = links.walk(starts[::2], 0, steps, search.random)
+        earlier = links.walk(starts, 2 * steps, 0, search.random)[:, : steps + 1]
+        yield from cycles.closed(search, torch.cat([later, earlier]), shortest=2)
 
 
 def _long_roots(search: Search, links: Links) -> Finds:

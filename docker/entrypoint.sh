@@ -9,7 +9,7 @@ if ! mkdir -p "$cache" 2>/dev/null || [ ! -w "$cache" ]; then
     cache="$(mktemp -d)"
 fi
 export HOME="$cache" USER="${USER:-torchinvset}"
-export KEOPS_CACHE_FOLDER="$cache/keops" NUMBA_CACHE_DIR="$cache/numba"
+export TORCHINVSET_CACHE="$cache" KEOPS_CACHE_FOLDER="$cache/keops" NUMBA_CACHE_DIR="$cache/numba"
 
 case "${1:-}" in
     python | dask) exec "$@" ;;

@@ -18,7 +18,7 @@ def flat(x): return x[:, 0]
 calls = []
 def impatient(x):
     calls.append(1)
-    if len(calls) == 300: raise KeyboardInterrupt
+    if len(calls) == 25: raise KeyboardInterrupt
     return step(x)
 """
 

@@ -73,8 +73,10 @@ def test_a_checkpoint_of_any_version_resumes_with_its_points(version):
     with np.load("run.npz") as new:
         assert new["format_version"] == 2
         pool = torch.from_numpy(new["stored"][new["sites"]])
-    # The pool's own points are about 2e-4 apart. Version 1 had errors of up to 1e-5.
-    assert torch.cdist(torch.from_numpy(points), pool).amin(1).quantile(0.9) < 1e-5
+    # Version 1 had errors of up to 1e-5, and a point may give way to another that is close by.
+    distances = torch.cdist(torch.from_numpy(points), pool).amin(1)
+    assert distances.median() < 1e-6
+    assert distances.max() < result.spacing
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.mat", "out.npz"])

@@ -19,7 +19,7 @@ from torchinvset import systems
 from torchinvset.dynamics import selection
 from torchinvset.kernels.program import Untraceable
 from torchinvset.orbits import chain
-from torchinvset.search import cycles, scouts
+from torchinvset.search import cycles, schedule, scouts
 
 LINE = torch.linspace(0, 1, 20_001, dtype=torch.float64)
 RADIUS = 0.99**0.25
@@ -168,6 +168,7 @@ def test_a_search_that_keeps_finding_pieces_is_incomplete(monkeypatch):
 
     monkeypatch.setattr(scouts, "first_roots", one_more)
     monkeypatch.setattr(scouts, "missed_pieces", one_more)
+    monkeypatch.setattr(schedule, "PROPOSERS", {})
     teeth = 19 / 1.8  # a sink at each spot, and a jump between them
     result = solve(lambda x: (x + (((x + 0.9) * teeth).round() / teeth - 0.9)) / 2, 50, [(-1, 1)])
     assert result.status == "incomplete"

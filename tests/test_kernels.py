@@ -28,14 +28,14 @@ def writes_into_slices(p):
     return v.mul_(0.5)
 
 
-UNARY = """sin cos tan sinh cosh tanh asin acos atan asinh atanh exp expm1 log1p erf sigmoid relu abs
-sign floor ceil round trunc frac reciprocal square exp2 neg""".split()  # noqa: SIM905
+UNARY = """sin cos tan sinh cosh tanh asin acos atan asinh atanh exp expm1 log1p erf sigmoid relu
+abs sign floor ceil round trunc frac reciprocal square exp2 neg""".split()  # noqa: SIM905
 FUNCTIONS = {name: getattr(torch, name) for name in UNARY} | {
     "activations": lambda p: F.softplus(p) + F.silu(p) * F.gelu(p) - F.elu(p) * F.leaky_relu(p),
     "logarithms": lambda p: (p + 2).log() * (p + 2).log2() + (p + 2).log10() * (p + 3).acosh(),
     "powers": lambda p: (p + 2) ** p.flip(1) + 2**p + (p + 2) ** -3 + (p + 1).sqrt() * p**0,
     "angles": lambda p: p.atan2(p.flip(1)) + p.hypot(p.roll(1, 1)),
-    "remainders": lambda p: (3 * p) % 0.7 + (3 * p).fmod(0.7) + p // 0.3,
+    "remainders": lambda p: (3 * p) % 0.7 + (3 * p).fmod(0.7) + p.detach() // 0.3,
     "logic": lambda p: p.where((p > 0.2) & ~(p >= 0.6) | (p < -0.5), -p) + (p <= 0) * p,
     "bounds": lambda p: p.clamp(-0.3, 0.5) + p.maximum(p.flip(1)) + p.amin(1, keepdim=True),
     "sums": lambda p: p * p.sum(1, keepdim=True) + p.prod(1)[:, None] - p.mean(-1, keepdim=True),
@@ -134,7 +134,7 @@ def test_a_scan_is_a_running_sum_either_way(direction):
 @pytest.fixture
 def compilations(monkeypatch, tmp_path):
     calls, compiled = [], machine_code.compiled
-    monkeypatch.setenv("TORCHINVSET_CACHE", str(tmp_path / "kernels"))
+    monkeypatch.setenv("TORCHINVSET_CACHE", str(tmp_path))
     monkeypatch.setattr(machine_code, "_loaded", {})
     monkeypatch.setattr(machine_code, "compiled", lambda text: calls.append(1) or compiled(text))
     return calls
@@ -156,7 +156,7 @@ def test_a_damaged_or_unwritable_cache_only_costs_a_compilation(
     inner(systems.Henon())
     (file,) = (tmp_path / "kernels").iterdir()
     file.write_bytes(file.read_bytes()[:-50])
-    for folder in file.parent, file / "beneath a file":
+    for folder in tmp_path, file / "beneath a file":
         monkeypatch.setenv("TORCHINVSET_CACHE", str(folder))
         machine_code._loaded.clear()
         assert inner(systems.Henon()).path == "compiled"

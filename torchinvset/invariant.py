@@ -144,6 +144,7 @@ def _run(
     hints: Tensor | None = None,
 ) -> Result:
     began, frame = time.perf_counter(), job.frame
+    warm = hints is not None
     given = hints if start is None else starting_points(start, frame.dim)
     inner = InnerMap(f, frame)
     search = Search(inner, job.neighbors, job.n, job.seed, job.horizon)
@@ -152,7 +153,7 @@ def _run(
     hints = None if given is None else frame.to_inner(given.to(frame.device, torch.float64))
     with Journal(pool_size(search), job.progress, began, earlier) as journal:
         try:
-            for stage in explore(search, hints, saved.inherited if saved else None):
+            for stage in explore(search, hints, saved.inherited if saved else None, warm):
                 if stage:
                     journal.record(stage, _energy(search, search.pool.points), len(search.pool))
                 journal.advance_to(len(search.pool))

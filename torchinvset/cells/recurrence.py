@@ -10,7 +10,7 @@ from ..base.randomness import Random
 from ..box import confine, wrap
 from ..dynamics.inner import InnerMap
 from ..neighbors import Neighbors
-from ..orbits.newton import cycles, project
+from ..orbits.newton import closed_at_return, cycles, project
 from .graph import CellGraph
 from .lookup import CellLookup
 
@@ -71,6 +71,9 @@ def confirmed(f: InnerMap, graph: CellGraph, pieces: Pieces) -> np.ndarray:
             walks = hunt.walks(starts, labels, length)
         orbits = walks[project(f, walks)]
         walks = orbits[:, length // 8 : -length // 8]  # the ends are loose
+        if f.continuous and len(closed := closed_at_return(f, walks, None, 2)[0]):
+            home = hunt.home(closed.padded(int(closed.counts.max())))
+            hunt.found[home[home >= 0]] = True
         home = hunt.home(walks)
         if length > _LENGTHS[0]:
             for orbit, piece in zip(walks[home >= 0], home[home >= 0], strict=True):

@@ -45,9 +45,8 @@ def compiled(text: str) -> bytes:
 
 
 def cache_folder() -> Path:
-    if chosen := os.environ.get("TORCHINVSET_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchinvset"
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchinvset"
+    return Path(os.environ.get("TORCHINVSET_CACHE") or usual) / "kernels"
 
 
 @cache

@@ -13,10 +13,10 @@ from ..dynamics.inner import InnerMap
 from ..kernels.scan import Spans
 from .chain import Chain
 from .paths import Paths, batches
+from .recurrence import return_times
 
 _CHUNK = {"cpu": 2**17, "cuda": 2**26}  # Jacobian entries at a time; a CPU is fastest in its cache
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
-_STALE = 1e-4  # a defect so small that its step leaves the Jacobians as good as they were
 _HELD, _PINNED = 1e-3, 1e-12  # freedoms of a point that should hardly move, and of one that may not
 
 
@@ -73,31 +73,31 @@ class Newton:
             torch.arange(len(spans.first), device=spans.first.device),
         )
         record = chain.points.new_full((len(orbits), self.patience), math.inf)
-        worst = record[:, 0].clone()
+        stale = torch.zeros_like(arrived)
         for step in range(self.steps + 1):
-            self._evaluate(f, chain, Spans(spans.first, spans.counts - 1), worst)
+            self._evaluate(f, chain, Spans(spans.first, spans.counts - 1), stale)
             worst = chain.worst_defects(spans, f.frame.rounding / f.tolerance)
             arrived[orbits] = worst <= self.tolerance
             gaining = worst < record[:, step % self.patience] / 2
+            # Old Jacobians serve as long as the steps are small and gain two digits each.
+            stale = (worst < self.tolerance**0.4) & (
+                100 * worst < record[:, (step - 1) % self.patience]
+            )
             record[:, step % self.patience] = worst
             going = (gaining & (worst > self.tolerance)).nonzero()[:, 0]
             if step == self.steps or not len(going):
                 break
-            orbits, spans, record, worst = (
-                orbits[going],
-                spans.take(going),
-                record[going],
-                worst[going],
-            )
+            orbits, record, worst, stale = (each[going] for each in (orbits, record, worst, stale))
+            spans = spans.take(going)
             # Levenberg-Marquardt damping: careful far from an orbit, and quadratic near one.
             damping = freedom**0.5 * worst.clamp(max=1) ** 2
             self._step(f, chain, spans, damping + freedom * (self.tolerance / self.reach) ** 2)
         return arrived
 
-    def _evaluate(self, f: InnerMap, chain: Chain, links: Spans, worst: Tensor) -> None:
-        """An integration keeps its Jacobians after a small step, since they cost the most."""
-        if f.integrates and (small := worst < _STALE).any():
-            rows, links = links.take(small).rows(), links.take(~small)
+    def _evaluate(self, f: InnerMap, chain: Chain, links: Spans, stale: Tensor) -> None:
+        """An integration keeps its `stale` Jacobians, since they cost the most."""
+        if f.integrates and stale.any():
+            rows, links = links.take(stale).rows(), links.take(~stale)
             chain.linearized[rows, : f.dim] = f(chain.points[rows], chain.durations[rows])
         f.linearize(chain.links, chain.linearized, links)
 
@@ -144,6 +144,21 @@ def project(f: InnerMap, orbits: Tensor) -> Tensor:
     found = Newton(f.tolerance, 32, 2 * _PATIENCE).solve(f, Paths.of(orbits))
     orbits.copy_(found.paths.values.view(orbits.shape))
     return found.arrived
+
+
+def closed_at_return(
+    f: InnerMap, orbits: Tensor, counts: Tensor | None, shortest: int
+) -> tuple[Paths, Tensor]:
+    """The cycles near the best return of `(B, L, d)` pseudo-orbits, within their first `counts`.
+
+    Each ends with its first point. Also gives the duration of each last link.
+    """
+    guesses = Paths.of(orbits, return_times(orbits, counts, shortest, f.periodic) + 1)
+    guesses.values[guesses.spans.last] = guesses.heads
+    paths, arrived, durations = Newton(f.tolerance, closed=True, shift=f.continuous).solve(
+        f, guesses
+    )
+    return paths[arrived], durations[arrived]
 
 
 def cycles(f: InnerMap, guesses: Tensor, *, steps: int = 32) -> Tensor:

@@ -12,9 +12,8 @@ from ..dynamics.inner import InnerMap
 from ..kernels.scan import Spans
 from ..orbits.chain import products
 from ..orbits.graph import Stretches
-from ..orbits.newton import Newton, cycles
+from ..orbits.newton import Newton, closed_at_return, cycles
 from ..orbits.paths import Paths
-from ..orbits.recurrence import return_times
 from .finds import Find, Finds, shifted_ends, stay_between
 from .state import Search
 from .tuning import SHORT, SLOWEST
@@ -37,12 +36,7 @@ def closed(
 ) -> Finds:
     """The cycles near the best return of each `(B, L, d)` pseudo-orbit, within its `counts`."""
     f, pool = search.f, search.pool
-    guesses = Paths.of(orbits, return_times(orbits, counts, shortest, f.periodic) + 1)
-    guesses.values[guesses.spans.last] = guesses.heads
-    paths, arrived, durations = Newton(f.tolerance, closed=True, shift=f.continuous).solve(
-        f, guesses
-    )
-    paths, durations = paths[arrived], durations[arrived]
+    paths, durations = closed_at_return(f, orbits, counts, shortest)
     # A cycle that has shrunk to a point is solved again as one.
     motion = wrap(paths.values[paths.first + 1] - paths.heads, f.periodic).norm(dim=1)
     moving = motion.maximum(f.velocities(paths.heads).norm(dim=1)) > 1e3 * f.tolerance

@@ -75,7 +75,7 @@ class Outline:
         # A drift too slow for the cells leaves true orbits there, which longer runs have judged.
         guesses, arrived = walks[:, steps].clone(), project(f, walks)
         kept = wrap(walks[:, steps] - guesses, f.periodic).norm(dim=1) < 2 * FIRST_RESOLUTION
-        return 4 * int((arrived & kept).sum()) < len(walks)
+        return FEW * len(walks) > len(starts) and FEW**2 * int((arrived & kept).sum()) < len(walks)
 
     def _cloud(self) -> Tensor:
         """The later halves of short simulations, or for a map a cloud of low energy."""

@@ -185,6 +185,8 @@ class Proposer(NamedTuple):
     random: bool = True
     #: Whether whole sheets can depend on it, so that it gets some tries whatever they cost.
     vital: bool = False
+    #: Whether it moves along neutral directions, which no branch or splice can.
+    neutral: bool = False
 
 
 #: Simulation first, so that Newton's method has to solve only the rest.
@@ -194,7 +196,7 @@ PROPOSERS = {
     "kick": Proposer(kick, _unstable, vital=True),
     "branch": Proposer(branch, _unstable, vital=True),
     "splice": Proposer(splice, _solved),
-    "settle": Proposer(settle, lambda search, sites: sites >= 0),
+    "settle": Proposer(settle, lambda search, sites: sites >= 0, neutral=True),
     "close": Proposer(close, _solved),
     "shadow": Proposer(shadow, _shadowed, random=False),
 }

@@ -63,11 +63,12 @@ class Schedule:
         self._queues = [Queue(*named, none, none, credit) for named in PROPOSERS.items()]
 
     def sweep(self, parents: Tensor, tries: int) -> None:
-        """Those that did their share at the last resolution may try every parent."""
+        """Those that did their share at the last resolution, or must now, may try every parent."""
         finds, self._search.findings.finds = self._search.findings.finds, {}
         for queue in self._queues:
             queue.sweep = queue.suited(self._search, parents, tries)
-            if finds.get(queue.name, 0) > SHARE * sum(finds.values()):
+            needed = queue.proposer.neutral and self._search.graph.stretches.neutral.any()
+            if needed or finds.get(queue.name, 0) > SHARE * sum(finds.values()):
                 queue.credit = max(queue.credit, self._sweep_work)
 
     def follow_up(self, gaps: Tensor, finder: Queue | None = None) -> None:

@@ -32,21 +32,24 @@ def pool_size(search: Search) -> int:
     return max(4 * search.n + surplus, FEW * OUTLINE)
 
 
-def explore(search: Search, hints: Tensor | None, inherited: Witnesses | None = None) -> Progress:
+def explore(
+    search: Search, hints: Tensor | None, inherited: Witnesses | None = None, warm: bool = False
+) -> Progress:
     """Fill the pool with several times n points that cover the whole set.
 
-    `hints` are points that are thought to lie on it.
+    `hints` are points that are thought to lie on it. In a `warm` start they are a whole cloud,
+    of a nearby map, and take the place of the first scouts.
     """
     outline, size, longest = Outline(search), pool_size(search), search.f.effort.longest
     if inherited:
         old = inherited.orbits[inherited.rows]
         hints = old if hints is None else torch.cat([hints, old])
     stages = [
-        ("seed", lambda: seed(search, outline, hints)),
+        ("inherit" if warm else "seed", lambda: seed(search, outline, hints, warm)),
         ("outline", lambda: refine(search, OUTLINE)),
         ("audit", lambda: _audit(search, OUTLINE, longest // FEW)),
         ("fill", lambda: _fill(search, size, inherited)),
-        ("probe", lambda: _probe(search, outline, size, hints)),
+        ("probe", lambda: _probe(search, outline, size, None if warm else hints)),
         ("audit", lambda: _audit(search, size, longest)),
     ]
     for name, stage in stages[search.findings.stage :]:
@@ -55,10 +58,13 @@ def explore(search: Search, hints: Tensor | None, inherited: Witnesses | None = 
         yield name
 
 
-def seed(search: Search, outline: Outline, hints: Tensor | None = None) -> Progress:
+def seed(
+    search: Search, outline: Outline, hints: Tensor | None = None, warm: bool = False
+) -> Progress:
     if hints is not None:
         admit(search, scouts.near_hints(search, hints))
-    admit(search, scouts.first_roots(search, outline))
+    if not (warm and len(search.pool)):
+        admit(search, scouts.first_roots(search, outline))
     yield from saturate(search, OUTLINE)
     if len(gaps := admit(search, scouts.missed_pieces(search, outline, thorough=False))):
         yield from saturate(search, OUTLINE, around=gaps)
@@ -81,7 +87,7 @@ def _fill(search: Search, size: int, inherited: Witnesses | None) -> Progress:
 def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) -> Progress:
     """Start orbits far from the pool, until that finds no new piece."""
     pool = search.pool
-    for _ in range(FEW):
+    for probe in range(FEW):
         known = Pool(pool.sites, pool.points, pool.resolution, search.neighbors)
         gaps = admit(search, scouts.missed_pieces(search, outline, thorough=True))
         if hints is not None:
@@ -93,7 +99,7 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
             yield from saturate(search, OUTLINE, around=gaps)
         elif len(gaps):
             yield from saturate(search, size, around=gaps)
-        if farthest <= known.far:
+        if farthest <= known.far and (farthest <= 2 * search.gap or probe >= FEW // 2):
             if outline.unexplained():
                 search.findings.incomplete = (
                     "a covering keeps a region where no true orbit was found"

@@ -1,0 +1,197 @@
+"""`invariant_set`, with its defaults, on the maps and flows of Gilpin's dysts collection.
+
+    python scripts/survey.py                  # all of them
+    python scripts/survey.py Rossler HenonMap
+
+Each system runs in a process of its own, on one thread, and compiles its own kernels. Its box is
+that of a long simulation, a quarter wider each way, and a flow's T is a fifth of its listed period.
+A run is right if it says that it is done, and the second half of that simulation and every rest
+point that SciPy finds in the box are within two spacings of the cloud.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import inspect
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+from scipy.optimize import fsolve
+from scipy.spatial import KDTree
+
+import torchinvset as tis
+
+KINDS = {"maps": "discrete_maps.json", "flows": "chaotic_attractors.json"}
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+class EitherLibrary:
+    """Stands in for NumPy in the collection's formulas, so that they take tensors too."""
+
+    def __getattr__(self, name: str) -> Any:
+        if not callable(plain := getattr(np, name)):
+            return plain
+
+        def call(first: Any, *others: Any) -> Any:
+            if not torch.is_tensor(first):
+                return plain(first, *others)
+            return getattr(torch, name)(first, *(torch.as_tensor(o).to(first) for o in others))
+
+        return call
+
+
+class System:
+    def __init__(self, rule: Callable[..., Any], facts: dict[str, Any], is_flow: bool) -> None:
+        self.is_flow, self.start = is_flow, np.atleast_1d(facts["initial_conditions"]).astype(float)
+        self.period, self._rule = facts.get("period"), rule
+        self._extra = [0.0] * is_flow + [value for _, value in sorted(facts["parameters"].items())]
+
+    def on_arrays(self, x: np.ndarray) -> np.ndarray:
+        return np.atleast_1d(self._rule(*x, *self._extra)).astype(float)
+
+    def on_tensors(self, points: torch.Tensor) -> torch.Tensor:
+        values = self._rule(*points.unbind(-1), *self._extra)
+        values = values if isinstance(values, tuple) else [values]
+        return torch.stack([value + torch.zeros_like(points[:, 0]) for value in values], -1)
+
+    def simulation(self) -> np.ndarray:
+        if self.is_flow:
+            times = self.period * np.linspace(100, 200, 4000)
+            solved = solve_ivp(
+                lambda t, x: self.on_arrays(x),
+                (0, times[-1]),
+                self.start,
+                "LSODA",
+                times,
+                rtol=1e-9,
+                atol=1e-11,
+            )
+            return solved.y.T
+        orbit = [self.start]
+        for _ in range(8000):
+            orbit.append(self.on_arrays(orbit[-1]))
+        return np.array(orbit[4000:])
+
+    def rest_points(self, low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
+        def motion(x: np.ndarray) -> np.ndarray:
+            return self.on_arrays(x) - (0 if self.is_flow else x)
+
+        starts = np.random.default_rng(0).uniform(low, high, (100, len(low)))
+        found = (fsolve(motion, start, xtol=1e-13, full_output=True)[0] for start in starts)
+        return [x for x in found if abs(motion(x)).max() < 1e-11 and ((low < x) & (x < high)).all()]
+
+
+def collection() -> dict[str, System]:
+    """The autonomous systems whose formulas take one number for each axis and each parameter."""
+    spec = importlib.util.find_spec("dysts")
+    if spec is None or spec.origin is None:
+        sys.exit('dysts is missing. Install it with: pip install ".[bench]"')
+    systems = {}
+    for kind, file in KINDS.items():
+        module: Any = importlib.import_module(f"dysts.{kind}")
+        module.np = EitherLibrary()
+        for name, facts in json.loads(
+            (Path(spec.origin).parent / "data" / file).read_text()
+        ).items():
+            rule = getattr(getattr(module, name, None), "_rhs", None)
+            rule = getattr(rule, "py_func", rule)
+            unfit = any(facts.get(word) for word in ("delay", "nonautonomous", "unbounded_indices"))
+            if rule is None or unfit or not all(map(np.isscalar, facts["parameters"].values())):
+                continue
+            system = System(rule, facts, kind == "flows")
+            if "self" not in inspect.signature(rule).parameters and takes_tensors(system):
+                systems[name + "Map" * (kind == "maps")] = system
+    return systems
+
+
+def takes_tensors(system: System) -> bool:
+    try:
+        return system.on_tensors(torch.from_numpy(system.start).repeat(2, 1)).shape[1] == len(
+            system.start
+        )
+    except (TypeError, RuntimeError, AttributeError):
+        return False
+
+
+def judge(system: System, n: int) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        path = system.simulation()
+        width = np.ptp(path, axis=0)
+        if not (width > 1e-3 * np.abs(path).max()).all():  # NaN too
+            return {"verdict": "no box", "seconds": None}
+        low, high = path.min(0) - width / 4, path.max(0) + width / 4
+        known = np.vstack([path, *system.rest_points(low, high)])
+    f = tis.Flow(system.on_tensors, system.period / 5) if system.is_flow else system.on_tensors
+    began = time.process_time()
+    result = tis.invariant_set(f, np.c_[low, high].tolist(), n, progress=False)
+    seconds = time.process_time() - began
+    miss = KDTree(result.points.numpy()).query(known)[0].max() / (
+        result.spacing + 1e-6 * width.max()
+    )
+    verdict = "right" if miss <= 2 else "wrong"
+    done = result.status in ("converged", "finite", "empty")
+    return {"verdict": verdict if done else str(result.status), "seconds": seconds}
+
+
+def in_own_process(name: str, n: int, limit: float, shared: str) -> dict[str, Any]:
+    """The kernels that all systems share are compiled already, as after any first run."""
+    with tempfile.TemporaryDirectory() as folder:
+        cache = shutil.copytree(shared, folder, dirs_exist_ok=True)
+        command = [sys.executable, __file__, name, "--here", "-n", str(n)]
+        try:
+            done = subprocess.run(
+                command,
+                capture_output=True,
+                text=True,
+                timeout=limit,
+                env=os.environ | ONE_THREAD | {"TORCHINVSET_CACHE": cache},
+            )
+        except subprocess.TimeoutExpired:
+            return {"verdict": "too slow", "seconds": limit}
+    return {"verdict": "error", "seconds": None} if done.returncode else json.loads(done.stdout)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", help="by default, all")
+    parser.add_argument("-n", type=int, default=1000)
+    parser.add_argument(
+        "--limit", type=float, default=90, help="seconds for a system, with its simulation"
+    )
+    parser.add_argument("--here", action="store_true", help="judge one system in this process")
+    options, systems = parser.parse_args(), collection()
+    if unknown := [name for name in options.names if name not in systems]:
+        parser.error(f"no system is called {unknown[0]}. Choose from {', '.join(systems)}")
+    if options.here:
+        return print(json.dumps(judge(systems[options.names[0]], options.n)))
+    rows = []
+    with tempfile.TemporaryDirectory() as shared:
+        os.environ["TORCHINVSET_CACHE"] = shared
+        for dim in 1, 2, 3, 4:
+            tis.invariant_set(f := tis.systems.Product(dim), f.box, 10, progress=False)
+        for name in options.names or systems:
+            rows.append(row := in_own_process(name, options.n, options.limit, shared))
+            print(f"{name:24} {row['verdict']:10} {row['seconds'] or 0:5.1f} s", flush=True)
+    print(dict(Counter(row["verdict"] for row in rows)))
+    if times := [row["seconds"] for row in rows if row["seconds"]]:
+        print(f"median {statistics.median(times):.1f} s, slowest {max(times):.1f} s")
+
+
+if __name__ == "__main__":
+    main()

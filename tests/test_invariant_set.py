@@ -18,7 +18,6 @@ import torchinvset as tis
 from torchinvset import systems
 from torchinvset.dynamics import selection
 from torchinvset.kernels.program import Untraceable
-from torchinvset.orbits import chain
 from torchinvset.search import cycles, schedule, scouts
 
 LINE = torch.linspace(0, 1, 20_001, dtype=torch.float64)
@@ -195,7 +194,6 @@ def test_the_cuda_code_path_makes_no_tensor_on_the_default_device(monkeypatch, d
     def refuse(*arguments):
         raise Untraceable("this test asks for tensors")
 
-    monkeypatch.setattr(chain, "_COMPILED_DIMS", 0)
     monkeypatch.setattr(selection, "CompiledEngine", refuse)
     f = systems.Henon()
     with torch.device("meta"):  # any tensor made here cannot be read

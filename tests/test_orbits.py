@@ -48,6 +48,7 @@ def test_a_step_equals_the_dense_least_squares_solution(ends, compiled, dim, dev
     table = chain.Chain(
         torch.zeros(count * (steps + 1), dim, dtype=torch.float64, device=device), ()
     )
+    device = table.device
     spans, still = (
         Spans.packed(torch.full((count,), steps + 1, device=device)),
         table.points[:count] * 0,

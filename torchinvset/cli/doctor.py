@@ -20,7 +20,17 @@ from ..neighbors.keops_setup import missing_tools
 from ..systems import Connecting1D
 from ..version import __version__
 
-_PACKAGES = ("torch", "numpy", "scipy", "numba", "llvmlite", "pykdtree", "pykeops", "matplotlib", "tqdm")
+_PACKAGES = (
+    "torch",
+    "numpy",
+    "scipy",
+    "numba",
+    "llvmlite",
+    "pykdtree",
+    "pykeops",
+    "matplotlib",
+    "tqdm",
+)
 _REINSTALL = "reinstall with `pip install --force-reinstall {}`"
 
 

@@ -30,7 +30,9 @@ class Chain:
 
     def __init__(self, points: Tensor, periodic: tuple[int, ...]) -> None:
         self._dim, self._periodic = (dim := points.shape[1]), periodic
-        self._passes = _passes(dim, periodic, points.device.type == "cpu" and dim <= _COMPILED_DIMS)
+        # A GPU would need many launches for each step of time, so small tables go to the CPU.
+        points = points.cpu() if dim <= _COMPILED_DIMS else points
+        self.device, self._passes = points.device, _passes(dim, periodic, dim <= _COMPILED_DIMS)
         self._table = table = points.new_empty(len(points), sum(_widths(dim)))
         self.points, duration, shifts, freedom, *_ = table.split(_widths(dim), 1)
         self.durations, self.shifts, self.freedom = duration[:, 0], shifts[:, 0], freedom[:, 0]
@@ -107,12 +109,13 @@ class Chain:
 
 def products(jacobians: Tensor, spans: Spans) -> Tensor:
     """The `(B, d, d)` product of each span of `(N, d, d)` Jacobians, with the last on the left."""
-    dim = jacobians.shape[1]
-    states = jacobians.new_zeros(len(spans.first), dim * dim)
+    dim, device = jacobians.shape[1], jacobians.device
+    items = jacobians.flatten(1).cpu() if dim <= _COMPILED_DIMS else jacobians.flatten(1)
+    states = items.new_zeros(len(spans.first), dim * dim)
     states[:, :: dim + 1] = 1
-    scan = _product_pass(dim, jacobians.device.type == "cpu" and dim <= _COMPILED_DIMS)
-    scan(states, items := jacobians.flatten(1), items[:, :0], spans)
-    return states.view(-1, dim, dim)
+    spans = Spans(*(part.to(items.device) for part in spans))
+    _product_pass(dim, dim <= _COMPILED_DIMS)(states, items, items[:, :0], spans)
+    return states.view(-1, dim, dim).to(device)
 
 
 def _widths(dim: int) -> list[int]:

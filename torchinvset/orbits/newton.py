@@ -15,7 +15,7 @@ from .chain import Chain
 from .paths import Paths, batches
 from .recurrence import return_times
 
-_CHUNK = {"cpu": 2**17, "cuda": 2**26}  # Jacobian entries at a time; a CPU is fastest in its cache
+_CHUNK = {"cpu": 2**17, "cuda": 2**22}  # Jacobian entries at a time; a CPU is fastest in its cache
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
 _HELD, _PINNED = 1e-3, 1e-12  # freedoms of a point that should hardly move, and of one that may not
 
@@ -49,21 +49,23 @@ class Newton:
 
     def solve(self, f: InnerMap, guesses: Paths, held: Tensor | None = None) -> Solution:
         """`held` has a time for each orbit at which it should move as little as it can."""
+        counts, device = guesses.counts, guesses.values.device
         found = Solution(
-            Paths(torch.empty_like(guesses.values), guesses.counts),
-            guesses.counts < 0,
-            guesses.values.new_ones(len(guesses)),
+            Paths(torch.empty_like(guesses.values), counts),
+            counts < 0,
+            guesses.values.new_ones(len(counts)),
         )
-        size = _CHUNK[guesses.values.device.type] // f.dim**2
-        for part in batches(guesses.counts, size, fewest=16):
-            spans = Spans.packed(guesses.counts[part])
-            rows = slice(start := int(guesses.first[part.start]), start + int(spans.counts.sum()))
+        for part in batches(counts, _CHUNK[device.type] // f.dim**2, fewest=16):
+            start = int(guesses.first[part.start])
+            rows = slice(start, start + int(counts[part].sum()))
             chain = Chain(guesses.values[rows], f.periodic)
+            spans = Spans.packed(counts[part].to(chain.device))
             if held is not None:
-                chain.freedom[spans.first + held[part]] = _HELD
-            found.arrived[part] = self._iterate(f, chain, spans, 1.0 if held is None else _HELD)
-            found.paths.values[rows] = chain.points
-            found.durations[part] = chain.durations[(spans.last - 1).maximum(spans.first)]
+                chain.freedom[spans.first + held[part].to(chain.device)] = _HELD
+            arrived = self._iterate(f, chain, spans, 1.0 if held is None else _HELD)
+            durations = chain.durations[(spans.last - 1).maximum(spans.first)]
+            found.arrived[part], found.durations[part] = arrived.to(device), durations.to(device)
+            found.paths.values[rows] = chain.points.to(device)
         return found
 
     def _iterate(self, f: InnerMap, chain: Chain, spans: Spans, freedom: float) -> Tensor:
@@ -98,7 +100,8 @@ class Newton:
         """An integration keeps its `stale` Jacobians, since they cost the most."""
         if f.integrates and stale.any():
             rows, links = links.take(stale).rows(), links.take(~stale)
-            chain.linearized[rows, : f.dim] = f(chain.points[rows], chain.durations[rows])
+            given = (each[rows].to(f.frame.device) for each in (chain.points, chain.durations))
+            chain.linearized[rows, : f.dim] = f(*given).to(chain.device)
         f.linearize(chain.links, chain.linearized, links)
 
     def _prepare(self, f: InnerMap, chain: Chain, spans: Spans) -> None:
@@ -114,7 +117,9 @@ class Newton:
         last = spans.last
         ends = chain.points[last]
         f.effort.solved += int(spans.counts.sum()) * (f.dim + 1 if self.closed else 1)
-        velocity = f.velocities(ends) if self.shift else torch.zeros_like(ends)
+        velocity = (
+            f.velocities(ends.to(f.frame.device)).to(ends) if self.shift else torch.zeros_like(ends)
+        )
         if self.closed:
             chain.step_closed(spans, damping, velocity)
         else:
@@ -130,13 +135,14 @@ class Newton:
 
 def nudged(f: InnerMap, guesses: Paths) -> Paths:
     """The pseudo-orbits after one step, which shows cheaply where a solve would take them."""
-    chain, spans = Chain(guesses.values, f.periodic), guesses.spans
+    chain = Chain(guesses.values, f.periodic)
+    spans = Spans.packed(guesses.counts.to(chain.device))
     chain.end_at(spans.last)
     f.linearize(chain.links, chain.linearized, Spans(spans.first, spans.counts - 1))
     f.effort.solved += len(chain.points)
     damping = chain.points.new_full((len(guesses),), f.tolerance)
-    chain.step(spans, damping, torch.zeros_like(guesses.heads), pinned=False)
-    return Paths(chain.points, guesses.counts)
+    chain.step(spans, damping, torch.zeros_like(chain.points[spans.first]), pinned=False)
+    return Paths(chain.points.to(guesses.values.device), guesses.counts)
 
 
 def project(f: InnerMap, orbits: Tensor) -> Tensor:

@@ -45,6 +45,7 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Progr
     """Add points at this resolution, everywhere or `around` some sites, until none is new."""
     findings, pool, schedule = search.findings, search.pool, Schedule(search, target)
     findings.saturated = False
+    pool.forget()
     if around is None:
         _absorb_stored(search, target)
         # A hole shows while the pool is still small, so that is where tries are best spent.

@@ -115,7 +115,10 @@ def _lone_neutral_points(search: Search, cycles_too: bool) -> Tensor:
     )
     if len(points) and len(pool) > 1 and not cycles_too:
         points = points[
-            wrap(pool.neighbour(points) - points, search.f.periodic).norm(dim=1) > 2 * pool.far
+            wrap(pool.points[pool.neighbours(points, 1)[:, 0]] - points, search.f.periodic).norm(
+                dim=1
+            )
+            > 2 * pool.far
         ]
     return points
 

@@ -12,7 +12,8 @@ from ..base.randomness import Random
 from ..neighbors import Index, Neighbors
 from ..neighbors.blocks import nearby_order
 from ..neighbors.nets import thin
-from .tuning import FEW, GAP
+from .covered import CoveredCells
+from .tuning import AT_ONCE, FEW, GAP
 
 
 class _Contents(NamedTuple):
@@ -56,6 +57,7 @@ class Pool:
     def keep(self, sites: Tensor, points: Tensor) -> None:
         self._indexes: list[tuple[int, int, Index]] = []
         self._contents = _Contents(sites, points)
+        self.forget()
 
     def add(self, sites: Tensor, points: Tensor) -> None:
         self._contents = _Contents(torch.cat([self.sites, sites]), torch.cat([self.points, points]))
@@ -90,10 +92,10 @@ class Pool:
             )
         return distances, rows
 
-    def neighbour(self, points: Tensor) -> Tensor:
-        """For points of the pool, another that is close by."""
-        self._queries += 4 * len(points)
-        return self.points[self._current_indexes()[0][2].query(points, 2)[1][:, 1]]
+    def neighbours(self, points: Tensor, k: int) -> Tensor:
+        """For points of the pool, the `(n, k)` rows of others close by. It must have k + 1."""
+        self._queries += (k + 3) * len(points)
+        return self._current_indexes()[0][2].query(points, k + 1)[1][:, 1:]
 
     def vacant(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of the points that are at least `radius` from the pool: by default, new ones."""
@@ -110,11 +112,20 @@ class Pool:
         return rows
 
     def vacant_along(self, points: Tensor) -> Tensor:
-        """`vacant` along orbits, but for those that have hardly moved from the last."""
-        cells = (points * (4 / self.resolution) + 0.382).floor_()  # no round number is on a face
-        moved = cells.diff(dim=0, prepend=cells[:1] + 1).abs_() @ points.new_ones(points.shape[1])
-        rows = moved.nonzero()[:, 0]
-        return rows[self.vacant(points[rows])]
+        """`vacant` for the many points of simulations, most of which go where others have been."""
+        if self._covered is None:
+            room = min(max(32 * len(self), AT_ONCE // FEW), 16 * AT_ONCE)
+            self._covered = CoveredCells(self.resolution / 3, room, self.points)
+        keys = self._covered.keys(points)
+        rows = self._covered.unknown(keys)
+        self._queries += len(points) // 10
+        vacant = self.vacant(points[rows])
+        self._covered.remember(keys[rows].index_fill_(0, vacant, 0.0))
+        return rows[vacant]
+
+    def forget(self) -> None:
+        """Drop what `vacant_along` remembers, which no checkpoint holds."""
+        self._covered: CoveredCells | None = None
 
     def spaced(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of points that are as far from each other."""

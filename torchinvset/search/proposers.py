@@ -129,7 +129,9 @@ def _unstable_targets(search: Search, parents: Tensor) -> Tensor:
     window = graph.along(graph.walk(parents, _preview_steps(graph.efolding(parents)[:, 0]), -1))
     points, offsets = window.tails.nan_to_num(), search.random.directions(len(parents), f.dim)
     if len(pool) > 2:  # half lie along the set, which may be a small part of the manifold
-        offsets[::2] = _unit(wrap(pool.neighbour(points[::2]) - points[::2], f.periodic))
+        offsets[::2] = _unit(
+            wrap(pool.points[pool.neighbours(points[::2], 1)[:, 0]] - points[::2], f.periodic)
+        )
     window.values[window.spans.last] += pool.resolution * offsets
     ways = wrap(nudged(f, window).tails - points, f.periodic)
     flow = normalize(f.velocities(points), dim=1, eps=pool.resolution / SLOWEST)
@@ -139,13 +141,19 @@ def _unstable_targets(search: Search, parents: Tensor) -> Tensor:
 
 
 def _partners(search: Search, parents: Tensor) -> Tensor:
-    """Sites at all distances from the parents, most of them close."""
+    """For half of the parents one of the nearest sites, and for the rest one at any distance."""
     f, pool, random, count = search.f, search.pool, search.random, len(parents)
+    points, rows = search.graph.at(parents), torch.zeros_like(parents)
+    close = (random.uniform(count) > 0) & (len(pool) > FEW)
+    if close.any():
+        choices = random.integers(FEW - 1, int(close.sum()), 1)
+        rows[close] = pool.neighbours(points[close], FEW - 1).gather(1, choices)[:, 0]
     # Differences of known points lie in the span of the set, however large the space is.
     first, second = pool.points[random.integers(len(pool), 2, count)]
     ways = _unit(wrap(first - second, f.periodic)) + random.directions(count, f.dim)
-    lengths = 2 * pool.resolution * DISTANT ** random.uniform(count, 1).square()
-    return pool.sites[pool.nearest(wrap(search.graph.at(parents) + lengths * ways, f.periodic))[1]]
+    points += 2 * pool.resolution * DISTANT ** random.uniform(count, 1).abs() * ways
+    rows[~close] = pool.nearest(wrap(points[~close], f.periodic))[1]
+    return pool.sites[rows]
 
 
 def _unit(vectors: Tensor) -> Tensor:
@@ -185,6 +193,8 @@ class Proposer(NamedTuple):
     random: bool = True
     #: Whether whole sheets can depend on it, so that it gets some tries whatever they cost.
     vital: bool = False
+    #: Whether it sees cheaply that a try will find nothing, so that every parent can be tried.
+    previews: bool = False
     #: Whether it moves along neutral directions, which no branch or splice can.
     neutral: bool = False
 
@@ -194,8 +204,8 @@ PROPOSERS = {
     "slide": Proposer(slide, lambda search, sites: search.graph.whole(sites)),
     "extend": Proposer(extend, _simulated, random=False),
     "kick": Proposer(kick, _unstable, vital=True),
-    "branch": Proposer(branch, _unstable, vital=True),
-    "splice": Proposer(splice, _solved),
+    "branch": Proposer(branch, _unstable, vital=True, previews=True),
+    "splice": Proposer(splice, _solved, previews=True),
     "settle": Proposer(settle, lambda search, sites: sites >= 0, neutral=True),
     "close": Proposer(close, _solved),
     "shadow": Proposer(shadow, _shadowed, random=False),

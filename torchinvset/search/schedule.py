@@ -63,12 +63,14 @@ class Schedule:
         self._queues = [Queue(*named, none, none, credit) for named in PROPOSERS.items()]
 
     def sweep(self, parents: Tensor, tries: int) -> None:
-        """Those that did their share at the last resolution, or must now, may try every parent."""
-        finds, self._search.findings.finds = self._search.findings.finds, {}
+        """The previewing proposer that did best at the last resolution may try every parent."""
+        search = self._search
+        finds, search.findings.finds = search.findings.finds, {}
+        previewing = [queue for queue in self._queues if queue.proposer.previews]
+        best = max(previewing, key=lambda queue: finds.get(queue.name, 0))
         for queue in self._queues:
-            queue.sweep = queue.suited(self._search, parents, tries)
-            needed = queue.proposer.neutral and self._search.graph.stretches.neutral.any()
-            if needed or finds.get(queue.name, 0) > SHARE * sum(finds.values()):
+            queue.sweep = queue.suited(search, parents, tries)
+            if queue is best or (queue.proposer.neutral and search.graph.stretches.neutral.any()):
                 queue.credit = max(queue.credit, self._sweep_work)
 
     def follow_up(self, gaps: Tensor, finder: Queue | None = None) -> None:
@@ -101,7 +103,9 @@ class Schedule:
         findings.work += work + CALL
         findings.finds[queue.name] = findings.finds.get(queue.name, 0) + len(gaps)
         earned = REWARD * findings.work / max(len(self._search.pool), 1) * len(gaps)
-        savings = max(SHARE * findings.work, self._sweep_work)
+        savings = max(
+            SHARE * findings.work, self._sweep_work * queue.proposer.previews, queue.credit
+        )
         queue.credit = min(queue.credit + earned - work - CALL, savings)
         queue.fruitless = 0 if earned > work else queue.fruitless + tries
         hoped = len(gaps) + SHARE

@@ -53,6 +53,7 @@ def explore(
         ("audit", lambda: _audit(search, size, longest)),
     ]
     for name, stage in stages[search.findings.stage :]:
+        search.pool.forget()
         yield from stage()
         search.findings.stage += 1
         yield name

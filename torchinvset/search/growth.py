@@ -15,7 +15,7 @@ from ..orbits.paths import batches
 from .finds import Find, Sites, Undecided
 from .schedule import Schedule
 from .state import Search
-from .tuning import AT_ONCE, DISTANT, FEW, FINITE_BELOW, FIRST_RESOLUTION, GROWTH, OUTLINE
+from .tuning import AT_ONCE, CALL, DISTANT, FEW, FINITE_BELOW, FIRST_RESOLUTION, GROWTH, OUTLINE
 
 #: Yields whenever the search is whole: with a name at the end of a stage, and else with None.
 Progress = Iterator[str | None]
@@ -57,11 +57,11 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Progr
     _fit(search, target)
     while len(pool) and (turn := schedule.next()):
         (queue, allowed), before = turn, search.work
-        parents, weight = queue.take(search, allowed / findings.costs.get(queue.name, math.inf))
+        parents, weight = queue.take(search, allowed / (cost := findings.costs.get(queue.name, CALL)))
         gaps = admit(search, queue.proposer.propose(search, parents))
         work = search.work - before + 20 * len(parents)
         # After a batch that happened to be cheap, the next is only a few times larger.
-        findings.costs[queue.name] = max(work, allowed / FEW) / weight
+        findings.costs[queue.name] = max(work / weight, min(cost, allowed / weight) / FEW)
         schedule.settle(queue, len(parents), work, gaps)
         _fit(search, target)
         yield None

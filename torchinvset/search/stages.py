@@ -15,7 +15,7 @@ from .growth import Progress, admit, refine, saturate
 from .outline import Outline
 from .pool import Pool
 from .state import Search
-from .tuning import AT_ONCE, FEW, FIRST_RESOLUTION, OUTLINE
+from .tuning import AT_ONCE, FEW, FIRST_RESOLUTION, GAP, OUTLINE
 
 
 class Witnesses(NamedTuple):
@@ -100,7 +100,9 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
             yield from saturate(search, OUTLINE, around=gaps)
         elif len(gaps):
             yield from saturate(search, size, around=gaps)
-        if farthest <= known.far and (farthest <= 2 * search.gap or probe >= FEW // 2):
+        # A hole that would show in the cloud is worth a few more probes, and a new piece all.
+        harmless = known.far if probe >= FEW // 2 else 2 * GAP * known.resolution
+        if farthest <= max(harmless, search.spacing):
             if outline.unexplained():
                 search.findings.incomplete = (
                     "a covering keeps a region where no true orbit was found"

@@ -61,10 +61,16 @@ class Search:
         return SHARE * self.findings.work + 6 * CALL
 
     @property
+    def spacing(self) -> float:
+        """About the spacing that n points of the pool will have."""
+        surplus = max(len(self.pool) / self.n, 1)
+        return self.pool.resolution * surplus ** (1 / max(self.findings.dimension, 1))
+
+    @property
     def gap(self) -> float:
         """A smaller gap is filled when it is met, but is not worth a search."""
-        spacing = (len(self.pool) / self.n) ** (1 / max(self.findings.dimension, 1))
-        return self.pool.resolution * min(max(GAP, spacing / 3), 2 * GAP)
+        least = GAP * self.pool.resolution
+        return min(max(least, self.spacing / 3), 2 * least)
 
     def affordable(self, rows: Tensor, lengths: Tensor) -> Tensor:
         """The first of these orbits, and as many more as the stake can solve in five steps."""

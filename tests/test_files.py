@@ -193,14 +193,14 @@ tis.invariant_set(tis.systems.Henon(), [(-2, 2)] * 2, 1000, checkpoint="run.npz"
             solve(f, n, checkpoint="run.npz")
 
 
-@pytest.mark.parametrize("after", [1, 12, 40])
+@pytest.mark.parametrize("after", [1, 12, 25])
 def test_ctrl_c_gives_true_points_so_far_and_writes_the_checkpoint(after, monkeypatch):
     calls, f, add = [], systems.Henon(), Pool.add
 
     def interrupted(*arguments):  # after the graph has changed, and before the pool has
         calls.append(1)
         if len(calls) == after:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         add(*arguments)
 
     monkeypatch.setattr(Pool, "add", interrupted)

@@ -16,13 +16,18 @@ _GROWTH = 1.06  # of the selection between recentrings: smaller is more even, an
 _FIRST_SHARE = 0.7  # of the selection that a plain thinning provides
 
 
-def voxel_leaders(points: Tensor, side: float) -> Tensor:
-    """The ascending indices of the first point in each occupied cube of a grid."""
+def voxel_keys(points: Tensor, side: float) -> Tensor:
+    """A hash of the cube of a grid that each point is in."""
     keys = points.new_zeros(len(points), dtype=torch.long)
     for column in (points / side).floor().long().unbind(1):
         keys = (keys + column) * _SCRAMBLE
         keys ^= (keys >> 32) & 0xFFFFFFFF
-    keys, order = keys.sort(stable=True)
+    return keys
+
+
+def voxel_leaders(points: Tensor, side: float) -> Tensor:
+    """The ascending indices of the first point in each occupied cube of a grid."""
+    keys, order = voxel_keys(points, side).sort(stable=True)
     first = torch.ones_like(keys, dtype=torch.bool)
     first[1:] = keys[1:] != keys[:-1]
     return first.new_zeros(len(first)).scatter_(0, order, first).nonzero()[:, 0]

@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
+
+from ..neighbors.nets import voxel_keys
 
 
 class CoveredCells:
     """A hash table that forgets on collision. Asking it costs a tenth of asking a kd-tree."""
 
-    def __init__(self, side: float, room: int, like: Tensor) -> None:
-        self._side, self._table = side, like.new_full((room,), -1.0)
-        # Square roots of primes, which no small whole numbers combine to a whole number.
-        primes = (p for p in range(2, 10**6) if all(p % q for q in range(2, int(p**0.5) + 1)))
-        self._weights = like.new_tensor([next(primes) for _ in range(like.shape[1])]).sqrt()
+    def __init__(self, side: float, room: int, device: torch.device) -> None:
+        self._side, self._mask = side, 2 ** room.bit_length() - 1
+        self._table = torch.zeros(self._mask + 1, dtype=torch.long, device=device)
 
     def keys(self, points: Tensor) -> Tensor:
-        """A number in [0, 1) for each point's cell. No round coordinate is on a cell's face."""
-        cells = (points / self._side).add_(self._weights).floor_()
-        sums = cells @ self._weights
-        return sums.sub_(sums.floor()).nan_to_num_().clamp_(max=1 - 1e-15)
+        """Shifted, so that a set in a plane such as x = 0 does not lie on the cells' faces."""
+        return voxel_keys(points + 2 + self._side / 3, self._side)
 
     def unknown(self, keys: Tensor) -> Tensor:
         """The rows of the keys that are neither remembered nor the same as the last."""
-        new = (self._table[self._slots(keys)] != keys) & (keys.diff(prepend=keys[:1] + 1) != 0)
-        return new.nonzero()[:, 0]
+        moved = keys.diff(prepend=keys[:1] + 1) != 0
+        return ((self._table[keys & self._mask] != keys) & moved).nonzero()[:, 0]
 
     def remember(self, keys: Tensor) -> None:
-        slots = self._slots(keys)
-        self._table.scatter_reduce_(0, slots, keys, "amax", include_self=False)
-
-    def _slots(self, keys: Tensor) -> Tensor:
-        return (keys * len(self._table)).long()
+        self._table.scatter_reduce_(0, keys & self._mask, keys, "amax", include_self=False)

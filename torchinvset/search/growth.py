@@ -57,7 +57,9 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Progr
     _fit(search, target)
     while len(pool) and (turn := schedule.next()):
         (queue, allowed), before = turn, search.work
-        parents, weight = queue.take(search, allowed / (cost := findings.costs.get(queue.name, CALL)))
+        parents, weight = queue.take(
+            search, allowed / (cost := findings.costs.get(queue.name, CALL))
+        )
         gaps = admit(search, queue.proposer.propose(search, parents))
         work = search.work - before + 20 * len(parents)
         # After a batch that happened to be cheap, the next is only a few times larger.

@@ -55,9 +55,8 @@ class Pool:
         return 10 * self._queries
 
     def keep(self, sites: Tensor, points: Tensor) -> None:
-        self._indexes: list[tuple[int, int, Index]] = []
-        self._contents = _Contents(sites, points)
         self.forget()
+        self._contents = _Contents(sites, points)
 
     def add(self, sites: Tensor, points: Tensor) -> None:
         self._contents = _Contents(torch.cat([self.sites, sites]), torch.cat([self.points, points]))
@@ -114,17 +113,18 @@ class Pool:
     def vacant_along(self, points: Tensor) -> Tensor:
         """`vacant` for the many points of simulations, most of which go where others have been."""
         if self._covered is None:
-            room = min(max(32 * len(self), AT_ONCE // FEW), 16 * AT_ONCE)
-            self._covered = CoveredCells(self.resolution / 3, room, self.points)
+            room = min(max(16 * len(self), AT_ONCE // 16), FEW * AT_ONCE - 1)
+            self._covered = CoveredCells(self.resolution / 3, room, self.points.device)
         keys = self._covered.keys(points)
         rows = self._covered.unknown(keys)
         self._queries += len(points) // 10
         vacant = self.vacant(points[rows])
-        self._covered.remember(keys[rows].index_fill_(0, vacant, 0.0))
+        self._covered.remember(keys[rows].index_fill_(0, vacant, 0))
         return rows[vacant]
 
     def forget(self) -> None:
-        """Drop what `vacant_along` remembers, which no checkpoint holds."""
+        """Drop what speeds up look-ups. No checkpoint holds it, and it can sway their answers."""
+        self._indexes: list[tuple[int, int, Index]] = []
         self._covered: CoveredCells | None = None
 
     def spaced(self, points: Tensor, radius: float | None = None) -> Tensor:

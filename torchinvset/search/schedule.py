@@ -67,7 +67,7 @@ class Schedule:
         search = self._search
         finds, search.findings.finds = search.findings.finds, {}
         previewing = [queue for queue in self._queues if queue.proposer.previews]
-        best = max(previewing, key=lambda queue: finds.get(queue.name, 0))
+        best = max(previewing, key=lambda queue: finds.get(queue.name, 0), default=None)
         for queue in self._queues:
             queue.sweep = queue.suited(search, parents, tries)
             if queue is best or (queue.proposer.neutral and search.graph.stretches.neutral.any()):

@@ -52,8 +52,8 @@ def invariant_set(
     Each is the middle of a true orbit that stays for `horizon` steps each way; `keep_orbits`
     returns those. A finite set gives just its points and an empty one none, so read `status`.
     `start` adds points to begin from: a tensor, an array, a result or a file. `checkpoint` is a
-    file to save to and resume from. Ctrl-C returns the best cloud so far. Without a
-    `device`, the work is done where the map's own tensors are, or else on the CPU.
+    file to save to and resume from. Ctrl-C writes it, and returns the best cloud so far.
+    Without a `device`, the work is done where the map's own tensors are, or else on the CPU.
     """
     device = own_device(f) if device is None else device
     job = _Job.checked(box, n, seed, device, dtype, backend, horizon, keep_orbits, progress)

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..box import confine, wrap
 from ..kernels.scan import CompiledScan, Scan, Spans, Step
 
-_COMPILED_DIMS = 10  # the kernels have about 4 d³ operations; past this, matrices are faster
+_COMPILED_DIMS = 16  # the kernels have about 4 d³ operations; past this, matrices are faster
 _ROUNDING = 1e-15  # of P's trace, added to it so that rounding cannot make it indefinite
 
 

@@ -21,7 +21,7 @@ from ..orbits.links import Links
 from ..orbits.newton import project
 from ..orbits.paths import simulated
 from .state import Search
-from .tuning import CELLS, FEW, FIRST_RESOLUTION, HORIZONS, OVERSHOOT, SHORT, STARTS
+from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, OVERSHOOT, SHORT, STARTS
 
 
 class Outline:
@@ -30,7 +30,7 @@ class Outline:
         self._strided = Strided(search.f, _stride(search.f))
         self._budget = min(max(CELLS, 4 * search.n << search.f.dim), 32 * CELLS)
         self._graphs: list[cells.CellGraph] = []
-        if search.f.dim <= 4:  # past this an affordable covering is too coarse to say anything
+        if search.f.dim <= COVERED_DIMS:
             with suppress(cells.TooManyEdges):
                 first = cells.first_graph(self._strided, OVERSHOOT * self._budget)
                 self._graphs = self._refinements(first)[-3:]

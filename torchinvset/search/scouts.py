@@ -19,7 +19,7 @@ from .joining import joined
 from .outline import Outline
 from .pool import Pool
 from .state import Search
-from .tuning import CELLS, FEW, HORIZONS, STARTS
+from .tuning import CELLS, COVERED_DIMS, FEW, HORIZONS, STARTS
 
 
 def first_roots(search: Search, outline: Outline) -> Finds:
@@ -130,7 +130,11 @@ def _long_roots(search: Search, links: Links) -> Finds:
 def _connections(search: Search, links: Links) -> Finds:
     """Orbits from known ground to known ground, by way of points far from it."""
     f, pool, steps = search.f, search.pool, HORIZONS[0] // 2 * links.stride
-    most = STARTS // 2 if f.integrates else min(STARTS + (search.n << f.dim) // 4, CELLS)
+    most = (
+        STARTS // 2
+        if f.integrates or f.dim > COVERED_DIMS
+        else min(STARTS + (search.n << f.dim) // 4, CELLS)
+    )
     if not len(pool) or not len(starts := _far(search, links, most // links.stride + FEW)):
         return
     walks = links.walk(starts, steps, steps, search.random)

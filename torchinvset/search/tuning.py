@@ -28,4 +28,5 @@ AT_ONCE = 2**20  # points of orbits in one batch, which bounds its memory
 # Scouting.
 STARTS = 256  # of each kind. A basin of one hundredth of the outline is then rarely missed
 CELLS = 30_000  # at one level of a covering, at least: about a tenth of a second for a flow
+COVERED_DIMS = 4  # past this an affordable covering is too coarse to say anything
 OVERSHOOT = 200  # cells by which a covering may be too large, beside a tangency or a slow passage

@@ -26,7 +26,7 @@ def refine(search: Search, target: int) -> Progress:
     findings, pool = search.findings, search.pool
     if not findings.saturated:
         yield from saturate(search, target)
-    while 0 < len(pool) < 0.8 * target and not _exhausted(search):
+    while 0 < len(pool) < 0.75 * target and not _exhausted(search):
         before, coarser, dimension = len(pool), pool.resolution, findings.dimension
         # Equal steps, so that the last and most costly one is not wasted on a few points.
         wanted, most = math.log(target / before), math.log(max(GROWTH, OUTLINE / before))

@@ -22,7 +22,8 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Fi
     """Orbits with the past of `sources` and the future of `sinks`, that follow `middles` between.
 
     A middle takes the place of its source's own point, and may be empty. Short windows are tried
-    first, since a join need not disturb the weak directions that call for long ones.
+    first, since a join need not disturb the weak directions that call for long ones. A middle that
+    fails gets long ones too, since it may pass where orbits part more slowly than its parents'.
     """
     graph = search.graph
     before = rates.windows(search, graph.efolding(sources)[:, 0], _MISMATCH)
@@ -33,7 +34,12 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Fi
     past, future = graph.walk(sources, short[0], -1), graph.walk(sinks, short[1], 1)
     find, arrived = _solved(search, past, middles, future)
     yield find
-    if len(rows := search.affordable((long & ~arrived).nonzero()[:, 0], before + after)):
+    before, after = (steps.where(long, 4 * steps) for steps in (before, after))
+    if len(
+        rows := search.affordable(
+            (~arrived & (long | (middles.counts > 0))).nonzero()[:, 0], before + after
+        )
+    ):
         past = graph.walk(sources[rows], before[rows], -1)
         yield _solved(search, past, middles[rows], graph.walk(sinks[rows], after[rows], 1))[0]
 

@@ -128,10 +128,11 @@ def _unstable_targets(search: Search, parents: Tensor) -> Tensor:
     f, graph, pool = search.f, search.graph, search.pool
     window = graph.along(graph.walk(parents, _preview_steps(graph.efolding(parents)[:, 0]), -1))
     points, offsets = window.tails.nan_to_num(), search.random.directions(len(parents), f.dim)
-    if len(pool) > 2:  # half lie along the set, which may be a small part of the manifold
-        offsets[::2] = _unit(
-            wrap(pool.points[pool.neighbours(points[::2], 1)[:, 0]] - points[::2], f.periodic)
-        )
+    if len(pool) > FEW:  # most lie along the set, which may be a small part of the manifold
+        choices = search.random.integers(4, len(points), 1)
+        others = pool.points[pool.neighbours(points, 4).gather(1, choices)[:, 0]]
+        along = search.random.integers(4, len(points), 1) > 0
+        offsets = _unit(wrap(others - points, f.periodic)).where(along, offsets)
     window.values[window.spans.last] += pool.resolution * offsets
     ways = wrap(nudged(f, window).tails - points, f.periodic)
     flow = normalize(f.velocities(points), dim=1, eps=pool.resolution / SLOWEST)

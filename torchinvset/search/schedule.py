@@ -61,16 +61,18 @@ class Schedule:
         self._search, self._sweep_work = search, SWEEP * target
         none, credit = search.pool.sites[:0], max(SHARE**2 * search.findings.work, CALL)
         self._queues = [Queue(*named, none, none, credit) for named in PROPOSERS.items()]
+        # The previewing proposer that has lately done best may try every parent.
+        finds, previewing = search.findings.finds, [q for q in self._queues if q.proposer.previews]
+        for queue in sorted(previewing, key=lambda queue: -finds.get(queue.name, 0))[:1]:
+            queue.credit = max(credit, self._sweep_work)
 
     def sweep(self, parents: Tensor, tries: int) -> None:
-        """The previewing proposer that did best at the last resolution may try every parent."""
+        """Start a new resolution."""
         search = self._search
-        finds, search.findings.finds = search.findings.finds, {}
-        previewing = [queue for queue in self._queues if queue.proposer.previews]
-        best = max(previewing, key=lambda queue: finds.get(queue.name, 0), default=None)
+        search.findings.finds = {}
         for queue in self._queues:
             queue.sweep = queue.suited(search, parents, tries)
-            if queue is best or (queue.proposer.neutral and search.graph.stretches.neutral.any()):
+            if queue.proposer.neutral and search.graph.stretches.neutral.any():
                 queue.credit = max(queue.credit, self._sweep_work)
 
     def follow_up(self, gaps: Tensor, finder: Queue | None = None) -> None:
@@ -111,3 +113,12 @@ class Schedule:
         hoped = len(gaps) + SHARE
         queue.rate, queue.priority = hoped / (work + SHARE * CALL), hoped / (work + CALL)
         self.follow_up(gaps, queue)
+        if queue.proposer.previews and not len(queue.sweep) and tries < 200 * len(gaps):
+            self._sweep_again(queue, tries)
+
+    def _sweep_again(self, queue: Queue, tries: int) -> None:
+        """It has run out of parents before its yield has died away."""
+        search = self._search
+        if tries > SHARE**2 * len(search.pool) + FEW**2:
+            parents = search.pool.loneliest_first(search.random)
+            queue.sweep = queue.suited(search, parents[: len(parents) // 4], 2)

@@ -87,22 +87,24 @@ def _fill(search: Search, size: int, inherited: Witnesses | None) -> Progress:
 
 def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) -> Progress:
     """Start orbits far from the pool, until that finds no new piece."""
-    pool = search.pool
+    pool, new_piece = search.pool, True
     for probe in range(FEW):
         known = Pool(pool.sites, pool.points, pool.resolution, search.neighbors)
-        gaps = admit(search, scouts.missed_pieces(search, outline, thorough=True))
+        gaps = admit(search, scouts.missed_pieces(search, outline, thorough=new_piece))
         if hints is not None:
             gaps, hints = torch.cat([gaps, admit(search, scouts.near_hints(search, hints))]), None
         farthest = float(known.nearest(search.graph.at(gaps))[0].max()) if len(gaps) else -math.inf
-        if farthest > max(known.far, FIRST_RESOLUTION / 4):
+        # A hole that would show in the cloud is worth a few more probes, and a new piece all.
+        harmless = known.far if probe >= FEW // 2 else 2 * GAP * known.resolution
+        new_piece, done = farthest > known.far, farthest <= max(harmless, search.spacing)
+        new_piece &= not done
+        if new_piece and farthest > FIRST_RESOLUTION / 4:
             # The piece may be far larger than the rest. Starting coarsely loses nothing stored.
             pool.coarsen(FIRST_RESOLUTION)
             yield from saturate(search, OUTLINE, around=gaps)
         elif len(gaps):
             yield from saturate(search, size, around=gaps)
-        # A hole that would show in the cloud is worth a few more probes, and a new piece all.
-        harmless = known.far if probe >= FEW // 2 else 2 * GAP * known.resolution
-        if farthest <= max(harmless, search.spacing):
+        if done:
             if outline.unexplained():
                 search.findings.incomplete = (
                     "a covering keeps a region where no true orbit was found"

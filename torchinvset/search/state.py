@@ -70,7 +70,7 @@ class Search:
     def gap(self) -> float:
         """A smaller gap is filled when it is met, but is not worth a search."""
         least = GAP * self.pool.resolution
-        return min(max(least, self.spacing / 3), 2 * least)
+        return min(max(least, self.spacing / 4), 2 * least)
 
     def affordable(self, rows: Tensor, lengths: Tensor) -> Tensor:
         """The first of these orbits, and as many more as the stake can solve in five steps."""

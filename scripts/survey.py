@@ -57,7 +57,7 @@ class EitherLibrary:
 class System:
     def __init__(self, rule: Callable[..., Any], facts: dict[str, Any], is_flow: bool) -> None:
         self.is_flow, self.start = is_flow, np.atleast_1d(facts["initial_conditions"]).astype(float)
-        self.period, self._rule = facts.get("period"), rule
+        self.period, self._rule = float(facts.get("period") or 1), rule
         self._extra = [0.0] * is_flow + [value for _, value in sorted(facts["parameters"].items())]
 
     def on_arrays(self, x: np.ndarray) -> np.ndarray:

@@ -210,7 +210,7 @@ def _message(search: Search, found: Harvest) -> str:
         Status.EMPTY: "no orbit was found that stays in the box. Try a larger box",
         Status.INCOMPLETE: f"pieces may be missing: {missing}. "
         "Try a smaller box, a larger n, or points on the set as start=",
-        Status.INTERRUPTED: "stopped early: the points are right, but the cloud may have gaps",
+        Status.INTERRUPTED: "stopped early: the cloud may have gaps, and points that leave slowly",
         Status.UNSETTLED: f"{undecided}, so the set may reach further than the cloud. A neutral or "
         "very slow direction is the usual cause; for a flow, try a larger T",
         Status.PRECISION_LIMIT: f"the set is so thin that only {count} of its points are "

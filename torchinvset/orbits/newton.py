@@ -17,7 +17,7 @@ from .recurrence import return_times
 
 _CHUNK = {"cpu": 2**17, "cuda": 2**22}  # Jacobian entries at a time; a CPU is fastest in its cache
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
-_HELD, _PINNED = 1e-3, 1e-12  # freedoms of a point that should hardly move, and of one that may not
+_HELD = 1e-3  # the freedom of a point that should hardly move
 
 
 class Solution(NamedTuple):
@@ -109,7 +109,7 @@ class Newton:
         if self.duration != 1:
             chain.durations.fill_(self.duration)
         if self.pin_end:
-            chain.freedom[spans.last] = _PINNED
+            chain.freedom[spans.last] = _HELD**4
         if self.shift:
             chain.shifts[spans.last - 1] = 1
 

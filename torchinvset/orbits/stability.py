@@ -9,7 +9,7 @@ from ..box import confine, wrap
 from ..dynamics.inner import InnerMap
 from .newton import polish
 
-_STRIDE = 0.01  # along a neutral direction: an isolated orbit pulls such a guess back
+STRIDE = 0.01  # along a neutral direction: an isolated orbit pulls such a guess back
 
 
 def multipliers(f: InnerMap, cycles: Tensor) -> Tensor:
@@ -35,11 +35,11 @@ def on_continuum(f: InnerMap, cycles: Tensor) -> Tensor:
     for jacobian in jacobians.unbind(1)[:-1]:
         directions.append((jacobian @ directions[-1][..., None])[..., 0])
     along = torch.stack(directions, 1)
-    along *= _STRIDE / along.norm(dim=2).amax(1)[:, None, None]
+    along *= STRIDE / along.norm(dim=2).amax(1)[:, None, None]
     spread = cycles.new_zeros(len(cycles), dtype=torch.bool)
     for sign in (1, -1):
         moved, closed = polish(f, confine(cycles + sign * along, f.periodic))
-        spread |= closed & (wrap(moved - cycles, f.periodic).norm(dim=2).amax(1) > _STRIDE / 2)
+        spread |= closed & (wrap(moved - cycles, f.periodic).norm(dim=2).amax(1) > STRIDE / 2)
     return spread
 
 

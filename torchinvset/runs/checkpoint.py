@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..box import wrap
+from ..box import in_cube, wrap
 from ..dynamics.inner import InnerMap
 from ..files.archive import Archive, read_archive, write_archive
 from ..files.atomic import PathLike, writable
@@ -104,6 +104,9 @@ class Checkpoint:
         return history
 
     def _is_same_map(self, images: Tensor) -> bool:
-        apart = wrap(images - self._images, self._f.periodic).abs()
-        same = apart <= self._f.tolerance * (1 + images.abs())
-        return bool((same | ~(images.isfinite() | self._images.isfinite())).all())
+        """An integration may take other steps on another machine, and give up a blow-up sooner."""
+        f, both = self._f, torch.stack([images, self._images])
+        apart = wrap(images - self._images, f.periodic).abs()
+        same = apart <= (1000 * f.jump if f.integrates else f.tolerance) * (1 + images.abs())
+        gone = ~in_cube(both, 1.0)[..., None] if f.integrates else ~both.isfinite()
+        return bool((same | gone.all(0)).all())

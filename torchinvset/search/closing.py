@@ -11,17 +11,15 @@ from ..box import wrap
 from ..neighbors.nets import thin
 from ..orbits.newton import cycles
 from ..orbits.paths import simulated
-from ..orbits.stability import multipliers, on_continuum
+from ..orbits.stability import STRIDE, multipliers, on_continuum
 from . import growth
 from .outline import Outline
 from .scouts import missed_pieces
 from .stages import seed
 from .state import Search
-from .tuning import OUTLINE
+from .tuning import AT_ONCE, OUTLINE
 
-_LAST_POOL = 600_000  # points; the pool triples until it adds no cycle twice in a row
 _DEGENERATE = 1e-3  # a multiplier this near 1 blurs its point, to about this distance
-_SAMPLED = 0.02  # the spacing of the points that stand for a continuum
 
 
 @dataclass(frozen=True)
@@ -36,13 +34,14 @@ class Cycles:
 
 
 def closed_orbits(search: Search, period: int) -> Cycles:
+    """The pool triples until it has added no cycle twice in a row."""
     f, size = search.f, OUTLINE
     list(seed(search, outline := Outline(search)))
     list(growth.refine(search, size))
     growth.admit(search, missed_pieces(search, outline, thorough=True))
     found = f.samples.new_empty(0, period, f.dim)
     isolated, quiet = found.new_zeros(0, dtype=torch.bool), 0
-    while len(search.pool) and quiet < 2 and size <= _LAST_POOL:
+    while len(search.pool) and quiet < 2 and size <= AT_ONCE:
         list(growth.refine(search, size))
         before = int(isolated.sum())
         found, isolated = _distinct(search, torch.cat([found, cycles(f, _guesses(search, period))]))
@@ -92,7 +91,7 @@ def _distinct(search: Search, found: Tensor) -> tuple[Tensor, Tensor]:
         blurred = blurred[thin(blurred[:, 0], _DEGENERATE, neighbors, in_order=True)]
         spread = on_continuum(f, blurred)
         sharp, blurred = torch.cat([sharp, blurred[~spread]]), blurred[spread]
-        blurred = blurred[thin(blurred[:, 0], _SAMPLED, neighbors)]
+        blurred = blurred[thin(blurred[:, 0], 2 * STRIDE, neighbors)]
     rows = torch.arange(len(sharp) + len(blurred), device=found.device)
     return torch.cat([sharp, blurred]), rows < len(sharp)
 

@@ -37,9 +37,8 @@ def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Har
     pool, horizon = search.pool, search.horizon or _horizon(search)
     order = nearby_order(pool.points)
     sites, known = pool.sites[order], pool.points[order]
-    gap = pool.resolution * (len(pool) / search.n) ** (1 / max(search.findings.dimension, 1))
     rows = torch.arange(len(pool), device=sites.device)  # those that have not failed
-    chosen, parts = spread(known, search.n, gap, search.neighbors), []
+    chosen, parts = spread(known, search.n, search.spacing, search.neighbors), []
     untested = chosen
     while True:
         passed, *part = _witnessed(search, sites[untested], horizon, keep_orbits)
@@ -110,16 +109,11 @@ def _status(search: Search, points: Tensor, passed: int) -> Status:
 def _lone_neutral_points(search: Search, cycles_too: bool) -> Tensor:
     """Neutral points with nothing beside them, where a slow connection may have been missed."""
     graph, pool, table = search.graph, search.pool, search.graph.stretches
-    points = graph.at(
-        table.begin[table.neutral & (cycles_too | (table.end - table.begin == graph.tick))]
-    )
+    fixed = table.end - table.begin == graph.tick
+    points = graph.at(table.begin[table.neutral & (fixed | cycles_too)])
     if len(points) and len(pool) > 1 and not cycles_too:
-        points = points[
-            wrap(pool.points[pool.neighbours(points, 1)[:, 0]] - points, search.f.periodic).norm(
-                dim=1
-            )
-            > 2 * pool.far
-        ]
+        others = pool.points[pool.neighbours(points, 1)[:, 0]]
+        points = points[wrap(others - points, search.f.periodic).norm(dim=1) > 2 * pool.far]
     return points
 
 

@@ -31,6 +31,8 @@ class Pool:
     ) -> None:
         self.resolution, self.neighbors = resolution, neighbors
         self._queries = 0
+        self._indexes: list[tuple[int, int, Index]] = []
+        self._covered: CoveredCells | None = None
         self.keep(sites, points)
 
     def __len__(self) -> int:
@@ -73,9 +75,8 @@ class Pool:
         order = nearby_order(self.points)  # which about halves the time of a kd-tree
         self.keep(self.sites[order], self.points[order])
         distances = self._current_indexes()[0][2].query(self.points, FEW)[0].log().mean(1)
-        distances = (
-            distances.clamp(max=math.log(4 * self.resolution)) + random.uniform(len(self)) / FEW
-        )
+        distances = distances.clamp(max=math.log(4 * self.resolution))
+        distances += random.uniform(len(self)) / FEW
         return self.sites[distances.argsort(descending=True, stable=True)]
 
     def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,10 +86,8 @@ class Pool:
         self._queries += 4 * len(points)  # without a bound, a search takes longer
         for first, _, index in self._current_indexes() if len(points) else ():
             found, where = (part[:, 0] for part in index.query(points))
-            rows, distances = (
-                torch.where(found < distances, where + first, rows),
-                found.minimum(distances),
-            )
+            rows = torch.where(found < distances, where + first, rows)
+            distances = found.minimum(distances)
         return distances, rows
 
     def neighbours(self, points: Tensor, k: int) -> Tensor:
@@ -102,11 +101,8 @@ class Pool:
         self._queries += len(points)
         for _, _, index in self._current_indexes():
             if len(rows):
-                far = (
-                    index.query(points, 1, radius or self.resolution)[0][:, 0]
-                    .isinf()
-                    .nonzero()[:, 0]
-                )
+                distances = index.query(points, 1, radius or self.resolution)[0]
+                far = distances[:, 0].isinf().nonzero()[:, 0]
                 rows, points = rows[far], points[far]
         return rows
 
@@ -124,8 +120,7 @@ class Pool:
 
     def forget(self) -> None:
         """Drop what speeds up look-ups. No checkpoint holds it, and it can sway their answers."""
-        self._indexes: list[tuple[int, int, Index]] = []
-        self._covered: CoveredCells | None = None
+        self._indexes, self._covered = [], None
 
     def spaced(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of points that are as far from each other."""

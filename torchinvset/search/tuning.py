@@ -7,7 +7,7 @@ FEW = 8
 # Scales, in inner units or in resolutions.
 #: The coarsest resolution. An attractor then has a few hundred points, which show its shape.
 FIRST_RESOLUTION = 0.05
-OUTLINE = 400  # those points
+OUTLINE = round(FIRST_RESOLUTION**-2)  # those points
 GROWTH = 5.0  # of the pool from one resolution to the next: more would leave holes unseen
 GAP = 1.4  # resolutions. A packing has smaller gaps by itself, so only a larger shows a hole
 DISTANT = 100  # resolutions: the clusters of a strongly contracting dust are this far apart

@@ -47,8 +47,15 @@ class Spans(NamedTuple):
 
     def rows(self) -> Tensor:
         """The numbers of all the rows, one sequence after another."""
-        shifts = (self.first + self.counts - self.counts.cumsum(0)).repeat_interleave(self.counts)
+        shifts = repeated(self.first + self.counts - self.counts.cumsum(0), self.counts)
         return shifts.add_(torch.arange(len(shifts), device=shifts.device))
+
+
+def repeated(values: Tensor, counts: Tensor) -> Tensor:
+    """`repeat_interleave`, which NumPy does several times faster on the CPU."""
+    if values.is_cuda:
+        return values.repeat_interleave(counts)
+    return torch.from_numpy(values.numpy().repeat(counts.numpy()))
 
 
 class Scan:

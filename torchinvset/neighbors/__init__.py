@@ -7,6 +7,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from .grid import Grid
 from .kdtree import KDTreeIndex
 from .keops import KeOpsIndex
 
@@ -33,10 +34,18 @@ class Neighbors:
         if self.backend not in BACKENDS:
             raise ValueError(f"unknown backend {self.backend!r}: choose from {', '.join(BACKENDS)}")
 
+    def uses_keops(self, points: Tensor) -> bool:
+        # On the CPU, KeOps at best draws level, and it must compile: see docs/performance.md.
+        return self.backend == "keops" or (self.backend == "auto" and points.is_cuda)
+
+    def grid(self, like: Tensor, radius: float) -> Grid | None:
+        """An empty grid for such points, unless they are on a GPU or KeOps was asked for."""
+        usable = not (like.is_cuda or self.uses_keops(like))
+        return Grid(like.detach(), radius, self.periodic) if usable else None
+
     def index(self, points: Tensor) -> Index:
         """A search structure over one or more finite `(n, d)` points."""
-        # On the CPU, KeOps at best draws level, and it must compile: see docs/performance.md.
-        if self.backend == "keops" or (self.backend == "auto" and points.is_cuda):
+        if self.uses_keops(points):
             return KeOpsIndex(points.detach(), self.periodic)
         return KDTreeIndex(points.detach(), self.periodic)
 

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..box import wrap
 from . import Neighbors
+from .balls import centres
+from .principal import principal_axes
 
 _RIVALS = 8  # neighbours compared at once; a voxel grid has already removed the crowds
 _SCRAMBLE = 0x61C8864680B583EB  # odd, so multiplying by it, with overflow, permutes the integers
-_GROWTH = 1.06  # of the selection between recentrings: smaller is more even, and slower
-_FIRST_SHARE = 0.7  # of the selection that a plain thinning provides
+_PER_BALL = 10  # points for each one chosen: more would hardly make the choice more even
 
 
 def voxel_keys(points: Tensor, side: float) -> Tensor:
@@ -36,10 +37,12 @@ def voxel_leaders(points: Tensor, side: float) -> Tensor:
 def thin(points: Tensor, radius: float, neighbors: Neighbors, *, in_order: bool = False) -> Tensor:
     """Ascending indices of points `radius` apart that leave no point farther than that from them.
 
-    With `in_order`, earlier points win. Otherwise the ranks are scrambled, since points ranked
-    along a curve would take a pass each.
+    With `in_order`, earlier points win. Otherwise, without a grid, the ranks are scrambled, since
+    points ranked along a curve would take a pass each.
     """
     radius = max(radius, torch.finfo(points.dtype).eps)
+    if len(points) > 1 and (grid := neighbors.grid(points, radius)) is not None:
+        return grid.admit(points, radius)
     active = torch.arange(len(points), device=points.device)
     kept = torch.zeros_like(active, dtype=torch.bool)
     while len(active):
@@ -63,18 +66,20 @@ def thin_to(points: Tensor, most: int, radius: float, neighbors: Neighbors) -> T
 
 
 def spread(points: Tensor, n: int, radius: float, neighbors: Neighbors) -> Tensor:
-    """Indices of n of the points that leave a small gap, which is guessed to be `radius`.
+    """Indices of n of the points that leave a small gap. The points are about `radius` apart.
 
-    Farthest-first choice alone can leave twice the best gap. Moving each chosen point to the
-    middle of those it stands for, between additions, closes much of that.
+    Farthest-first choice alone can leave twice the best gap. A sweep that covers the points with
+    equal balls leaves the least on a curve, and little more on a surface.
     """
     if len(points) <= n:
         return torch.arange(len(points), device=points.device)
-    chosen = thin_to(points, math.ceil(_FIRST_SHARE * n), radius, neighbors)
-    while len(chosen) < n:
-        chosen = _recentred(points, chosen, neighbors)
-        chosen = top_up(points, chosen, min(n, math.ceil(_GROWTH * len(chosen))), 0.0, neighbors)
-    return _recentred(points, chosen, neighbors)
+    rows = torch.arange(len(points), device=points.device)
+    if len(points) > _PER_BALL * n:
+        rows = thin_to(points, _PER_BALL * n, radius, neighbors)
+    some = points[rows]
+    near = neighbors.index(some).query(some, min(2 * _PER_BALL, len(some)))
+    chosen = rows[centres((some @ principal_axes(some)[0].to(some)).argsort(), *near, n)]
+    return _recentred(points, top_up(points, chosen, n, 0.0, neighbors), neighbors)
 
 
 def top_up(points: Tensor, chosen: Tensor, n: int, least: float, neighbors: Neighbors) -> Tensor:

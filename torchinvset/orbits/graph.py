@@ -13,10 +13,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..dynamics.inner import InnerMap
+from ..kernels.jit import kernel
 from ..kernels.scan import Spans
 from .paths import Paths
 
@@ -149,36 +151,47 @@ class OrbitGraph:
 
         It is cut short at an open end, or with `overrun` where the stored points give out.
         """
-        table, tick, runs = self.stretches, self.tick, []
-        edges, links = (
-            (table.end, table.destination) if direction > 0 else (table.begin, table.origin)
-        )
-        rows, left = torch.arange(len(sites), device=sites.device), steps + 1
-        counts, stretch = torch.zeros_like(left), self.stretch_of(sites)
-        while len(rows):
-            edge, link, begin = edges[stretch], links[stretch], table.begin[stretch]
-            cyclic = table.destination[stretch] == begin
-            room = (edge - sites) * direction // tick + 1
-            if overrun:
-                room = room + (link == OPEN) * (
-                    table.overrun[stretch] if direction > 0 else self.margin
-                )
-            taken = torch.where(cyclic, left, room.clamp(min=0).minimum(left))
-            earliest = sites if direction > 0 else sites - (taken - 1) * tick
-            period = torch.where(cyclic, table.end[stretch] - begin, 2**62)
-            begin = begin * cyclic
-            runs.append(torch.stack([rows, taken, earliest - begin, begin, period]))
-            counts.index_add_(0, rows, taken)
-            going = ((left > taken) & (link != OPEN)).nonzero()[:, 0]
-            sites = (link + sites + direction * taken * tick - edge)[going]
-            rows, left, stretch = rows[going], (left - taken)[going], self.stretch_of(link[going])
-        return Paths(self._unrolled(runs[::direction]) if runs else sites, counts)
+        table, on_host = self.stretches, [part.cpu().contiguous() for part in (sites, steps)]
+        extra = overrun * (table.overrun if direction > 0 else table.overrun * 0 + self.margin)
+        columns = (table.begin, table.end, table.origin, table.destination, extra)
+        counts = torch.empty_like(on_host[0])
+        found = counts.new_empty(int(steps.clamp(min=0).sum()) + len(sites))
+        arrays = (part.cpu().contiguous().numpy() for part in (*on_host, *columns, found, counts))
+        total = _walk(self.tick, direction, *arrays)
+        return Paths(found[:total].to(sites.device), counts.to(sites.device))
 
-    def _unrolled(self, runs: list[Tensor]) -> Tensor:
-        """The sites of runs that each stay on one stretch, going round and round on a cycle."""
-        table = torch.cat(runs, 1)
-        _, counts, offsets, begins, periods = table[:, table[0].argsort(stable=True)]
-        run = torch.repeat_interleave(counts)
-        offsets = offsets - (counts.cumsum(0) - counts) * self.tick
-        sites = torch.arange(len(run), device=run.device).mul_(self.tick).add_(offsets[run])
-        return sites.remainder_(periods[run]).add_(begins[run])
+
+@kernel
+def _walk(
+    tick: int, direction: int, sites: np.ndarray, steps: np.ndarray,
+    begins: np.ndarray, ends: np.ndarray, origins: np.ndarray, destinations: np.ndarray,
+    extra: np.ndarray, found: np.ndarray, counts: np.ndarray,
+) -> int:  # fmt: skip
+    """Fill `found` and `counts`, and return the number of sites found."""
+    edges, links = (ends, destinations) if direction > 0 else (begins, origins)
+
+    def stretch_of(site: int) -> int:
+        low, size = 0, len(begins)
+        while size > 1:
+            half = size // 2
+            low, size = low + half * (begins[low + half] <= site), size - half
+        return low
+
+    total = 0
+    for row in range(len(sites)):
+        site, stretch, first = sites[row], stretch_of(sites[row]), total
+        while total - first <= steps[row]:
+            begin, edge, link = begins[stretch], edges[stretch], links[stretch]
+            if destinations[stretch] == begin:  # a cycle
+                site = begin + (site - begin) % (ends[stretch] - begin)
+            elif (site - edge) * direction > (extra[stretch] * tick if link == OPEN else 0):
+                if link == OPEN:
+                    break
+                site, stretch = link + site - edge, stretch_of(link)
+                continue
+            found[total], total, site = site, total + 1, site + direction * tick
+        counts[row] = total - first
+        for place in range(counts[row] // 2 if direction < 0 else 0):
+            early, late = first + place, total - 1 - place
+            found[early], found[late] = found[late], found[early]
+    return total

@@ -26,8 +26,9 @@ class Links:
         self.points, self.slack = cloud[defined], slack
         if len(self.points):
             images = images[defined].clamp(-3, 3)
-            self._successors = self._table(neighbors.index(self.points), images)
-            self._predecessors = self._table(neighbors.index(images), self.points)
+            self._indexes = neighbors.index(self.points), neighbors.index(images)
+            self._successors = self._table(self._indexes[0], images)
+            self._predecessors = self._table(self._indexes[1], self.points)
 
     def walk(self, starts: Tensor, before: int, after: int, random: Random) -> Tensor:
         """`(B, before + 1 + after, d)` pseudo-orbits through the points with these indices."""
@@ -47,6 +48,15 @@ class Links:
             .flatten(1, 2)[:, middle - before : middle + after + 1]
             .contiguous()
         )
+
+    def prolonged(self, orbits: Tensor, reach: float, random: Random) -> Tensor:
+        """`(B, L, d)` orbits with one more link at each end, from about `reach` around it."""
+        nearest, images = (
+            index.query(ends + reach * random.directions(*ends.shape))[1][:, 0]
+            for index, ends in zip(self._indexes, (orbits[:, -1], orbits[:, 0]), strict=True)
+        )
+        past = self.walk(images, 0, self.stride - 1, random)
+        return torch.cat([past, orbits, self.walk(nearest, 0, self.stride, random)[:, 1:]], 1)
 
     def _table(self, index: Index, queries: Tensor) -> Tensor:
         distances, links = index.query(queries, min(_CHOICES, len(self.points)))

@@ -133,15 +133,16 @@ class Newton:
             )
 
 
-def nudged(f: InnerMap, guesses: Paths) -> Paths:
-    """The pseudo-orbits after one step, which shows cheaply where a solve would take them."""
+def nudged(f: InnerMap, guesses: Paths, steps: int = 1) -> Paths:
+    """The pseudo-orbits after a step or two, which show cheaply where a solve would take them."""
     chain = Chain(guesses.values, f.periodic)
     spans = Spans.packed(guesses.counts.to(chain.device))
     chain.end_at(spans.last)
-    f.linearize(chain.links, chain.linearized, Spans(spans.first, spans.counts - 1))
-    f.effort.solved += len(chain.points)
     damping = chain.points.new_full((len(guesses),), f.tolerance)
-    chain.step(spans, damping, torch.zeros_like(chain.points[spans.first]), pinned=False)
+    for _ in range(steps):
+        f.linearize(chain.links, chain.linearized, Spans(spans.first, spans.counts - 1))
+        f.effort.solved += len(chain.points)
+        chain.step(spans, damping, torch.zeros_like(chain.points[spans.first]), pinned=False)
     return Paths(chain.points.to(guesses.values.device), guesses.counts)
 
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..dynamics.inner import InnerMap
-from ..kernels.scan import Spans
+from ..kernels.jit import kernel
+from ..kernels.scan import Spans, repeated
 
 
 class Paths:
@@ -43,7 +45,7 @@ class Paths:
     @cached_property
     def owners(self) -> Tensor:
         """For each row, the number of its sequence."""
-        return torch.repeat_interleave(self.counts, output_size=len(self.values))
+        return repeated(torch.arange(len(self), device=self.counts.device), self.counts)
 
     @cached_property
     def times(self) -> Tensor:
@@ -53,17 +55,21 @@ class Paths:
     def cut(self, starts: Tensor | int, counts: Tensor, which: Tensor | None = None) -> Paths:
         """`counts` rows from `starts` on, of every sequence or of some."""
         first = self.first if which is None else self.first[which]
-        return Paths(self.values.index_select(0, Spans(first + starts, counts).rows()), counts)
+        part = self._blank(counts)
+        _copy(self.values, first + starts, part.values, part.first, counts)
+        return part
 
     def then(self, *others: Paths) -> Paths:
         """Each sequence, followed by its fellows in the others."""
         parts, counts = (self, *others), sum((part.counts for part in others), self.counts)
-        joined = Paths(self.values.new_empty(int(counts.sum()), *self.values.shape[1:]), counts)
-        first = joined.first
+        first = (joined := self._blank(counts)).first
         for part in parts:
-            joined.values.index_copy_(0, Spans(first, part.counts).rows(), part.values)
+            _copy(part.values, part.first, joined.values, first, part.counts)
             first = first + part.counts
         return joined
+
+    def _blank(self, counts: Tensor) -> Paths:
+        return Paths(self.values.new_empty(int(counts.sum()), *self.values.shape[1:]), counts)
 
     def padded(self, length: int) -> Tensor:
         """The `(B, length, d)` first points of each sequence, with its last repeated."""
@@ -81,6 +87,25 @@ class Paths:
         return (rows[torch.searchsorted(rows, self.first + self.counts) - 1] - self.first).clamp(
             min=-1
         )
+
+
+def _copy(source: Tensor, first: Tensor, target: Tensor, places: Tensor, counts: Tensor) -> None:
+    """Copy `counts` rows from each of `first` to its place."""
+    if source.is_cuda or source.element_size() != 8:
+        target[Spans(places, counts).rows()] = source[Spans(first, counts).rows()]
+    elif len(target):
+        flat = (each.contiguous().view(-1).numpy().view(np.int64) for each in (source, target))
+        _copy_runs(*flat, (torch.stack([first, places, counts], 1) * target[0].numel()).numpy())
+
+
+@kernel
+def _copy_runs(source: np.ndarray, target: np.ndarray, runs: np.ndarray) -> None:
+    for run in range(len(runs)):
+        old, new = source[runs[run, 0] :], target[runs[run, 1] :]
+        if runs[run, 2] > len(old):
+            raise IndexError("a cut reaches past the last sequence")
+        for place in range(runs[run, 2]):
+            new[place] = old[place]
 
 
 def batches(counts: Tensor, rows: int, fewest: int = 1) -> Iterator[slice]:

@@ -96,7 +96,7 @@ def released(search: Search, departure: Departure, looks: Tensor) -> Finds:
     futures, stayed_between = simulated(f, departure.paths.tails, looks.maximum(needed))
     seen = futures.cut(0, futures.counts.minimum(looks + 1))
     vacant = Paths(torch.zeros_like(seen.values[:, 0], dtype=torch.bool), seen.counts)
-    vacant.values[search.pool.vacant_along(seen.values)] = True
+    vacant.values[search.pool.vacant(seen.values)] = True
     last = vacant.last_time(vacant.values)
     new = (last >= 0).nonzero()[:, 0]
     steps = needed[new].clamp(min=search.findings.patience)

@@ -117,7 +117,7 @@ def _stored(search: Search, find: Find) -> tuple[Tensor, Tensor]:
 def _novel(search: Search, sites: Tensor) -> tuple[Tensor, Tensor]:
     """Those of these sites that are new to the pool, and their points."""
     points = search.graph.at(sites)
-    rows = search.pool.vacant_along(points.nan_to_num())
+    rows = search.pool.vacant(points.nan_to_num())
     rows = rows[in_cube(points[rows])]
     rows = rows[search.pool.spaced(points[rows])]
     return sites[rows], points[rows]

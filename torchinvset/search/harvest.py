@@ -38,7 +38,7 @@ def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Har
     order = nearby_order(pool.points)
     sites, known = pool.sites[order], pool.points[order]
     rows = torch.arange(len(pool), device=sites.device)  # those that have not failed
-    chosen, parts = spread(known, search.n, search.spacing, search.neighbors), []
+    chosen, parts = spread(known, search.n, pool.resolution, search.neighbors), []
     untested = chosen
     while True:
         passed, *part = _witnessed(search, sites[untested], horizon, keep_orbits)

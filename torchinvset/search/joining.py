@@ -7,13 +7,14 @@ import math
 import torch
 from torch import Tensor
 
+from ..box import wrap
 from ..orbits.graph import Stretches
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, lifetimes, simulated
 from . import rates
 from .finds import Find, Finds, shifted_ends, stay_between
 from .state import Search
-from .tuning import FIRST_RESOLUTION, SHORT
+from .tuning import FEW, FIRST_RESOLUTION, SHORT
 
 _MISMATCH = 2 * FIRST_RESOLUTION  # the largest that a guess is expected to have
 
@@ -26,8 +27,11 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Fi
     fails gets long ones too, since it may pass where orbits part more slowly than its parents'.
     """
     graph = search.graph
-    before = rates.windows(search, graph.efolding(sources)[:, 0], _MISMATCH)
-    after = rates.windows(search, graph.efolding(sinks)[:, 1], _MISMATCH)
+    apart = wrap(graph.at(sources) - graph.at(sinks), search.f.periodic).norm(dim=1)
+    mismatch = (FEW * apart).nan_to_num().where(middles.counts == 0, 1.0).clamp(max=_MISMATCH)
+    before = rates.windows(search, graph.efolding(sources)[:, 0], mismatch)
+    after = rates.windows(search, graph.efolding(sinks)[:, 1], mismatch)
+    before = (before - middles.counts // 2).maximum(before // 4 + 2)  # a middle damps changes too
     _prolong(search, sinks, after)
     long = before.maximum(after) > 4 * SHORT
     short = [steps.where(~long, steps.clamp(max=SHORT)) for steps in (before, after)]

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..base.randomness import Random
 from ..neighbors import Index, Neighbors
 from ..neighbors.blocks import nearby_order
+from ..neighbors.grid import Grid
 from ..neighbors.nets import thin
-from .covered import CoveredCells
-from .tuning import AT_ONCE, FEW, GAP
+from .tuning import FEW, GAP, OUTLINE
 
 
 class _Contents(NamedTuple):
@@ -30,9 +30,9 @@ class Pool:
         self, sites: Tensor, points: Tensor, resolution: float, neighbors: Neighbors
     ) -> None:
         self.resolution, self.neighbors = resolution, neighbors
-        self._queries = 0
+        self._queries = 0.0
         self._indexes: list[tuple[int, int, Index]] = []
-        self._covered: CoveredCells | None = None
+        self._grid: tuple[float, Grid | None] = (0.0, None)
         self.keep(sites, points)
 
     def __len__(self) -> int:
@@ -97,40 +97,39 @@ class Pool:
 
     def vacant(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of the points that are at least `radius` from the pool: by default, new ones."""
+        radius, self._queries = radius or self.resolution, self._queries + len(points) / 4
+        if radius <= self.far and (grid := self._current_grid()) is not None:
+            return grid.vacant(points, radius)
         rows = torch.arange(len(points), device=points.device)
-        self._queries += len(points)
         for _, _, index in self._current_indexes():
             if len(rows):
-                distances = index.query(points, 1, radius or self.resolution)[0]
-                far = distances[:, 0].isinf().nonzero()[:, 0]
+                far = index.query(points, 1, radius)[0][:, 0].isinf().nonzero()[:, 0]
                 rows, points = rows[far], points[far]
         return rows
 
-    def vacant_along(self, points: Tensor) -> Tensor:
-        """`vacant` for the many points of simulations, most of which go where others have been."""
-        if self._covered is None:
-            room = min(max(16 * len(self), AT_ONCE // 16), FEW * AT_ONCE - 1)
-            self._covered = CoveredCells(self.resolution / 3, room, self.points.device)
-        keys = self._covered.keys(points)
-        rows = self._covered.unknown(keys)
-        self._queries += len(points) // 10
-        vacant = self.vacant(points[rows])
-        self._covered.remember(keys[rows].index_fill_(0, vacant, 0))
-        return rows[vacant]
-
     def forget(self) -> None:
         """Drop what speeds up look-ups. No checkpoint holds it, and it can sway their answers."""
-        self._indexes, self._covered = [], None
+        self._indexes, self._grid = [], (0.0, None)
 
     def spaced(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of points that are as far from each other."""
-        self._queries += 2 * len(points)
+        self._queries += len(points) / 4
         return thin(points, radius or self.resolution, self.neighbors)
 
     def novel(self, points: Tensor, radius: float | None = None) -> Tensor:
         """The rows of points that are both."""
         rows = self.vacant(points, radius)
         return rows[self.spaced(points[rows], radius)]
+
+    def _current_grid(self) -> Grid | None:
+        """Its cells are fitted again when the resolution changes, and when a small pool grows."""
+        fitted, grid = self._grid
+        if grid is None or fitted != self.resolution or len(grid) < min(len(self), OUTLINE):
+            grid = self.neighbors.grid(self.points, GAP * self.resolution)
+            self._grid = self.resolution, grid
+        if grid is not None and len(grid) < len(self):
+            grid.admit(self.points[len(grid) :], 0.0)
+        return grid
 
     def _current_indexes(self) -> list[tuple[int, int, Index]]:
         """One for most of the pool and one for its latest points, so few are indexed again."""

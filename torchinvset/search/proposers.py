@@ -66,12 +66,19 @@ def splice(search: Search, parents: Tensor) -> Finds:
     sources, sinks = partners.where(swapped, parents), parents.where(swapped, partners)
     useful = (sources != sinks) & _unstable(search, sources) & _solved(search, sinks)
     sources, sinks = sources[useful], sinks[useful]
-    past = graph.walk(sources, _preview_steps(graph.efolding(sources)[:, 0]), -1)
-    past = past.cut(0, past.counts - 1)
-    future = graph.walk(sinks, _preview_steps(graph.efolding(sinks)[:, 1]), 1)
-    previews = nudged(search.f, graph.along(past.then(future)))
-    if len(rows := pool.novel(previews.values[previews.first + past.counts])):
-        yield from joined(search, sources[rows], Paths(pool.points[:0], rows * 0), sinks[rows])
+    # Most fall on known ground, which a short preview shows. It errs more for distant partners.
+    for length in (1, 2):
+        past = graph.walk(sources, length * _preview_steps(graph.efolding(sources)[:, 0]), -1)
+        past = past.cut(0, past.counts - 1)
+        future = graph.walk(sinks, length * _preview_steps(graph.efolding(sinks)[:, 1]), 1)
+        previews = nudged(search.f, graph.along(past.then(future)), length)
+        times = (past.counts[:, None] + past.counts.new_tensor([0, -1, 1])).clamp(min=0)
+        places = previews.first[:, None] + times.minimum(previews.counts[:, None] - 1)
+        rows = (pool.novel(previews.values[places.flatten()]) // 3).unique()
+        if not len(rows):
+            return
+        sources, sinks = sources[rows], sinks[rows]
+    yield from joined(search, sources, Paths(pool.points[:0], sources * 0), sinks)
 
 
 def close(search: Search, parents: Tensor) -> Finds:

@@ -8,23 +8,25 @@ import torch
 from torch import Tensor
 
 from ..box import confine, wrap
+from ..kernels.scan import repeated
 from ..orbits.paths import Paths, simulated
 from .state import Search
 from .tuning import SLOWEST
 
 
-def steps_to_grow(search: Search, efolding: Tensor, size: float) -> Tensor:
+def steps_to_grow(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:
     """Steps in which a jump grows to this size, with some to spare for slower passages."""
-    return (1.3 * math.log(size / search.f.jump + 1) * efolding).long() + 2
+    growth = (torch.as_tensor(size).to(efolding) / search.f.jump).log1p()
+    return (1.3 * growth * efolding).long() + 2
 
 
-def windows(search: Search, efolding: Tensor, size: float) -> Tensor:
+def windows(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:
     """How far to solve, for a change of this size to die away.
 
-    One window in k² is k times as long. Those find weak directions, and their offspring inherit
+    One window in 2k² is k times as long. Those find weak directions, and their offspring inherit
     the rate.
     """
-    extra = search.random.uniform(len(efolding)).abs().rsqrt()
+    extra = (2 * search.random.uniform(len(efolding)).abs()).rsqrt().clamp(min=1)
     return steps_to_grow(search, (efolding * extra).clamp(max=SLOWEST), size)
 
 
@@ -58,8 +60,9 @@ def efolding_beside(
     """
     size = apart.values[apart.first + times]
     level = (size * search.f.jump).sqrt()
-    close = (apart.values <= level[apart.owners]) & (side * (apart.times - times[apart.owners]) > 0)
-    steps = apart.first_time(close) - times if side > 0 else times - apart.last_time(close)
+    window = apart.cut(times + 1, apart.counts - times - 1) if side > 0 else apart.cut(0, times)
+    close = window.values <= repeated(level, window.counts)
+    steps = window.first_time(close) + 1 if side > 0 else times - window.last_time(close)
     growth = (size / level).log()
     return torch.where(growth > 2, (steps / growth).clamp(max=SLOWEST), else_)
 

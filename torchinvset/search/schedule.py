@@ -62,15 +62,16 @@ class Schedule:
         none, credit = search.pool.sites[:0], max(SHARE**2 * search.findings.work, CALL)
         self._queues = [Queue(*named, none, none, credit) for named in PROPOSERS.items()]
         # The previewing proposer that has lately done best may try every parent.
-        finds, previewing = search.findings.finds, [q for q in self._queues if q.proposer.previews]
-        for queue in sorted(previewing, key=lambda queue: -finds.get(queue.name, 0))[:1]:
+        yields, previewing = search.findings.yields, [q for q in self._queues if q.proposer.previews]
+        for queue in sorted(previewing, key=lambda queue: -yields.get(queue.name, 0))[:1]:
             queue.credit = max(credit, self._sweep_work)
 
     def sweep(self, parents: Tensor, tries: int) -> None:
-        """Start a new resolution."""
+        """Start a new resolution. Who did best at the last goes first, and leaves the rest less."""
         search = self._search
-        search.findings.finds = {}
+        yields, search.findings.yields = search.findings.yields, {}
         for queue in self._queues:
+            queue.rate = queue.priority = yields.get(queue.name, math.inf)
             queue.sweep = queue.suited(search, parents, tries)
             if queue.proposer.neutral and search.graph.stretches.neutral.any():
                 queue.credit = max(queue.credit, self._sweep_work)
@@ -103,7 +104,6 @@ class Schedule:
         """Book a batch's work and its finds."""
         findings = self._search.findings
         findings.work += work + CALL
-        findings.finds[queue.name] = findings.finds.get(queue.name, 0) + len(gaps)
         earned = REWARD * findings.work / max(len(self._search.pool), 1) * len(gaps)
         savings = max(
             SHARE * findings.work, self._sweep_work * queue.proposer.previews, queue.credit
@@ -112,6 +112,7 @@ class Schedule:
         queue.fruitless = 0 if earned > work else queue.fruitless + tries
         hoped = len(gaps) + SHARE
         queue.rate, queue.priority = hoped / (work + SHARE * CALL), hoped / (work + CALL)
+        findings.yields[queue.name] = max(findings.yields.get(queue.name, 0), queue.priority)
         self.follow_up(gaps, queue)
         if queue.proposer.previews and not len(queue.sweep) and tries < 200 * len(gaps):
             self._sweep_again(queue, tries)

@@ -19,7 +19,7 @@ from .joining import joined
 from .outline import Outline
 from .pool import Pool
 from .state import Search
-from .tuning import CELLS, COVERED_DIMS, FEW, HORIZONS, STARTS
+from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, STARTS
 
 
 def first_roots(search: Search, outline: Outline) -> Finds:
@@ -129,23 +129,39 @@ def _long_roots(search: Search, links: Links) -> Finds:
 
 def _connections(search: Search, links: Links) -> Finds:
     """Orbits from known ground to known ground, by way of points far from it."""
-    f, pool, steps = search.f, search.pool, HORIZONS[0] // 2 * links.stride
-    most = (
-        STARTS // 2
-        if f.integrates or f.dim > COVERED_DIMS
-        else min(STARTS + (search.n << f.dim) // 4, CELLS)
-    )
+    f, pool = search.f, search.pool
+    cheap = not f.integrates and f.dim <= COVERED_DIMS
+    most = min(STARTS + search.n * 4**f.dim // 32, CELLS) if cheap else STARTS // 2
     if not len(pool) or not len(starts := _far(search, links, most // links.stride + FEW)):
         return
-    walks = links.walk(starts, steps, steps, search.random)
-    paths, arrived, _ = Newton(f.tolerance**0.4, steps=FEW).solve(f, Paths.of(walks))
-    orbits = paths.values.view(walks.shape)[arrived]
-    orbits = orbits[pool.novel(orbits[:, steps], search.gap)]
+    orbits = _lasting_in_gaps(search, links, starts)
     size, budget = FEW, search.work + 2 * search.stake
     while len(orbits) and (before := search.work) < budget:
         yield from rejoined(search, orbits[:size], pool)
         affordable = size * (budget - search.work) / (search.work - before)
         orbits, size = orbits[size:], max(1, int(min(FEW * size, affordable)))
+
+
+def _lasting_in_gaps(search: Search, links: Links, starts: Tensor) -> Tensor:
+    """Nearly true orbits whose middles are far from the pool, the farthest first.
+
+    Beside a tangency few continuations exist, and a long random walk would miss them. So short
+    orbits grow a link at a time, and those that stay in a gap are tried many times over.
+    """
+    f, pool, random, steps = search.f, search.pool, search.random, 2 * links.stride
+    walks, newton = links.walk(starts, steps, steps, random), Newton(f.tolerance**0.4, steps=FEW)
+    while True:
+        paths, arrived, _ = newton.solve(f, Paths.of(walks))
+        orbits, middle = paths.values.view(walks.shape)[arrived], walks.shape[1] // 2
+        orbits = random.some(orbits[pool.vacant(orbits[:, middle], search.gap)], len(orbits))
+        orbits = orbits[pool.spaced(orbits[:, middle])]
+        distances = pool.nearest(orbits[:, middle])[0]
+        if 2 * middle >= HORIZONS[0] * links.stride or not len(orbits):
+            return orbits[distances.argsort(descending=True, stable=True)]
+        weights = distances.clamp(max=2 * pool.far)
+        tries = (len(starts) / 2 * weights / weights.sum()).clamp(max=4 * FEW)
+        tries = (tries + random.uniform(len(tries)).abs()).long()
+        walks = links.prolonged(orbits.repeat_interleave(tries, 0), 4 * FIRST_RESOLUTION, random)
 
 
 def _far(search: Search, links: Links, most: int) -> Tensor:

@@ -27,9 +27,8 @@ class Witnesses(NamedTuple):
 
 
 def pool_size(search: Search) -> int:
-    """The choice of n points is only as even as the pool is dense. A map's surplus is cheap."""
-    surplus = 0 if search.f.integrates else min(2 * search.n, 50_000)
-    return max(4 * search.n + surplus, FEW * OUTLINE)
+    """The choice of n points is only as even as the pool is dense."""
+    return max(4 * search.n + min(search.n, 20_000) * (not search.f.integrates), FEW * OUTLINE)
 
 
 def explore(

@@ -29,9 +29,9 @@ class Findings:
     patience: int = SHORT
     #: The work of filling the pool so far.
     work: float = 0.0
-    #: For each proposer: the work that a try last took, and the gaps filled at this resolution.
+    #: For each proposer: the work that a try last took, and its best yield at this resolution.
     costs: dict[str, float] = field(default_factory=dict)
-    finds: dict[str, int] = field(default_factory=dict)
+    yields: dict[str, float] = field(default_factory=dict)
     #: Why the pool may lack a piece of the set, if it may.
     incomplete: str = ""
 

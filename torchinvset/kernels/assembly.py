@@ -23,7 +23,7 @@ def assembly(program: Program, updated: int, features: str) -> str:
     The buffer has `LANES` numbers for each input, and after those for each output, except that
     the first `updated` outputs replace their inputs.
     """
-    writer = _Writer(8 if "+avx512f" in features else 4, "+avx2" in features)
+    writer = Writer(features)
     for number, node in enumerate(program.code):
         writer.node(f"%n{number}", node, program)
     for position, number in enumerate(program.outputs):
@@ -62,34 +62,42 @@ def vector_library() -> ctypes.CDLL | None:
         return None
 
 
-class _Writer:
-    def __init__(self, width: int, vector_calls: bool) -> None:
-        self.width, self._vector = width, f"<{width} x double>"
-        self._library = vector_library() if vector_calls else None
+class Writer:
+    """Lines of assembly that work on one register of rows."""
+
+    def __init__(self, features: str) -> None:
+        self.width = 8 if "+avx512f" in features else 4
+        self.vector = f"<{self.width} x double>"
+        self._library = vector_library() if "+avx2" in features else None
         self.lines: list[str] = []
         self.declarations: set[str] = set()
 
     def node(self, name: str, node: Node, program: Program) -> None:
-        op, vector, add = node[0], self._vector, self.lines.append
-        names = [f"%n{operand}" for operand in node[1:]]
+        op, vector, add = node[0], self.vector, self.lines.append
         if op == "input":
             add(f"{name}.at = getelementptr double, ptr %lanes, i64 {node[1] * LANES}")
             add(f"{name} = load {vector}, ptr {name}.at, align 8")
         elif op == "constant":  # volatile, or every constant is hoisted and then spilled
             add(f"{name}.at = getelementptr double, ptr %constants, i64 {node[1]}")
             add(f"{name}.one = load volatile double, ptr {name}.at")
-            self._broadcast(name, f"{name}.one")
+            self.broadcast(name, f"{name}.one")
         elif op == "literal":
-            self._broadcast(name, "0x" + struct.pack(">d", node[1]).hex())
-        elif op in _ARITHMETIC:
+            self.broadcast(name, "0x" + struct.pack(">d", node[1]).hex())
+        else:
+            compared = op == "select" and program.code[node[1]][0] in _COMPARISONS
+            self.operation(name, op, [f"%n{operand}" for operand in node[1:]], compared)
+
+    def operation(self, name: str, op: str, names: list[str], compared: bool = False) -> None:
+        vector, add = self.vector, self.lines.append
+        if op in _ARITHMETIC:
             add(f"{name} = {_ARITHMETIC[op]} contract {vector} {names[0]}, {names[1]}")
-        elif op == "neg":
-            add(f"{name} = fneg {vector} {names[0]}")
+        elif op in ("neg", "freeze"):
+            add(f"{name} = {'fneg' if op == 'neg' else op} {vector} {names[0]}")
         elif op in _COMPARISONS:
             add(f"{name}.is = fcmp {_COMPARISONS[op]} {vector} {names[0]}, {names[1]}")
             add(f"{name} = uitofp <{self.width} x i1> {name}.is to {vector}")
         elif op == "select":
-            self._select(name, names, program.code[node[1]][0] in _COMPARISONS)
+            self._select(name, names, compared)
         elif op in _INTRINSICS:
             self._call(name, f"llvm.{_INTRINSICS[op]}.v{self.width}f64", vector, names)
         else:
@@ -97,15 +105,15 @@ class _Writer:
 
     def store(self, name: str, column: int) -> None:
         self.lines.append(f"%out{column} = getelementptr double, ptr %lanes, i64 {column * LANES}")
-        self.lines.append(f"store {self._vector} {name}, ptr %out{column}, align 8")
+        self.lines.append(f"store {self.vector} {name}, ptr %out{column}, align 8")
 
-    def _broadcast(self, name: str, value: str) -> None:
-        vector, zeros = self._vector, f"<{self.width} x i32> zeroinitializer"
+    def broadcast(self, name: str, value: str) -> None:
+        vector, zeros = self.vector, f"<{self.width} x i32> zeroinitializer"
         self.lines.append(f"{name}.0 = insertelement {vector} poison, double {value}, i32 0")
         self.lines.append(f"{name} = shufflevector {vector} {name}.0, {vector} poison, {zeros}")
 
     def _select(self, name: str, names: list[str], compared: bool) -> None:
-        vector, mask = self._vector, f"{names[0]}.is" if compared else f"{name}.if"
+        vector, mask = self.vector, f"{names[0]}.is" if compared else f"{name}.if"
         if not compared:
             self.lines.append(f"{mask} = fcmp une {vector} {names[0]}, zeroinitializer")
         choices = f"{vector} {names[1]}, {vector} {names[2]}"
@@ -114,8 +122,8 @@ class _Writer:
     def _library_call(self, name: str, op: str, names: list[str]) -> None:
         symbol = f"_ZGV{'e' if self.width == 8 else 'd'}N{self.width}{'v' * len(names)}_{op}"
         if hasattr(self._library, symbol):
-            return self._call(name, symbol, self._vector, names)
-        vector, so_far = self._vector, "poison"
+            return self._call(name, symbol, self.vector, names)
+        vector, so_far = self.vector, "poison"
         for lane in range(self.width):
             scalars = [f"{name}.{lane}.{place}" for place in range(len(names))]
             for scalar, source in zip(scalars, names, strict=True):

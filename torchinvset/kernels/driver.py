@@ -51,13 +51,16 @@ def _drive(
     lanes: np.ndarray,
     waiting: int,
     stop: int,
-) -> None:
-    """See `Scan`. Each lane of the buffer works on one row, and takes the next when it is done."""
+) -> int:
+    """See `Scan`. Each lane of the buffer works on one row, and takes the next when it is done.
+
+    Returns the number of steps that it took.
+    """
     # Unsigned indices spare Numba a test for negative ones at every access.
     state_width, item_width = uint64(states.shape[1]), uint64(items.shape[1])
     output = state_width + item_width
     advances = output + uint64(outputs.shape[1])
-    stops, busy = advances + uint64(1), 0
+    stops, busy, steps = advances + uint64(1), 0, 0
     while busy or waiting < stop:
         while busy < len(lanes) and waiting < stop:
             if counts[waiting] > 0:
@@ -71,6 +74,7 @@ def _drive(
                 busy += 1
             waiting += 1
         _call(address, buffer.ctypes.data, constants, busy)  # type: ignore[call-arg]
+        steps += busy
         for number in range(busy - 1, -1, -1):
             lane = uint64(number)
             place, done = lanes[lane, 1], buffer[stops, lane] != 0
@@ -98,10 +102,11 @@ def _drive(
                     buffer[column, lane] = buffer[column, uint64(busy)]
                 for column in range(3):
                     lanes[lane, column] = lanes[uint64(busy), column]
+    return steps
 
 
 drive = kernel(
     _drive,
-    f"void(int64, int64, int64, {_TABLE}, {_TABLE}, {_TABLE}, {_NUMBERS}, {_NUMBERS}, {_NUMBERS}, "
+    f"int64(int64, int64, int64, {_TABLE}, {_TABLE}, {_TABLE}, {_NUMBERS}, {_NUMBERS}, {_NUMBERS}, "
     "float64[:, ::1], int64[:, ::1], int64, int64)",
 )

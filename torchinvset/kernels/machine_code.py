@@ -6,24 +6,22 @@ import hashlib
 import os
 import tempfile
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .assembly import assembly
-from .program import Program
-
 _loaded: dict[bytes, tuple[Any, int]] = {}  # each engine must outlive its function's address
 _lock = threading.Lock()
 
 
-def address_of(program: Program, updated: int) -> int:
-    """Where the program's kernel is. Programs that differ only in their constants share it."""
+def address_of(write: Callable[[str], str]) -> int:
+    """Where the kernel is whose assembly `write` gives for the CPU's features."""
     import llvmlite.binding as llvm
 
     cpu, features = _host()
-    text = assembly(program, updated, features)
+    text = write(features)
     key = hashlib.sha256(f"{llvm.llvm_version_info} {cpu} {features} {text}".encode()).digest()
     with _lock:
         if key not in _loaded:

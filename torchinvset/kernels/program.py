@@ -6,10 +6,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 #: An operation's name and its operands, which are the numbers of earlier nodes. The operand of
-#: "input" and of "constant" is a position instead, and that of "literal" a value.
+#: "input", "constant" and "matrix" is a position instead, and that of "literal" a value.
+#: A "product" takes a matrix and then a vector's entries. An "entry" takes that and a literal.
 Node = tuple
-LEAVES = ("input", "constant", "literal")
+LEAVES = ("input", "constant", "literal", "matrix")
 
 
 class Untraceable(Exception):
@@ -24,6 +27,13 @@ class Program:
     code: tuple[Node, ...]
     outputs: tuple[int, ...]
     constants: tuple[float, ...]
+    matrices: tuple[np.ndarray, ...]
+
+    @property
+    def operations(self) -> int:
+        """What it costs. A term of a matrix product takes a fifth of the time of another."""
+        products = (self.code[node[1]][1] for node in self.code if node[0] == "product")
+        return len(self.code) + sum(self.matrices[position].size for position in products) // 5
 
 
 class Builder:
@@ -34,7 +44,8 @@ class Builder:
         self._code: list[Node] = [("input", position) for position in range(inputs)]
         self._numbers: dict[Node, int] = {}
         self._constants: list[float] = []
-        self._inlined: dict[int, list[int]] = {}
+        self._matrices: list[np.ndarray] = []
+        self._inlined: dict[int, dict[str, Sequence[int]]] = {}
 
     def emit(self, *node: str | float) -> int:
         if (number := self._numbers.get(node)) is None:
@@ -48,11 +59,23 @@ class Builder:
         self._constants.append(float(value))
         return self.emit("constant", len(self._constants) - 1)
 
+    def matrix(self, values: np.ndarray) -> int:
+        self._matrices.append(values)
+        return self.emit("matrix", len(self._matrices) - 1)
+
+    def product(self, matrix: int, vector: Sequence[int]) -> list[int]:
+        """The entries of a constant matrix times a vector, which is one operation."""
+        whole, rows = self.emit("product", matrix, *vector), self._matrices[self._code[matrix][1]]
+        return [self.emit("entry", whole, self.emit("literal", row)) for row in range(len(rows))]
+
     def inline(self, program: Program, arguments: Sequence[int]) -> list[int]:
         """The outputs of another program on these nodes. All its copies share their constants."""
         if id(program) not in self._inlined:
-            self._inlined[id(program)] = [self.constant(value) for value in program.constants]
-        leaves, numbers = {"input": arguments, "constant": self._inlined[id(program)]}, []
+            self._inlined[id(program)] = {
+                "constant": [self.constant(value) for value in program.constants],
+                "matrix": [self.matrix(values) for values in program.matrices],
+            }
+        leaves, numbers = {"input": arguments, **self._inlined[id(program)]}, []
         for op, *operands in program.code:
             if op in leaves:
                 numbers.append(leaves[op][operands[0]])
@@ -70,10 +93,11 @@ class Builder:
             if number in known or op in LEAVES or not any(each in known for each in operands):
                 continue
             slopes = [known.get(each) for each in operands]
-            if op == "select":
-                known[number] = self.emit(
-                    op, operands[0], *(known.get(o, zero) for o in operands[1:])
-                )
+            if op in ("select", "product"):
+                varied = (known.get(each, zero) for each in operands[1:])
+                known[number] = self.emit(op, operands[0], *varied)
+            elif op == "entry":
+                known[number] = self.emit(op, known[operands[0]], operands[1])
             elif op not in _STEP_FUNCTIONS:
                 known[number] = self._chain_rule(number, slopes)
         return [known.get(number, zero) for number in outputs]
@@ -102,7 +126,7 @@ class Builder:
             renumbered[number] = len(code)
             code.append((op, *operands))
         ends = tuple(renumbered[number] for number in outputs)
-        return Program(self._inputs, tuple(code), ends, tuple(constants))
+        return Program(self._inputs, tuple(code), ends, tuple(constants), tuple(self._matrices))
 
     def _needed(self, outputs: Sequence[int]) -> list[int]:
         needed = set(outputs)
@@ -140,7 +164,7 @@ class _Term:
         return self.then("neg")
 
 
-_STEP_FUNCTIONS = ("lt", "le", "eq", "floor", "ceil", "trunc", "roundeven")
+_STEP_FUNCTIONS = ("lt", "le", "eq", "floor", "ceil", "trunc", "roundeven", "freeze")
 
 #: For each operand: its slope s, the result y and the operands, to its share of the result's slope.
 _PARTIALS: dict[str, list[Callable[..., _Term]]] = {

@@ -26,6 +26,34 @@ def rules(emit: _Op) -> dict[str, _Op]:
     return elementwise | _activations(emit, elementwise) | _reductions(emit, elementwise)
 
 
+def complex_rules(emit: _Op) -> dict[str, _Op]:
+    """The nonlinear operations on pairs of real and imaginary parts."""
+    add, sub, mul, div = (partial(emit, op) for op in ("add", "sub", "mul", "div"))
+
+    def times(a: Any, b: Any) -> Any:
+        return sub(mul(a[0], b[0]), mul(a[1], b[1])), add(mul(a[0], b[1]), mul(a[1], b[0]))
+
+    def squared(a: Any) -> Any:
+        return add(mul(a[0], a[0]), mul(a[1], a[1]))
+
+    def reciprocal(a: Any) -> Any:
+        return div(a[0], squared(a)), div(emit("neg", a[1]), squared(a))
+
+    def power(a: Any, b: Any) -> Any:
+        if not isinstance(b, int | float) or b not in range(2, 17):
+            raise Untraceable("it takes a power of a complex number that is not small and whole")
+        return reduce(times, [a] * int(b))
+
+    return {
+        "mul": times,
+        "div": lambda a, b: times(a, reciprocal(b)),
+        "reciprocal": reciprocal,
+        "pow": power,
+        "abs": lambda a: emit("sqrt", squared(a)),
+        "exp": lambda a: tuple(mul(emit("exp", a[0]), emit(op, a[1])) for op in ("cos", "sin")),
+    }
+
+
 def _arithmetic(emit: _Op) -> dict[str, _Op]:
     add, sub, mul, div = (partial(emit, op) for op in ("add", "sub", "mul", "div"))
 
@@ -165,10 +193,15 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
     def product(a: np.ndarray, b: np.ndarray) -> Any:
         return fold(add, mul(a[..., None], b[..., None, :, :]), -2)
 
+    def softmax(a: np.ndarray, dim: int, _: bool) -> Any:
+        powers = emit("exp", emit("sub", a, fold(known["maximum"], a, dim, True)))
+        return emit("div", powers, fold(add, powers, dim, True))
+
     folds = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
     folds |= {"all": "logical_and", "any": "logical_or"}
     return {name: partial(fold, known[by]) for name, by in folds.items()} | {
         "mean": mean,
+        "_softmax": softmax,
         "linalg_vector_norm": norm,
         "mm": product,
         "bmm": product,

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .assembly import LANES
+from .assembly import LANES, assembly
+from .interpreter import Listing, interpreter
 from .jit import in_parallel
 from .machine_code import address_of
 from .tracing import trace
 
+_MOST_COMPILED = 20_000  # operations, which take about a second. More are interpreted
 _THREAD_WORK = 5_000_000  # operations that repay starting a thread
 
 
@@ -88,11 +92,16 @@ class CompiledScan(Scan):
 
     def __init__(self, step: Callable[[Tensor, Tensor], Step], state: Tensor, item: Tensor) -> None:
         program = trace(lambda *arguments: _whole(step(*arguments)), (state, item))
-        self._address, self._constants = (
-            address_of(program, state.shape[1]),
-            np.array(program.constants),
-        )
-        self._columns, self._size = item.shape[1] + len(program.outputs), len(program.code)
+        self._columns, self._listing = item.shape[1] + len(program.outputs), None
+        if len(program.code) > _MOST_COMPILED or any(node[0] == "product" for node in program.code):
+            self._listing = Listing(program, state.shape[1])
+            self._address, self._table = address_of(interpreter), self._listing.words
+        else:
+            self._address = address_of(partial(assembly, program, state.shape[1]))
+            self._table = np.array(program.constants)
+        self._buffers: list[np.ndarray] = []
+        #: The operations in one step, and the steps so far.
+        self.size, self.steps = program.operations * (1 + bool(self._listing)), 0
 
     def __call__(
         self, states: Tensor, items: Tensor, outputs: Tensor, spans: Spans, direction: int = 1
@@ -100,17 +109,31 @@ class CompiledScan(Scan):
         from .driver import drive
 
         first, counts = (part.contiguous().numpy() for part in spans)
-        taken = np.zeros_like(counts)
-        kernel = (self._address, self._constants.ctypes.data, direction)
+        taken, steps = np.zeros_like(counts), []
+        kernel = (self._address, self._table.ctypes.data, direction)
         tables = (states.numpy(), items.numpy(), outputs.numpy(), first, counts, taken)
 
         def share(start: int, stop: int) -> None:
-            buffer, lanes = np.zeros((self._columns, LANES)), np.zeros((LANES, 3), np.int64)
-            drive(*kernel, *tables, buffer, lanes, start, stop)
+            buffer, lanes = self._buffer(), np.zeros((LANES, 3), np.int64)
+            steps.append(drive(*kernel, *tables, buffer, lanes, start, stop))
+            self._buffers.append(buffer)
 
-        work = int(counts.sum()) * self._size
+        work = int(counts.sum()) * self.size
         in_parallel(share, len(counts), min(work // _THREAD_WORK, len(counts) // 8))
+        self.steps += sum(steps)
         return torch.from_numpy(taken)
+
+    def _buffer(self) -> np.ndarray:
+        """One that no other thread is using, on a cache line."""
+        with suppress(IndexError):
+            return self._buffers.pop()
+        listing = self._listing
+        buffer = torch.zeros(
+            listing.columns if listing else self._columns, LANES, dtype=torch.float64, device="cpu"
+        ).numpy()
+        if listing:
+            buffer[listing.first_constant :][: len(listing.constants)] = listing.constants[:, None]
+        return buffer
 
 
 def _whole(step: Step) -> tuple[Tensor, Tensor, Tensor, Tensor]:

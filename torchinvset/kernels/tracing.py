@@ -13,12 +13,16 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from . import linear
 from .program import Builder, Program, Untraceable
-from .rules import rules
+from .rules import complex_rules, rules
 
-_MOST_NODES = 60_000  # about three seconds of compiling; a larger function is faster as matrices
+_MOST_NODES = 1_000_000  # about five seconds of tracing
 _COPIES = ("clone", "_to_copy", "copy")
 _MOVES = ("cat", "stack", "index", "index_select", "roll", "flip", "repeat", "diag_embed")
+_UNSAFE_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_chunk", "unsafe_split_with_sizes")
+_COMPLEX = (torch.complex64, torch.complex128)
+_SMALL = 128  # terms of a matrix product that are spelled out, so that other weights share a kernel
 _BLANKS = ("empty", "zeros", "ones", "full")  # as in `zeros_like` and `new_zeros`
 
 _recorder: ContextVar[_Recorder] = ContextVar("recorder")
@@ -41,13 +45,28 @@ def trace(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor])
     return recorder.builder.finish([n for r in results for n in recorder.nodes(r).ravel().tolist()])
 
 
+def is_tracing() -> bool:
+    return _recorder.get(None) is not None
+
+
+def frozen(x: Tensor) -> Tensor:
+    """x, as a constant to autograd and to `tangents`."""
+    if (recorder := _recorder.get(None)) is None:
+        return x.detach()
+    with _disable_current_modes():
+        result = torch.zeros_like(x, memory_format=torch.contiguous_format)
+        recorder.assign(result, _each(partial(recorder.builder.emit, "freeze"), recorder.nodes(x)))
+    return result
+
+
 def inlined(program: Program, *arguments: Tensor) -> Tensor:
-    """Inside a traced function: the `(1, m)` results of a program, without tracing it again."""
+    """Inside a traced function: a program's `(n, m)` results for each row, with no new trace."""
     recorder = _recorder.get()
     with _disable_current_modes():
-        nodes = [node for each in arguments for node in recorder.nodes(each).ravel().tolist()]
-        result = arguments[-1].new_zeros(1, len(program.outputs))
-        recorder.assign(result, np.array(recorder.builder.inline(program, nodes)))
+        rows = np.hstack([recorder.nodes(each).reshape(len(each), -1) for each in arguments])
+        result = arguments[-1].new_zeros(len(rows), len(program.outputs))
+        nodes = [recorder.builder.inline(program, row) for row in rows.tolist()]
+        recorder.assign(result, np.array(nodes))
     return result
 
 
@@ -90,13 +109,13 @@ class _Recorder(TorchDispatchMode):
         if (
             op.is_view
             or blank
-            or name == "_unsafe_view"
+            or name in _UNSAFE_VIEWS
             or not self.depends([*args, *kwargs.values()])
         ):
             return op(*args, **kwargs)
         found = self._follow(op, name, args, kwargs)
         result = op(*args, **kwargs)
-        if not (result.is_floating_point() or result.dtype == torch.bool):
+        if not (result.is_floating_point() or result.is_complex() or result.dtype == torch.bool):
             raise Untraceable(f"it computes in {result.dtype}")
         if result.dtype == torch.bool and name in (*_COPIES, "add"):
             found = self._rules["ne"](found, 0)
@@ -104,6 +123,20 @@ class _Recorder(TorchDispatchMode):
         return result
 
     def _follow(self, op: Any, name: str, args: Any, kwargs: Any) -> np.ndarray:
+        tensors = _tensors([*args, *kwargs.values()])
+        varied = [each for each in tensors if self.depends(each)]
+        imaginary = kwargs.get("dtype") in _COMPLEX or any(
+            isinstance(each, complex) or getattr(each, "dtype", None) in _COMPLEX
+            for each in (*tensors, *args)
+        )
+        is_linear = name in linear.JOINTLY or (name in linear.SINGLY and len(varied) == 1)
+        is_linear |= name == "div" and imaginary and not self.depends(args[1])
+        large = name in linear.SINGLY[1:] and max(each.numel() for each in tensors) > _SMALL
+        plain = name in (*self._rules, *_COPIES, *_MOVES) and not (imaginary or large)
+        if is_linear and not plain and all(each.dtype != torch.bool for each in varied):
+            return self._linear(op, args, kwargs)
+        if imaginary:
+            return self._complex(name, args)
         if name in _COPIES:
             return self.nodes(args[name == "copy"])
         if name == "zero":
@@ -122,29 +155,59 @@ class _Recorder(TorchDispatchMode):
         given = [self.nodes(arg) if isinstance(arg, Tensor) else arg for arg in args]
         return self._rules[name](*given, **kwargs)
 
+    def _linear(self, op: Any, args: Any, kwargs: Any) -> np.ndarray:
+        varied = [each for each in _tensors(args) if self.depends(each)]
+
+        def applied(*given: Tensor) -> Tensor:
+            stand_ins = iter(given)
+
+            def replaced(value: Any) -> Any:
+                if isinstance(value, list | tuple):
+                    return type(value)(map(replaced, value))
+                return next(stand_ins) if self.depends(value) else value
+
+            first, *others = replaced(args)  # the operation may overwrite its first
+            return op(first.clone() if op._schema.is_mutable else first, *others, **kwargs)
+
+        vector = [node for each in varied for node in self.nodes(each).ravel().tolist()]
+        return np.array(linear.times(self.builder, *linear.as_matrix(applied, varied), vector))
+
+    def _complex(self, name: str, args: Any) -> np.ndarray:
+        if name not in (table := complex_rules(self._emit)):
+            raise Untraceable(f"it calls torch's {name} on complex numbers")
+        parts = [
+            np.moveaxis(self.nodes(each), -1, 0) if each.is_complex() else (self.nodes(each), 0.0)
+            for each in _tensors(args)
+        ]
+        found = table[name](*parts, *(each for each in args if not isinstance(each, Tensor)))
+        return np.stack(found, -1) if isinstance(found, tuple) else found
+
     def depends(self, value: Any) -> bool:
         if isinstance(value, list | tuple):
             return any(map(self.depends, value))
         return isinstance(value, Tensor) and _address(value) in self._shadows
 
     def nodes(self, value: Tensor) -> np.ndarray:
-        if self.depends(value):
-            return self._shadow(value).copy()
-        if value.is_complex():
-            raise Untraceable(f"it computes in {value.dtype}")
-        return self._constants(np.array(value.tolist(), float))
+        """One for each entry, or for a complex tensor a last axis of two."""
+        if not self.depends(value):
+            return self._constants(np.array(linear.words(value).tolist(), float))
+        nodes = self._shadow(value).copy()
+        if value.is_conj():
+            nodes[..., 1] = self._emit("neg", nodes[..., 1])
+        return self._emit("neg", nodes) if value.is_neg() else nodes
 
     def assign(self, value: Tensor, nodes: np.ndarray) -> None:
+        real = linear.words(value)
         if not self.depends(value):
-            size = value.untyped_storage().nbytes() // value.element_size()
-            whole = size == value.numel()  # else its other entries stay as constants
-            shadow = (
-                np.zeros(size, int) if whole else self.nodes(value.as_strided((size,), (1,), 0))
-            )
+            size = real.untyped_storage().nbytes() // real.element_size()
+            whole = size == real.numel()  # else its other entries stay as constants
+            shadow = np.zeros(size, int) if whole else self.nodes(real.as_strided((size,), (1,), 0))
             self._shadows[_address(value)] = value, shadow  # the tensor keeps its address taken
-        self._shadow(value)[...] = nodes
+        self._shadow(value)[...] = nodes.reshape(real.shape) if nodes.size == real.numel() else nodes
 
     def _shadow(self, value: Tensor) -> np.ndarray:
+        if value.is_complex():
+            value = torch.view_as_real(value.conj() if value.is_conj() else value)
         flat = self._shadows[_address(value)][1][value.storage_offset() :]
         strides = [stride * flat.itemsize for stride in value.stride()]
         return np.lib.stride_tricks.as_strided(flat, value.shape, strides)
@@ -170,6 +233,12 @@ class _NoEscapes(TorchFunctionMode):
         if name in ("numpy", "tolist", "__array__", "__dlpack__") and self._recorder.depends(args):
             raise Untraceable("it computes outside torch, as in NumPy")
         return func(*args, **(kwargs or {}))
+
+
+def _tensors(values: Any) -> list[Tensor]:
+    if isinstance(values, list | tuple):
+        return [tensor for value in values for tensor in _tensors(value)]
+    return [values] if isinstance(values, Tensor) else []
 
 
 def _each(function: Callable[..., int], *arrays: Any) -> np.ndarray:

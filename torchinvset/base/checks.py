@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 MAX_POINTS = 100_000_000
-MAX_DIMENSION = 100  # an orbit solve costs d³ a step
+MAX_DIMENSION = 1000
 MAX_HORIZON = 100_000
 
 

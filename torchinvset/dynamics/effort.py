@@ -2,45 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from .selection import Choice
 
 # Measured ratios. They only share out effort, so a factor of 2 does not matter.
-_INTEGRATION = 50  # the time-T map of a small field
-_TORCH_LOOP = 4000  # one turn of a loop in Python, however few points it carries
+_INTEGRATION = 25  # the time-T map of a small field
+_OPERATIONS = 250  # of a kernel, in one unit of work
+_TORCH_LOOP = 2000  # one turn of a loop in Python, however few points it carries
+_TORCH_ATTEMPT = 30_000  # and one attempt of an integration there
+_LANES = 6  # a kernel takes as long for one trajectory as for so many
+_LONGEST = 2**23  # the work of the longest simulation: a fraction of a second
+
+#: Orbits in more dimensions are solved without Jacobians.
+DENSE_DIMS = 10
 
 
-@dataclass
 class Effort:
-    dim: int
-    integrates: bool
-    compiled: bool
-    #: Points carried one step, tangents included.
-    evaluations: int = 0
-    #: Points in solves of the linearized equations, and turns of a simulation's loop.
-    solved: int = 0
-    turns: int = 0
+    def __init__(self, dim: int, integrates: bool, compiled: bool, choice: Choice) -> None:
+        least = _INTEGRATION if integrates else 0.5
+        #: The work of an image in a batch; and of a step in time, however few the orbits are.
+        self.step = max(least, choice.operations / _OPERATIONS)
+        self._turn = _LANES * self.step
+        if not compiled:
+            self._turn = _TORCH_ATTEMPT * (choice.turns or 3) if integrates else _TORCH_LOOP
+        #: The steps of the longest simulation.
+        self.longest = max(min(int(_LONGEST / self._turn), 2**15 if integrates else 2**20), 2**11 if integrates else 2**13)
+        #: The work for one point of an orbit, in one step of Newton's method.
+        self.newton_step = (dim + 1) * self.step + 3 + dim**2 / 2 if dim <= DENSE_DIMS else 6 * self.step + 3 * dim
+        #: The share of the usual number of starts that a costly map can afford.
+        self.thrift = min(1.0, (8 * _INTEGRATION / self.step) ** 0.5)
+        #: Points carried one step, tangents included; and steps taken one after another.
+        self.evaluations = self.turns = 0
+        #: The work of linear algebra.
+        self.solving = 0.0
 
     @property
     def work(self) -> float:
-        steps = self.evaluations + _TORCH_LOOP * self.turns * (not self.compiled)
-        return steps * self._step + self.solved * self._solve
-
-    @property
-    def newton_step(self) -> float:
-        """The work for one point of an orbit, in one step of Newton's method."""
-        return (self.dim + 1) * self._step + self._solve
-
-    @property
-    def longest(self) -> int:
-        """The steps of the longest simulation: a fraction of a second, if the map is compiled."""
-        if self.compiled:
-            return 2**15 if self.integrates else 2**20
-        return 2**11 if self.integrates else 2**13
-
-    @property
-    def _step(self) -> float:
-        return (_INTEGRATION if self.integrates else 1) / 2
-
-    @property
-    def _solve(self) -> float:
-        return 3 + self.dim**2 / 2
+        return self.evaluations * self.step + self.turns * self._turn + self.solving

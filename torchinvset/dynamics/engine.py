@@ -10,19 +10,26 @@ import torch
 from torch import Tensor
 
 from ..box import Frame, in_cube, wrap
+from ..kernels.program import Program
 from ..kernels.scan import Spans
 from .adopt import Map
 from .integrator import integrate
 from .scheme import Problem
 
 _SHIFTED_AT_ONCE = 2**22  # coordinates in one batch of differences, which bounds its memory
+# What tensors cannot tell is guessed: the operations for each axis, and the evaluations in a step.
+_OPERATIONS, _EVALUATIONS = 100, 16
 
 
 class Engine:
     """Works for any map on any device. If the map is one Flow, its `ode` is integrated directly."""
 
+    program: Program | None = None
+
     def __init__(self, f: Map, ode: Problem | None, frame: Frame, dtype: torch.dtype) -> None:
-        self.f, self.ode, self.frame, self._dtype = f, ode, frame, dtype
+        self.f, self.ode, self.frame, self.dtype = f, ode, frame, dtype
+        #: The arithmetic that `images` has done, roughly, and the turns of its loop in Python.
+        self.operations, self.turns = 0, 0
 
     def images(self, links: Tensor, watch: bool = False) -> Tensor:
         """Each link's image, and then its *excursion*: the largest coordinate on the way there.
@@ -32,14 +39,18 @@ class Engine:
         frame, excursions = self.frame, links.new_zeros(len(links))
 
         def observer(rows: Tensor, stages: list[Tensor]) -> None:
-            excursions[rows] = excursions[rows].maximum(excursion(frame, stages).double())
+            self.operations += len(rows) * size * _EVALUATIONS
+            self.turns += 1
+            if watch and stages and self.ode and not self.ode.forced:
+                excursions[rows] = excursions[rows].maximum(excursion(frame, stages).double())
 
-        points = frame.to_user(links[:, :-1])
+        points, size = frame.to_user(links[:, :-1]), frame.dim * _OPERATIONS
         if self.ode and len(links):
-            watching = observer if watch and not self.ode.forced else None
-            points = integrate(self.ode, points.to(self._dtype), links[:, -1:], watching)
+            size *= 1 + frame.dim * (self.ode.method == "implicit") // 4
+            points = integrate(self.ode, points.to(self.dtype), links[:, -1:], observer)
         elif len(links):
             points = self.f(points)
+            self.operations += len(links) * size
         return torch.cat([frame.to_inner(points.double()), excursions[:, None]], 1)
 
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, noise: float) -> None:
@@ -119,10 +130,10 @@ def linked(points: Tensor, durations: Tensor | None = None) -> Tensor:
 
 
 def excursion(frame: Frame, stages: list[Tensor]) -> Tensor:
-    """The largest inner coordinate among a step's stages, leaving out the first, crude ones."""
+    """The largest inner coordinate among a step's stages."""
     scale = 1 / frame.radius
     scale[list(frame.periodic)] = 0
     high = low = stages[-1]
-    for stage in stages[4:-1]:
+    for stage in stages[:-1]:
         high, low = stage.where(stage > high, high), stage.where(stage < low, low)
     return ((high - frame.center).maximum(frame.center - low) * scale).amax(1)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..base import checks
 from .integrator import integrate
-from .scheme import Problem
+from .scheme import METHODS, Problem
 
 _LOOSEST_TOLERANCE = 1e-4  # past this the error estimate itself is unreliable
 _TIME_FORMS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -54,7 +54,12 @@ class Flow(nn.Module):
     The error of each step is kept below `tolerance` times the distance travelled along each axis.
     A trajectory that blows up within T gives NaN, which counts as having left. A negative T runs
     backward.
+
+    A trajectory that turns out stiff is taken again by an implicit scheme. `method` fixes the
+    choice: "explicit", "implicit", or "semilinear" where the stiff part of the field is linear.
     """
+
+    method = "auto"  # of a Flow that was pickled without one
 
     def __init__(
         self,
@@ -65,6 +70,7 @@ class Flow(nn.Module):
         t0: float = 0.0,
         tolerance: float = 1e-8,
         max_steps: int = 10_000,
+        method: str = "auto",
     ) -> None:
         super().__init__()
         if not callable(field):
@@ -78,6 +84,9 @@ class Flow(nn.Module):
                 f"tolerance {tolerance} is too coarse: use {_LOOSEST_TOLERANCE} or less"
             )
         self.max_steps = checks.whole_number("max_steps", max_steps)
+        if method not in METHODS:
+            raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
+        self.method = method
 
     def forward(self, points: Tensor) -> Tensor:
         rows = points.reshape(-1, points.shape[-1])
@@ -90,7 +99,8 @@ class Flow(nn.Module):
     def _problem(self, points: Tensor) -> Problem:
         form = self._time_form(points) if self.forced else None
         settings = (self.t0, self.T, self.tolerance, self.max_steps, self.forced)
-        return Problem(partial(self._velocity, form), *settings, one_clock=form == "scalar")
+        velocity = partial(self._velocity, form)
+        return Problem(velocity, *settings, one_clock=form == "scalar", method=self.method)
 
     def _velocity(self, form: str | None, t: Tensor, x: Tensor) -> Tensor:
         v = self.field(_TIME_FORMS[form](t), x) if form else self.field(x)
@@ -113,4 +123,5 @@ class Flow(nn.Module):
         return "scalar"
 
     def extra_repr(self) -> str:
-        return f"T={self.T:g}" + (f", forced=True, t0={self.t0:g}" if self.forced else "")
+        forcing = f", forced=True, t0={self.t0:g}" * self.forced
+        return f"T={self.T:g}{forcing}" + f", method={self.method!r}" * (self.method != "auto")

@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from ..box import Frame
-from ..kernels.program import Untraceable
+from ..kernels.program import Program, Untraceable
 from ..kernels.scan import CompiledScan, Spans, Step
 from ..kernels.tracing import inlined, tangents, trace
 from . import scheme
 from .adopt import Map
 from .engine import Engine, excursion
 from .scheme import Problem, State, TooStiff
+
+_MOST_TANGENTS = 60_000  # operations. Past this, differences of images are as fast
+_STATE_ENTRIES = 2**20  # at a time
 
 
 class CompiledEngine(Engine):
@@ -30,7 +33,7 @@ class CompiledEngine(Engine):
         self._steps = _FlowSteps(ode, frame, example.double()) if ode else _MapSteps(f, frame)
         self._example = example.double()
         self._link = torch.cat([self._example, self._example.new_ones(1, 1)], 1)
-        self._images = CompiledScan(self._steps.image, self._blank(1), self._link)
+        self._images = CompiledScan(self._steps.image, self._blank(1), self._link, hot=True)
 
     def images(self, links: Tensor, watch: bool = False) -> Tensor:
         outputs = torch.empty_like(links)
@@ -38,6 +41,7 @@ class CompiledEngine(Engine):
         run = 1 if self.ode else len(links) // 256 + 1
         first = torch.arange(0, len(links), run, device=links.device)
         self._run(self._images, links, outputs, Spans(first, (len(links) - first).clamp(max=run)))
+        self.operations = self._images.steps * self._images.size
         return outputs
 
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, noise: float) -> None:
@@ -58,10 +62,20 @@ class CompiledEngine(Engine):
         return states[:, -3].long(), states[:, -2]
 
     @cached_property
+    def program(self) -> Program | None:
+        """A map from inner points to their images, for other kernels to inline."""
+        frame = self.frame
+        if self.ode:
+            return None
+        return trace(lambda x: [frame.to_inner(self.f(frame.to_user(x)).double())], [self._example])
+
+    @cached_property
     def linearization(self) -> CompiledScan | None:
+        if self.frame.dim * self._images.size > _MOST_TANGENTS:
+            return None
         state = self._blank(1, self.frame.dim**2 * bool(self.ode))
         try:
-            return CompiledScan(self._steps.linearization, state, self._link)
+            return CompiledScan(self._steps.linearization, state, self._link, hot=True)
         except Untraceable:
             return None
 
@@ -69,14 +83,15 @@ class CompiledEngine(Engine):
     def _simulation(self) -> CompiledScan | None:
         state, gap = self._departures(self._example, 0.0), self._link[:, -1:]
         try:
-            return CompiledScan(self._steps.simulation, state, gap)
+            return CompiledScan(self._steps.simulation, state, gap, hot=True)
         except Untraceable:
             return None
 
     def _run(
         self, scan: CompiledScan, links: Tensor, outputs: Tensor, spans: Spans, extra: int = 0
     ) -> None:
-        for first, counts in zip(*(part.split(2**14) for part in spans), strict=True):
+        size = _STATE_ENTRIES // (self._steps.width + extra + 16) + 1
+        for first, counts in zip(*(part.split(size) for part in spans), strict=True):
             scan(states := self._blank(len(first), extra), links, outputs, Spans(first, counts))
             self._steps.check(states)
 
@@ -150,7 +165,7 @@ class _FlowSteps(_Steps):
         arguments = (example.new_full((1,), ode.t0), frame.to_user(example))
         field = trace(lambda t, x: [ode.velocity(t, x)], arguments)
         self._ode = replace(ode, velocity=partial(inlined, field))
-        self._widths = [self.dim] * 5 + [1] * 7
+        self._widths = [self.dim] * 5 + [1] * 8
         self.width = sum(self._widths)
 
     def image(self, state: Tensor, link: Tensor) -> Step:

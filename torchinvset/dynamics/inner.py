@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..box import Frame, in_cube, wrap
-from ..kernels.scan import Spans
+from ..kernels.program import Program
+from ..kernels.scan import Scan, Spans
 from .adopt import adopt
 from .effort import Effort
-from .engine import linked
+from .engine import Engine, linked
 from .generated import CompiledEngine
 from .numpy_map import NumpyMap, with_gradient
-from .selection import fastest_engine
+from .plane import Plane
+from .scheme import TooStiff
+from .selection import Engines
 
-_SAMPLES = 131  # a prime above any dimension, so that a transposed output cannot pass
+_SAMPLES = 131  # or one more in as many dimensions, so that a transposed output cannot pass
 _EXACT = 1e-10  # the defect of a true orbit, where rounding allows it
 _ROUNDINGS = 8  # otherwise this many times the map's own noise
 # At this step a smooth map's fourth differences vanish, and float32 rounding does not.
 _NOISE_STEP = {torch.float64: 3e-6, torch.float32: 1e-4}
+
+_Outcome = TypeVar("_Outcome")
 
 
 class InnerMap:
@@ -33,9 +40,8 @@ class InnerMap:
     def __init__(self, f: Any, frame: Frame) -> None:
         self.frame, self.dim, self.periodic = frame, frame.dim, frame.periodic
         generator = torch.Generator().manual_seed(0)
-        unit = torch.rand(
-            _SAMPLES, self.dim, generator=generator, dtype=torch.float64, device="cpu"
-        )
+        count = _SAMPLES + (self.dim == _SAMPLES)
+        unit = torch.rand(count, self.dim, generator=generator, dtype=torch.float64, device="cpu")
         #: Fixed points of comparison: the images of these identify the map.
         self.samples = (1.98 * unit - 0.99).to(frame.device, frame.dtype)
         self._f, dtype = adopt(f, frame.to_user(self.samples))
@@ -46,15 +52,19 @@ class InnerMap:
                 f"the box is too small for its distance from 0 in {dtype}: rounding alone is "
                 f"{rounding:.0e} of its size. Use float64, or shift the coordinates"
             )
-        self._engine, self.path, flows = fastest_engine(
-            self._f, frame, self.samples, dtype, rounding
-        )
+        self._engines = Engines(self._f, frame, self.samples, dtype, rounding)
+        self._engine, self.path, *_ = choice = self._engines.fastest()
         self._dtype, ode = dtype, self._engine.ode
         #: Whether the map follows an autonomous flow, whose trajectories fill the time between.
         self.continuous = ode is not None and not ode.forced
         #: Whether a step is an integration, which costs as much as a hundred steps of a small map.
-        self.integrates = flows > 0
-        self.effort = Effort(self.dim, self.integrates, isinstance(self._engine, CompiledEngine))
+        self.integrates = self._engines.flows > 0
+        compiled = isinstance(self._engine, CompiledEngine)
+        self.effort = Effort(self.dim, self.integrates, compiled, choice)
+        #: An invariant plane that holds all that is known of the set, if the search has seen one.
+        self.plane: Plane | None = None
+        #: Kernels that have this map inside them, by their makers' keys.
+        self.kernels: dict[Hashable, Scan] = {}
         #: The rounding error of an image.
         self.noise = max(rounding, self._measured_noise())
         #: The largest defect that a true orbit may have.
@@ -71,14 +81,15 @@ class InnerMap:
         self.effort.evaluations += len(rows)
         if not self.integrates:  # for one step, torch is as fast as a kernel
             return self._evaluate(rows).reshape(points.shape)
-        images = self._engine.images(linked(rows, durations))[:, :-1]
+        images = self._run(lambda engine: engine.images(linked(rows, durations)))[:, :-1]
         return images.to(points.dtype).contiguous().view(points.shape)
 
     @torch.no_grad()
     def stays_inside(self, points: Tensor) -> Tensor:
         """Whether the trajectory from each of `(n, d)` points to its image stays in the cube."""
         self.effort.evaluations += len(points)
-        return self._engine.images(linked(points), watch=True)[:, -1] <= 1 + self.jump
+        excursions = self._run(lambda engine: engine.images(linked(points), watch=True))[:, -1]
+        return excursions <= 1 + self.jump
 
     @torch.no_grad()
     def velocities(self, points: Tensor) -> Tensor:
@@ -94,7 +105,21 @@ class InnerMap:
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans) -> None:
         """See `Engine.linearize`."""
         self.effort.evaluations += (self.dim + 1) * int(spans.counts.sum())
-        self._engine.linearize(links, outputs, spans, self.noise)
+        self._run(lambda engine: engine.linearize(links, outputs, spans, self.noise))
+
+    @property
+    def program(self) -> Program | None:
+        """See `CompiledEngine.program`."""
+        return self._engine.program
+
+    def tangents(
+        self, points: Tensor, images: Tensor, directions: Tensor, durations: Tensor | None = None
+    ) -> Tensor:
+        """The Jacobians at `(n, d)` points times `(n, k, d)` unit vectors, by differences."""
+        step, count = self.noise**0.5, directions.shape[-2]
+        durations = None if durations is None else durations.repeat_interleave(count)
+        moved = self(torch.add(points[:, None], directions, alpha=step), durations)
+        return (wrap(moved - images[:, None], self.periodic) / step).nan_to_num_(0.0, 0.0, 0.0)
 
     def jacobians(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
         """The `(..., d, d)` Jacobians at points of the cube. Only the cube is sampled."""
@@ -111,8 +136,8 @@ class InnerMap:
         See `Engine.simulate`.
         """
         samples = starts.new_zeros(len(gaps), self.dim)
-        stayed, excursions = self._engine.simulate(
-            starts, gaps[:, None], samples, spans, self.jump / 2
+        stayed, excursions = self._run(
+            lambda engine: engine.simulate(starts, gaps[:, None], samples, spans, self.jump / 2)
         )
         self.effort.evaluations += int(stayed.sum()) + len(starts)
         self.effort.turns += int(stayed.max()) if len(stayed) else 0
@@ -123,6 +148,16 @@ class InnerMap:
         if not self.integrates and self._autograd_is_right:
             return self._evaluate(points)
         return with_gradient(points, self, lambda points, images: self.jacobians(points))
+
+    def _run(self, job: Callable[[Engine], _Outcome]) -> _Outcome:
+        """A field may be stiff only where no sample was. From then on the scheme is implicit."""
+        try:
+            return job(self._engine)
+        except TooStiff:
+            if not (self._engines.automatic and (ode := self._engine.ode) and ode.method != "implicit"):
+                raise
+        self._engine, self.path, *_ = self._engines.implicit()
+        return job(self._engine)
 
     def _evaluate(self, points: Tensor) -> Tensor:
         if not len(points):
@@ -140,9 +175,12 @@ class InnerMap:
                 (gradient,) = torch.autograd.grad(self._evaluate(points), points, weights)
             except (RuntimeError, TypeError):
                 return False
-        expected = (weights[..., None] * self.jacobians(self.samples)).sum(1)
-        mismatch = (gradient - expected).norm(dim=1) / (expected.norm(dim=1) + 1e-3)
-        wrong = ~(mismatch < 100 * self.noise**0.5) & self(self.samples).isfinite().all(1)
+        # The gradient along one direction, which is inward, costs the same in any dimension.
+        images, ways = self(self.samples), normalize(-self.samples.flip(0).copysign(self.samples))
+        slopes = self.tangents(self.samples, images, ways[:, None])[:, 0]
+        mismatch = ((gradient * ways).sum(1) - (weights * slopes).sum(1)).abs()
+        mismatch /= gradient.norm(dim=1) + slopes.norm(dim=1) + 1e-3
+        wrong = ~(mismatch < 100 * self.noise**0.5) & images.isfinite().all(1)
         return bool(wrong.double().mean() < 0.02)
 
     def _measured_noise(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,7 +11,9 @@ from torch import Tensor
 from . import scheme
 from .scheme import Problem, State, TooStiff
 
-_CPU_ROWS = 2**15  # at a time, so that the stages stay in the cache
+SMALL_JACOBIAN = 8  # axes. With no more, a trajectory's own costs about as little as a constant one
+_CPU_ENTRIES = 2**17  # of points at a time, so that the stages stay in the cache
+_JACOBIAN_ENTRIES = 2**24  # at a time
 
 #: Is shown the numbers of some rows, and points along the step that each has just taken.
 Observer = Callable[[Tensor, list[Tensor]], None]
@@ -25,18 +28,37 @@ def integrate(
     """The states after the `(n, 1)` durations, in units of T; NaN for those that blow up."""
     if durations is None:
         durations = start.new_ones(len(start), 1, dtype=torch.float64)
-    ends = start.clone()
-    for rows in torch.arange(len(start), device=start.device).split(
-        len(start) if start.is_cuda else _CPU_ROWS
-    ):
-        _advance(problem, ends, rows, durations[rows], observer)
+    ends, problem = start.clone(), problem.by(problem.method, start)
+    size = len(start) + 1 if start.is_cuda else _CPU_ENTRIES // start.shape[1] + 1
+    for rows in torch.arange(len(start), device=start.device).split(size):
+        rows, rates = _advance(problem, ends, rows, durations[rows], observer)
+        if len(rows):
+            ends[rows] = _stiffly(problem, start[rows], durations[rows], rates.to(start))
+    return ends
+
+
+def _stiffly(problem: Problem, start: Tensor, durations: Tensor, rates: Tensor) -> Tensor:
+    """Begin again with stiff trajectories. Each that a constant Jacobian explains gets that."""
+    ends, explained = start.clone(), torch.zeros_like(rates, dtype=torch.bool)
+    if start.shape[1] > SMALL_JACOBIAN and (linear := (problem := problem.by("semilinear", start)).linear):
+        explained = rates < 2 * linear.rates.max() * (problem.T * durations[:, 0]).abs()
+        try:
+            ends[explained] = integrate(problem, start[explained], durations[explained])
+        except TooStiff:
+            explained[:] = False
+    problem, size = replace(problem, method="implicit", linear=None), _JACOBIAN_ENTRIES // start.shape[1] ** 2 + 1
+    for rows in (~explained).nonzero()[:, 0].split(size):
+        ends[rows] = integrate(problem, start[rows], durations[rows])
     return ends
 
 
 def _advance(
     problem: Problem, x: Tensor, rows: Tensor, durations: Tensor, observer: Observer | None
-) -> None:
-    """Carry these rows of x to their ends, in place."""
+) -> tuple[Tensor, Tensor]:
+    """Carry these rows of x to their ends, in place. Returns the stiff ones, and their rates."""
+    stiff_rows, stiff_rates = [rows[:0]], [durations[:0, 0]]
+    if not len(rows):
+        return stiff_rows[0], stiff_rates[0]
     differentiate = torch.is_grad_enabled() and (
         x.requires_grad
         or problem.velocity(x.new_full((1,), problem.t0), x[:1].clone()).requires_grad
@@ -49,19 +71,25 @@ def _advance(
         good = accepted[:, 0].nonzero()[:, 0]
         if differentiate and len(good):  # a rejected step may overflow, and spoil the gradient
             t, h = scheme.clock(problem, state, size, durations)
-            x[rows[good]] = scheme.runge_kutta(problem, x[rows[good]], t[good], h[good])[0]
+            moving = _rows(state, good)._replace(x=x[rows[good]])
+            x[rows[good]] = scheme.advanced(problem, moving, t[good], h[good])
         elif len(good):
             x[rows[good]] = after.x[good]
         if observer:
             observer(rows[good], [stage[good] for stage in stages])
         state = after
         lost, stuck = (flags[:, 0] for flags in scheme.failures(problem, state))
-        if stuck.any():
+        if problem.method == "auto":
+            stuck |= scheme.is_stiff(state)[:, 0] & ~lost
+        elif stuck.any():
             raise TooStiff.at(problem, state.origin[stuck][0])
-        if (done := lost | (state.elapsed[:, 0] >= 1)).any():
+        if (done := lost | stuck | (state.elapsed[:, 0] >= 1)).any():
+            stiff_rows.append(rows[stuck])
+            stiff_rates.append(state.rate[stuck, 0])
             x[rows[lost]] = torch.nan
             going = (~done).nonzero()[:, 0]
             rows, durations, state = rows[going], durations[going], _rows(state, going)
+    return torch.cat(stiff_rows), torch.cat(stiff_rates)
 
 
 def _attempt(problem: Problem, state: State, durations: Tensor) -> scheme.Attempt:

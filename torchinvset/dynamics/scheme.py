@@ -1,4 +1,4 @@
-"""One attempt at a step of Dormand and Prince's eighth-order Runge-Kutta method.
+"""One attempt at a step of an integration, and the choice of the next step's size.
 
 This is the only statement of the scheme: `integrator` runs it on tensors, and `generated` traces
 it. So it has no branches, and everything that belongs to a trajectory is a row. Each trajectory
@@ -8,22 +8,27 @@ and would let one trajectory that blows up stall all the others.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from . import explicit, implicit
+from .explicit import STABLE, Velocity, squared_length
+from .implicit import LinearPart
+
+METHODS = ("auto", "explicit", "implicit", "semilinear")
 
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 6.0  # the usual limits on the change of step
 _FIRST_STEP = 0.5  # of the duration: most maps take a few steps, and a rejection costs only one
 _TINY_STEP = 1e-9  # of the duration: only a jump of the field or a singularity asks for less
 _CRAWL = 100  # such attempts in a row cross a jump, but never a singularity
 _ESCAPED = 100.0  # growth past which a trajectory too stiff to finish is taken to be leaving
-_STABLE = 5.0  # step × the field's fastest rate; the method's limit is about 6
-_PROBE = 1e-5  # of the distance travelled, to measure that rate
+_STIFF = 16  # attempts held back by stability, after which 100 more are not worth taking
+_DAMPED = 100  # times less accuracy for a fast mode: its error also passes to the slow ones
+_PROBE = 1e-5  # of the distance travelled, to measure the field's fastest rate
 _NOISE_FLOOR = 1e-15  # rounding of constants inside a field, which its input does not reveal
 
 
@@ -31,7 +36,7 @@ _NOISE_FLOOR = 1e-15  # rounding of constants inside a field, which its input do
 class Problem:
     """ẋ = velocity(t, x) from t0 to t0 + T, with t of shape (n,) and x of shape (n, d)."""
 
-    velocity: Callable[[Tensor, Tensor], Tensor]
+    velocity: Velocity
     t0: float
     T: float
     tolerance: float
@@ -41,6 +46,23 @@ class Problem:
     one_clock: bool = False
     #: The box's centre and half sides. A trajectory that gets stuck outside it has left for good.
     box: tuple[Tensor, Tensor] | None = None
+    #: One of METHODS. An attempt takes "auto" as "explicit", and "semilinear" needs `linear`.
+    method: str = "auto"
+    linear: LinearPart | None = None
+
+    def by(self, method: str, like: Tensor) -> Problem:
+        """The same with this method, for `(n, d)` points. It does not depend on their values."""
+        problem = self.with_linear_part(like) if method == "semilinear" else self
+        return replace(problem, method=method)
+
+    def with_linear_part(self, like: Tensor) -> Problem:
+        if self.linear:
+            return self
+        zero = like.new_zeros(like.shape[1])
+        centre, radius = (part.to(like).nan_to_num(0, 1) for part in self.box or (zero, zero + 1))
+        way, probes = math.copysign(1, self.T), radius * torch.finfo(like.dtype).eps ** (1 / 3)
+        linear = LinearPart.at(lambda t, x: way * self.velocity(t, x), self.t0, centre, probes)
+        return replace(self, linear=linear)
 
 
 class TooStiff(RuntimeError):
@@ -49,12 +71,12 @@ class TooStiff(RuntimeError):
         return cls(
             f"the trajectory from {start.tolist()} needs more than {problem.max_steps} steps to "
             f"reach T = {problem.T:g}: the field is too stiff there, or it jumps. Shorten T, or "
-            "raise Flow's max_steps"
+            "raise Flow's max_steps" + ", or leave out method=" * (problem.method != "implicit")
         )
 
 
 class State(NamedTuple):
-    """Five `(n, d)` and five `(n, 1)` tensors. Times and steps are fractions of the duration."""
+    """Five `(n, d)` and six `(n, 1)` tensors. Times and steps are fractions of the duration."""
 
     x: Tensor
     origin: Tensor
@@ -68,8 +90,10 @@ class State(NamedTuple):
     elapsed: Tensor
     step: Tensor
     attempts: Tensor
-    #: The latest attempts in a row whose step was tiny.
+    #: The latest attempts in a row whose tiny step shrank further.
     crawled: Tensor
+    #: The attempts that stability held back, less those that it did not.
+    held: Tensor
 
 
 class Attempt(NamedTuple):
@@ -92,47 +116,51 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
     change = (nudged - problem.velocity(t, x.clone())).abs().nan_to_num(0.0, 0.0)
     noise = (problem.T * duration).abs().to(x) * change / 16 + 2 * eps * x.abs() + _NOISE_FLOOR
     travelled, rate, step = torch.zeros_like(x), zero + torch.inf, zero + _FIRST_STEP
-    return State(x, x, travelled, noise, direction, rate, zero, step, zero, zero)
+    return State(x, x, travelled, noise, direction, rate, zero, step, zero, zero, zero)
 
 
 def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
     remaining = 1 - state.elapsed
     size = remaining / (remaining / state.step).ceil()  # equal steps, and no sliver at the end
     t, h = clock(problem, state, size, duration)
-    after, errors, euler, stages = runge_kutta(problem, state.x, t, h)
-    # Measured against the distance travelled, the error has neither units nor an origin.
-    travelled = state.travelled.maximum((after - state.origin).abs())
-    tolerance = max(problem.tolerance, 8 * torch.finfo(after.dtype).eps)
-    error = _error_ratio(errors, state.noise + tolerance * travelled)
-    # On a slow manifold even an unstable step has no error, but its Jacobian is nonsense.
-    # One rate of the power method can be far too high, so the lesser of two is taken.
-    fastest, rate = _power_step(problem, state, t, h, euler)
-    error = error.maximum((rate.minimum(size * state.rate) / _STABLE) ** 8)
-    accepted = error <= 1
+    take = _explicit if problem.method in METHODS[:2] else _implicit
+    after, error, change, stages, state = take(problem, state, t, h, size)
+    accepted, step = error <= 1, size * (_SAFETY * change).clamp(_SHRINK, _GROW)
+    elapsed = torch.where(size == remaining, 1.0, state.elapsed + size)
     following = state._replace(
         x=after.where(accepted, state.x),
-        travelled=travelled.where(accepted, state.travelled),
-        fastest=fastest,
-        rate=rate / size,
-        elapsed=torch.where(size == remaining, 1.0, state.elapsed + size).where(
-            accepted, state.elapsed
-        ),
-        step=size * (_SAFETY / error.sqrt().sqrt().sqrt()).clamp(_SHRINK, _GROW),
+        travelled=_travelled(state, after).where(accepted, state.travelled),
+        elapsed=elapsed.where(accepted, state.elapsed),
+        step=step,
         attempts=state.attempts + 1,
-        crawled=(state.crawled + 1).where(size < _TINY_STEP, 0.0),
+        crawled=(state.crawled + (step < size)).where(size < _TINY_STEP, 0.0),
     )
     return Attempt(following, accepted, size, stages)
+
+
+def advanced(problem: Problem, state: State, t: Tensor, h: Tensor) -> Tensor:
+    """Just the next points, which autograd can follow back to `state.x`."""
+    if problem.method in METHODS[:2]:
+        return explicit.runge_kutta(problem.velocity, state.x, t, h)[0]
+    return implicit.extrapolated(problem.velocity, _resolvent(problem, state, t), state.x, t, h)[0]
+
+
+def is_stiff(state: State) -> Tensor:
+    """`(n, 1)`: the trajectories that an implicit method would finish much sooner."""
+    return (state.held >= _STIFF) & (100 * state.step < 1 - state.elapsed)
 
 
 def failures(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     """`(n, 1)` each: the trajectories that blow up, and those that have used up their steps."""
     hopeless = state.step * (problem.max_steps - state.attempts) < 1 - state.elapsed
     size, began = (x.abs().amax(1, keepdim=True) for x in (state.x, state.origin))
-    lost = hopeless & ((size > _ESCAPED * began.clamp(min=1)) | (state.crawled > _CRAWL))
+    growth, spent = size / began.clamp(min=1), state.attempts >= problem.max_steps
+    # The spike of a relaxation oscillator looks like a blow-up for several powers of ten.
+    lost = (growth > _ESCAPED**5) | (spent & (growth > _ESCAPED)) | (state.crawled > _CRAWL)
     if problem.box:
         outside = ((state.x - problem.box[0]).abs() > problem.box[1]).any(1, keepdim=True)
-        lost = lost | (hopeless & outside & (state.attempts >= problem.max_steps / 50))
-    return lost, hopeless & ~lost & (state.attempts >= problem.max_steps)
+        lost = lost | (outside & ((growth > _ESCAPED) | (state.attempts >= problem.max_steps / 50)))
+    return hopeless & lost, hopeless & ~lost & spent
 
 
 def clock(problem: Problem, state: State, size: Tensor, duration: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,40 +169,69 @@ def clock(problem: Problem, state: State, size: Tensor, duration: Tensor) -> tup
     return (problem.t0 + span * state.elapsed).to(state.x), (span * size).to(state.x)
 
 
-def runge_kutta(
-    problem: Problem, x: Tensor, t: Tensor, h: Tensor
-) -> tuple[Tensor, list[Tensor], Tensor, list[Tensor]]:
-    """The next point, the method's two error estimates, an Euler step, and the stages' points."""
-    coupling, nodes, weights, estimators = _tableau()
-    stages: list[Tensor] = []
-    increments: list[Tensor] = []
-    for row, node in zip(coupling, nodes, strict=True):
-        stages.append(_combined(x, row, increments))
-        increments.append(h * problem.velocity((t + node * h)[:, 0], stages[-1].clone()))
-    errors = [_combined(torch.zeros_like(x), row, increments) for row in estimators]
-    return _combined(x, weights, increments), errors, increments[0], stages
+class _Trial(NamedTuple):
+    after: Tensor
+    #: As a multiple of what is allowed; and the factor on the step that would make it 1.
+    error: Tensor
+    change: Tensor
+    stages: list[Tensor]
+    state: State
 
 
-def _combined(start: Tensor, weights: list[float], terms: list[Tensor]) -> Tensor:
-    total = None
-    for weight, term in zip(weights, terms, strict=False):
-        if weight:
-            total = weight * term if total is None else total.add(term, alpha=weight)
-    return start if total is None else start + total  # added last, to lose fewer digits
+def _explicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
+    after, errors, euler, stages = explicit.runge_kutta(problem.velocity, state.x, t, h)
+    errors = [_lasting(problem, state, h, size, error) for error in errors]
+    error = explicit.error_ratio(errors, _allowed(problem, state, after))
+    # On a slow manifold even an unstable step has no error, but its Jacobian is nonsense.
+    # One rate of the power method can be far too high, so the lesser of two is taken.
+    fastest, rate = _power_step(problem, state, t, h, euler)
+    strain = rate.minimum(size * state.rate) / STABLE
+    error = error.maximum(strain**8)
+    held = (state.held + 1).where(3 * strain > 1, (state.held - 1).clamp(min=0))
+    state = state._replace(fastest=fastest, rate=rate / size, held=held)
+    return _Trial(after, error, 1 / error.sqrt().sqrt().sqrt(), stages, state)
 
 
-@cache
-def _tableau() -> tuple[list, list, list, list]:
-    from scipy.integrate import DOP853
+def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
+    resolvent = _resolvent(problem, state, t)
+    after, estimate, stages = implicit.extrapolated(problem.velocity, resolvent, state.x, t, h)
+    # A concentration falls by powers of ten after a spike, and needs its own digits there.
+    sizes = state.x.abs().maximum(after.abs()) + _PROBE * state.travelled
+    # Rounding is not carried over a long duration either, as it is by small explicit steps.
+    rounding = 1e3 * torch.finfo(after.dtype).eps * sizes.amax(1, keepdim=True) + _NOISE_FLOOR
+    allowed = _allowed(problem, state._replace(noise=state.noise.minimum(rounding)), after, sizes)
+    estimate = _lasting(problem, state, h, size, estimate)
+    error = squared_length((estimate / allowed).double()).sqrt().nan_to_num(torch.inf)
+    return _Trial(after, error, error ** (-1 / implicit.ORDER), stages, state)
 
-    estimators = np.stack([DOP853.E5[:-1], DOP853.E3[:-1]])
-    return DOP853.A.tolist(), DOP853.C.tolist(), DOP853.B.tolist(), estimators.tolist()
+
+def _resolvent(problem: Problem, state: State, t: Tensor) -> implicit.Resolvent:
+    if problem.method == "semilinear" and (linear := problem.linear):
+        return lambda h: linear.resolvent(h.abs())
+    eps = torch.finfo(state.x.dtype).eps
+    probes = eps**0.5 * (state.x.abs() + state.travelled) + _NOISE_FLOOR / _PROBE
+    return implicit.own_resolvent(problem.velocity, state.x, t, probes)
 
 
-def _error_ratio(errors: list[Tensor], allowed: Tensor) -> Tensor:
-    """Hairer's blend of the fifth- and third-order estimates. A step passes at 1 or less."""
-    fifth, third = (_squared_length((error / allowed).double()) for error in errors)
-    return (fifth / (fifth + 0.01 * third + 1e-300).sqrt()).nan_to_num(torch.inf)
+def _travelled(state: State, after: Tensor) -> Tensor:
+    return state.travelled.maximum((after - state.origin).abs())
+
+
+def _allowed(problem: Problem, state: State, after: Tensor, most: Tensor | None = None) -> Tensor:
+    """Measured against the distance travelled, the error has neither units nor an origin."""
+    tolerance, scale = max(problem.tolerance, 8 * torch.finfo(after.dtype).eps), _travelled(state, after)
+    scale = scale if most is None else scale.minimum(most)
+    if problem.box and (problem.linear or most is not None):  # fast modes may hardly move
+        scale = scale + problem.box[1].nan_to_num(0, 1) / _DAMPED
+    return state.noise + tolerance * scale
+
+
+def _lasting(problem: Problem, state: State, h: Tensor, size: Tensor, error: Tensor) -> Tensor:
+    """The part of a step's error that the linear part will not have damped by the end."""
+    if not problem.linear:
+        return error
+    time = h.abs() * ((1 - state.elapsed) / size - 1).to(h)
+    return problem.linear.resolvent(time)(error) + error / _DAMPED
 
 
 def _power_step(
@@ -183,10 +240,6 @@ def _power_step(
     """One step of the power method on the field's Jacobian: a direction, and its rate times h."""
     size = _PROBE * state.travelled.maximum(euler.abs()) + state.noise / _PROBE**0.5
     response = (problem.velocity(t[:, 0], state.x + size * state.fastest) * h - euler) / size
-    length = _squared_length(response).sqrt()
+    length = squared_length(response).sqrt()
     usable = (length > 0) & (length < torch.inf)
     return (response / length).where(usable, state.fastest), length.where(usable, 0.0).double()
-
-
-def _squared_length(vectors: Tensor) -> Tensor:
-    return (vectors * vectors) @ vectors.new_ones(vectors.shape[1], 1)  # faster than a short sum

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,36 +16,90 @@ from .adopt import Map
 from .engine import Engine, linked
 from .flow import Flow, integrating_with
 from .generated import CompiledEngine
-from .integrator import integrate
-from .scheme import Problem
+from .integrator import SMALL_JACOBIAN, integrate
+from .scheme import Problem, TooStiff
+from .stiffness import explicit_steps, likely_schemes
 
+_MEASURED = 24  # samples whose cost is taken
 _MOST_FLOWS = 16  # compiled inside one map, in case it makes a new field in every call
 
 
-def fastest_engine(
-    f: Map, frame: Frame, samples: Tensor, dtype: torch.dtype, rounding: float
-) -> tuple[Engine, str, int]:
-    """The engine, words for `settings` on what it is and why, and the Flows in the map."""
-    ode, flows = _flows_in(f, frame.to_user(samples).to(dtype))
-    if ode:
-        periodic = torch.tensor(frame.periodic, dtype=torch.long, device=frame.device)
-        ode = replace(ode, box=(frame.center, frame.radius.index_fill(0, periodic, torch.inf)))
-    plain = Engine(f, ode, frame, dtype)
-    if frame.device.type != "cpu":
-        return plain, "tensors: kernels are generated only for the CPU", flows
-    try:
-        if ode or not flows:
-            engine: Engine = CompiledEngine(f, ode, frame, samples[:1])
-            words = "compiled"
-        else:
-            engine = Engine(integrating_with(_CompiledFlows())(f), None, frame, dtype)
-            words = "tensors around a compiled Flow: the map does more than call it"
-        if _agree(plain, engine, samples, rounding):
-            return engine, words, flows
-        raise Untraceable("its trace gives other images than it does")
-    except Untraceable as reason:
-        part = "field" if flows else "map"
-        return plain, f"tensors: the {part} is not compiled, since {reason}", flows
+class Choice(NamedTuple):
+    engine: Engine
+    #: For `settings`: what the engine is, and why.
+    words: str
+    #: The operations and Python's turns for one typical image.
+    operations: float
+    turns: float
+
+
+class Engines:
+    """The ways to run a map. `samples` are points of the cube."""
+
+    def __init__(
+        self, f: Map, frame: Frame, samples: Tensor, dtype: torch.dtype, rounding: float
+    ) -> None:
+        self._f, self._frame, self._dtype, self._rounding = f, frame, dtype, rounding
+        self._samples, self._points = samples, frame.to_user(samples).to(dtype)
+        self._ode, self.flows = _flows_in(f, self._points)
+        if self._ode:
+            periodic = torch.tensor(frame.periodic, dtype=torch.long, device=frame.device)
+            box = (frame.center, frame.radius.index_fill(0, periodic, torch.inf))
+            self._ode = replace(self._ode, box=box)
+        #: Whether the scheme is ours to choose.
+        self.automatic = bool(self._ode and self._ode.method == "auto")
+
+    def fastest(self) -> Choice:
+        if not self._ode:
+            return self._choice(None)
+        choices, schemes = [], likely_schemes(self._ode, self._points)
+        for ode in schemes:
+            try:
+                choices.append(self._choice(ode))
+            except TooStiff:
+                if not self.automatic or ode.method == "implicit":
+                    raise
+        # The first copes better with a field that jumps, so it wins a near tie.
+        costs = [_cost(choice) * (1 + place / 2) for place, choice in enumerate(choices)]
+        return choices[costs.index(min(costs))] if choices else self.implicit()
+
+    def implicit(self) -> Choice:
+        return self._choice(self._ode and self._ode.by("implicit", self._points))
+
+    @torch.no_grad()
+    def _choice(self, ode: Problem | None) -> Choice:
+        engine, words = self._compiled(Engine(self._f, ode, self._frame, self._dtype))
+        if ode and ode.method != "explicit":
+            words += f", with the {ode.method} scheme"
+        # A first step takes the samples nearer to where orbits are, and is not typical.
+        points = engine.images(linked(self._samples[:_MEASURED]))[:, :-1]
+        points = points[in_cube(points)] if in_cube(points).any() else self._samples[:_MEASURED]
+        operations, turns = engine.operations, engine.turns
+        engine.images(linked(points))
+        return Choice(engine, words, (engine.operations - operations) / len(points), engine.turns - turns)
+
+    def _compiled(self, plain: Engine) -> tuple[Engine, str]:
+        f, frame = self._f, self._frame
+        if frame.device.type != "cpu":
+            return plain, "tensors: kernels are generated only for the CPU"
+        try:
+            if plain.ode or not self.flows:
+                engine: Engine = CompiledEngine(f, plain.ode, frame, self._samples[:1])
+                words = "compiled"
+            else:
+                engine = Engine(integrating_with(_CompiledFlows())(f), None, frame, self._dtype)
+                words = "tensors around a compiled Flow: the map does more than call it"
+            if _agree(plain, engine, self._samples, self._rounding):
+                return engine, words
+            raise Untraceable("its trace gives other images than it does")
+        except Untraceable as reason:
+            part = "field" if self.flows else "map"
+            return plain, f"tensors: the {part} is not compiled, since {reason}"
+
+
+def _cost(choice: Choice) -> float:
+    """Of a batch of a hundred points. A turn of Python's is worth millions of operations."""
+    return 100 * choice.operations + 5e6 * choice.turns
 
 
 def _flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
@@ -70,7 +124,10 @@ def _flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
 
 def _agree(plain: Engine, engine: Engine, samples: Tensor, rounding: float) -> bool:
     links = linked(samples)
-    links[:, -1] = 1 / 64  # both run the same scheme, so an ODE's first step shows as much as all
+    if plain.ode:  # both run the same scheme, so its first steps show as much as all
+        points = plain.frame.to_user(samples).to(plain.dtype)
+        links = links[: len(links) * SMALL_JACOBIAN // plain.frame.dim + 4]
+        links[:, -1] = 1 / max(64.0, explicit_steps(plain.ode, points))
     with torch.no_grad():
         expected, found = (each.images(links)[:, :-1] for each in (plain, engine))
     near = in_cube(expected, 1.0) | in_cube(found, 1.0)
@@ -90,12 +147,15 @@ class _CompiledFlows:
         self._engines: dict[Any, CompiledEngine] = {}
 
     def __call__(self, flow: Flow, rows: Tensor) -> Tensor:
-        key = (flow.field, flow.T, flow.t0, flow.tolerance, flow.max_steps, rows.shape[1])
+        key = (flow.field, flow.T, flow.t0, flow.tolerance, flow.max_steps, flow.method, rows.shape[1])
         if torch.is_grad_enabled() or not isinstance(flow.field, Hashable):
             return integrate(flow._problem(rows), rows)
         if key not in self._engines:
             if len(self._engines) >= _MOST_FLOWS:
                 return integrate(flow._problem(rows), rows)
             as_given = Frame(Box([(-1, 1)] * rows.shape[1]), rows.device, torch.float64)
-            self._engines[key] = CompiledEngine(flow, flow._problem(rows), as_given, rows[:1])
-        return self._engines[key].images(linked(rows))[:, :-1].to(rows)
+            ode = likely_schemes(flow._problem(rows), rows)[0]
+            self._engines[key] = CompiledEngine(flow, ode, as_given, rows[:1])
+        with suppress(TooStiff):
+            return self._engines[key].images(linked(rows))[:, :-1].to(rows)
+        return integrate(flow._problem(rows), rows)

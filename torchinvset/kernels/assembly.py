@@ -7,6 +7,7 @@ import platform
 import struct
 from functools import cache
 
+from .products import BLOCK, product_function
 from .program import Node, Program
 
 LANES = 24  # rows in a kernel's buffer: enough to hide latencies, and within the first cache
@@ -21,11 +22,13 @@ def assembly(program: Program, updated: int, features: str) -> str:
     """The function `kernel(buffer, constants, rows)`, for a CPU with these features.
 
     The buffer has `LANES` numbers for each input, and after those for each output, except that
-    the first `updated` outputs replace their inputs.
+    the first `updated` outputs replace their inputs. The addresses of the packed matrices follow
+    the constants.
     """
     writer = Writer(features)
     for number, node in enumerate(program.code):
         writer.node(f"%n{number}", node, program)
+    arrays = "\n".join(writer.arrays)
     for position, number in enumerate(program.outputs):
         writer.store(
             f"%n{number}", position if position < updated else program.inputs + position - updated
@@ -34,6 +37,7 @@ def assembly(program: Program, updated: int, features: str) -> str:
     return f"""{declarations}
 define void @kernel(ptr noalias %buffer, ptr noalias %constants, i64 %rows) #0 {{
 entry:
+{arrays}
 br label %loop
 loop:
 %first = phi i64 [0, %entry], [%next, %loop]
@@ -71,6 +75,8 @@ class Writer:
         self._library = vector_library() if "+avx2" in features else None
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        #: Lines for the kernel's entry, which set aside room on the stack.
+        self.arrays: list[str] = []
 
     def node(self, name: str, node: Node, program: Program) -> None:
         op, vector, add = node[0], self.vector, self.lines.append
@@ -83,6 +89,16 @@ class Writer:
             self.broadcast(name, f"{name}.one")
         elif op == "literal":
             self.broadcast(name, "0x" + struct.pack(">d", node[1]).hex())
+        elif op == "matrix":
+            place = len(program.constants) + node[1]
+            add(f"{name}.at = getelementptr double, ptr %constants, i64 {place}")
+            add(f"{name} = load ptr, ptr {name}.at")
+        elif op == "product":
+            self._product(name, node, program)
+        elif op == "entry":
+            row = int(program.code[node[2]][1])
+            add(f"{name}.at = getelementptr {vector}, ptr %n{node[1]}, i64 {row}")
+            add(f"{name} = load {vector}, ptr {name}.at, align 8")
         else:
             compared = op == "select" and program.code[node[1]][0] in _COMPARISONS
             self.operation(name, op, [f"%n{operand}" for operand in node[1:]], compared)
@@ -111,6 +127,19 @@ class Writer:
         vector, zeros = self.vector, f"<{self.width} x i32> zeroinitializer"
         self.lines.append(f"{name}.0 = insertelement {vector} poison, double {value}, i32 0")
         self.lines.append(f"{name} = shufflevector {vector} {name}.0, {vector} poison, {zeros}")
+
+    def _product(self, name: str, node: Node, program: Program) -> None:
+        """Products with one matrix share their arrays, since their entries are read at once."""
+        rows, length = program.matrices[program.code[node[1]][1]].shape
+        vector, blocks, matrix = self.vector, -(-rows // BLOCK), f"%n{node[1]}"
+        for line in f"{matrix}.in = alloca {vector}, i64 {length}", f"{matrix}.out = alloca {vector}, i64 {blocks * BLOCK}":
+            self.arrays += [line] * (line not in self.arrays)
+        for place, operand in enumerate(node[2:]):
+            self.lines.append(f"{name}.{place} = getelementptr {vector}, ptr {matrix}.in, i64 {place}")
+            self.lines.append(f"store {vector} %n{operand}, ptr {name}.{place}, align 8")
+        self.lines.append(f"{name} = getelementptr {vector}, ptr {matrix}.out, i64 0")
+        self.lines.append(f"call void @product(ptr {matrix}, i64 {blocks}, i64 {length}, ptr {matrix}.in, ptr {name})")
+        self.declarations.add(product_function(self.width))
 
     def _select(self, name: str, names: list[str], compared: bool) -> None:
         vector, mask = self.vector, f"{names[0]}.is" if compared else f"{name}.if"

@@ -1,7 +1,7 @@
 """One kernel that runs any large program from a list of instructions.
 
-Compiling takes a second for 20,000 operations, and cannot unroll a large matrix. Reading them from
-a list costs little once each works on all the lanes, and most of the time then goes to products.
+Compiling takes a second for 20,000 operations. Reading them from a list needs no such wait, and is
+about half as fast once each works on all the lanes.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from .assembly import LANES, Writer
+from .products import BLOCK, LONGEST, packed, product_function
 from .program import LEAVES, Program
 
 _UNARY = """freeze neg sqrt fabs floor ceil trunc roundeven exp expm1 log log1p sin cos tan sinh cosh
@@ -18,7 +19,6 @@ tanh asin acos atan asinh acosh atanh erf""".split()  # noqa: SIM905
 _OPERANDS = dict.fromkeys(_UNARY, 1) | {"select": 3, "fma": 3}
 _OPERANDS |= dict.fromkeys(["add", "sub", "mul", "div", "lt", "le", "eq", "pow", "atan2"], 2)
 _CODES = {op: code for code, op in enumerate([*_OPERANDS, "product", "end"])}
-_BLOCK = 8  # rows of a matrix at a time: so many sums keep the multipliers busy
 
 
 class Listing:
@@ -32,7 +32,7 @@ class Listing:
         self._program, self._run = program, (-1, 0)
         self._words: list[int] = []
         self._free: list[int] = []
-        self._packed = [_packed(matrix) for matrix in program.matrices]  # the words point to these
+        self._packed = [packed(matrix) for matrix in program.matrices]  # the words point to these
         code = _fused(program)
         self.first_constant = program.inputs + len(program.outputs) - updated
         self._column, self.constants = self._leaves(code)
@@ -82,11 +82,12 @@ class Listing:
                 self._instruction(op, *(self._column[each] for each in (number, *operands)))
 
     def _product(self, matrix: int, vector: list[int], entries: dict[int, int]) -> None:
-        packed = self._packed[matrix]
+        blocks = self._packed[matrix]
         self._column.update({number: self._taken() for number in entries.values()})
-        targets = [self._column.get(entries.get(row, -1), self._spare) for row in range(len(packed) * _BLOCK)]
-        self._words += [_CODES["product"], len(packed), len(vector), packed.ctypes.data]
-        self._words += [LANES * column for column in (*map(self._column.__getitem__, vector), *targets)]
+        rows = range(len(blocks) * BLOCK)
+        targets = [self._column.get(entries.get(row, -1), self._spare) for row in rows]
+        self._words += [_CODES["product"], len(blocks), len(vector), blocks.ctypes.data]
+        self._words += [LANES * self._column[each] for each in vector] + [LANES * each for each in targets]
         self._run = (-1, 0)
 
     def _instruction(self, op: str, *columns: int) -> None:
@@ -118,11 +119,6 @@ def _fused(program: Program) -> dict[int, tuple]:
     return code
 
 
-def _packed(matrix: np.ndarray) -> np.ndarray:
-    padded = np.pad(matrix, [(0, -len(matrix) % _BLOCK), (0, 0)])
-    return np.ascontiguousarray(padded.reshape(-1, _BLOCK, matrix.shape[1]).transpose(0, 2, 1))
-
-
 @cache
 def interpreter(features: str) -> str:
     """The assembly of `kernel(buffer, words, rows)`."""
@@ -133,9 +129,11 @@ def interpreter(features: str) -> str:
     cases = " ".join(f"i64 {code}, label %{op}" for op, code in _CODES.items() if op != "end")
     ways = ", ".join(f"[%{op}.rest, %{op}.next]" for op in _CODES if op != "end")
     body, declarations = "\n".join(writer.lines), "\n".join(sorted(writer.declarations))
+    arrays = "\n".join(writer.arrays)
     return f"""{declarations}
 define void @kernel(ptr %buffer, ptr noalias %words, i64 %rows) #0 {{
 entry:
+{arrays}
 br label %fetch
 fetch:
 %run = phi ptr [%words, %entry], {ways}
@@ -172,61 +170,58 @@ def _elementwise(writer: Writer, op: str, count: int) -> None:
     else:
         writer.operation(names[0], op, names[1:])
     add(f"store {writer.vector} {names[0]}, ptr {names[0]}.place, align 8")
-    add(_loop_ends(writer, op, f"%{op}.at", count + 1, op))
+    add(f"""%{op}.later = add i64 %{op}.lane, {writer.width}
+%{op}.short = icmp slt i64 %{op}.later, %rows
+br i1 %{op}.short, label %{op}.lanes, label %{op}.next
+{op}.next:
+%{op}.rest = getelementptr i64, ptr %{op}.at, i64 {count + 1}
+%{op}.less = sub i64 %{op}.left, 1
+%{op}.any = icmp sgt i64 %{op}.less, 0
+br i1 %{op}.any, label %{op}, label %fetch""")
 
 
 def _product(writer: Writer) -> None:
     """Its words: the blocks, the vector's length, the matrix's address, the vector, the targets."""
-    add, vector = writer.lines.append, writer.vector
-    add(f"""product:
+    writer.declarations.add(product_function(writer.width))
+    writer.lines.append(f"""product:
 {_word("%length", "%operands", 0)}
 {_word("%address", "%operands", 1)}
 %matrix = inttoptr i64 %address to ptr
+%height = mul i64 %count, {BLOCK}
 %sources = getelementptr i64, ptr %operands, i64 2
 %targets = getelementptr i64, ptr %sources, i64 %length
-br label %block
-block:
-%product.at = phi ptr [%targets, %product], [%product.rest, %product.next]
-%product.left = phi i64 [%count, %product], [%product.less, %product.next]
-%weights = phi ptr [%matrix, %product], [%column.next, %product.next]
+%product.rest = getelementptr i64, ptr %targets, i64 %height
 br label %product.lanes
 product.lanes:
-%product.lane = phi i64 [0, %block], [%product.later, %sums]
-%base = getelementptr double, ptr %buffer, i64 %product.lane
-br label %terms
-terms:
-%j = phi i64 [0, %product.lanes], [%j.next, %terms]
-%column = phi ptr [%weights, %product.lanes], [%column.next, %terms]""")
-    for row in range(_BLOCK):
-        add(f"%so.far{row} = phi {vector} [zeroinitializer, %product.lanes], [%sum{row}, %terms]")
-    add(_word("%source", "%sources", "%j"))
-    add(f"%x.at = getelementptr double, ptr %base, i64 %source\n%x = load {vector}, ptr %x.at, align 8")
-    for row in range(_BLOCK):
-        add(f"%w{row}.at = getelementptr double, ptr %column, i64 {row}")
-        add(f"%w{row}.one = load double, ptr %w{row}.at")
-        writer.broadcast(f"%w{row}", f"%w{row}.one")
-        writer.operation(f"%term{row}", "mul", [f"%w{row}", "%x"])
-        writer.operation(f"%sum{row}", "add", [f"%term{row}", f"%so.far{row}"])
-    add(f"%column.next = getelementptr double, ptr %column, i64 {_BLOCK}\n%j.next = add i64 %j, 1")
-    add("%more = icmp slt i64 %j.next, %length\nbr i1 %more, label %terms, label %sums\nsums:")
-    for row in range(_BLOCK):
-        add(_word(f"%target{row}", "%product.at", row))
-        add(f"%place{row} = getelementptr double, ptr %base, i64 %target{row}")
-        add(f"store {vector} %sum{row}, ptr %place{row}, align 8")
-    add(_loop_ends(writer, "product", "%product.at", _BLOCK, "block"))
+%lane = phi i64 [0, %product], [%later, %scatter.done]
+%base = getelementptr double, ptr %buffer, i64 %lane
+{_copy_loop(writer, "gather", "product.lanes", "%sources", "%length")}
+call void @product(ptr %matrix, i64 %count, i64 %length, ptr %gather.array, ptr %scatter.array)
+{_copy_loop(writer, "scatter", "gather.done", "%targets", "%height")}
+%later = add i64 %lane, {writer.width}
+%short = icmp slt i64 %later, %rows
+br i1 %short, label %product.lanes, label %product.next
+product.next:
+br label %fetch""")
+
+
+def _copy_loop(writer: Writer, name: str, before: str, places: str, count: str) -> str:
+    """Between the columns at these places and an array of registers."""
+    source, target = ("column", "item") if name == "gather" else ("item", "column")
+    writer.arrays.append(f"%{name}.array = alloca {writer.vector}, i64 {LONGEST}")
+    return f"""br label %{name}
+{name}:
+%{name}.j = phi i64 [0, %{before}], [%{name}.next, %{name}]
+{_word(f"%{name}.place", places, f"%{name}.j")}
+%{name}.column = getelementptr double, ptr %base, i64 %{name}.place
+%{name}.item = getelementptr {writer.vector}, ptr %{name}.array, i64 %{name}.j
+%{name}.x = load {writer.vector}, ptr %{name}.{source}, align 8
+store {writer.vector} %{name}.x, ptr %{name}.{target}, align 8
+%{name}.next = add i64 %{name}.j, 1
+%{name}.more = icmp slt i64 %{name}.next, {count}
+br i1 %{name}.more, label %{name}, label %{name}.done
+{name}.done:"""
 
 
 def _word(name: str, words: str, place: int | str) -> str:
     return f"{name}.at = getelementptr i64, ptr {words}, i64 {place}\n{name} = load i64, ptr {name}.at"
-
-
-def _loop_ends(writer: Writer, op: str, at: str, words: int, again: str) -> str:
-    """On to the next lanes, then to the next instruction, and then to the next run."""
-    return f"""%{op}.later = add i64 %{op}.lane, {writer.width}
-%{op}.short = icmp slt i64 %{op}.later, %rows
-br i1 %{op}.short, label %{op}.lanes, label %{op}.next
-{op}.next:
-%{op}.rest = getelementptr i64, ptr {at}, i64 {words}
-%{op}.less = sub i64 %{op}.left, 1
-%{op}.any = icmp sgt i64 %{op}.less, 0
-br i1 %{op}.any, label %{again}, label %fetch"""

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .products import LONGEST
 from .program import Builder, Untraceable
 
 #: Linear in all their tensors together.
@@ -19,7 +20,6 @@ _fft_r2c _fft_c2r _fft_c2c linalg_cross tril triu""".split()  # noqa: SIM905
 #: Linear in one tensor, while the others are constant.
 SINGLY = ["mul", "mm", "bmm", "mv", "dot", "addmm", "addmv", "convolution"]
 
-_MOST_ENTRIES = 2**24  # of one matrix: 130 MB
 _UNROLLED = 128  # nonzero entries of a dense matrix. With more, a product is one operation
 _SPARSE = 8  # zeros to each other entry, from which on it pays to leave them out
 
@@ -43,7 +43,7 @@ def as_matrix(function: Callable[..., Tensor], like: list[Tensor]) -> tuple[np.n
 
     vector = torch.zeros(sum(sizes), dtype=torch.float64, device="cpu")
     offset = applied(vector)
-    if len(offset) * len(vector) > _MOST_ENTRIES:
+    if max(len(offset), len(vector)) > LONGEST:
         raise Untraceable(f"it has a linear operation of {len(offset):,} by {len(vector):,} numbers")
     # A large probe keeps the offset's rounding out of the columns.
     probe, matrix = 2.0**60 if offset.any() else 1.0, np.empty((len(vector), len(offset)))

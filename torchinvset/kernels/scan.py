@@ -15,9 +15,10 @@ from .assembly import LANES, assembly
 from .interpreter import Listing, interpreter
 from .jit import in_parallel
 from .machine_code import address_of
+from .products import packed
 from .tracing import trace
 
-_MOST_COMPILED = 20_000  # operations, which take about a second. More are interpreted
+_MOST_COMPILED = 4000  # operations, which take a fifth of a second. More are interpreted
 _THREAD_WORK = 5_000_000  # operations that repay starting a thread
 
 
@@ -90,15 +91,20 @@ class Scan:
 class CompiledScan(Scan):
     """The same on the CPU, traced from one example of a state and an item, or `Untraceable`."""
 
-    def __init__(self, step: Callable[[Tensor, Tensor], Step], state: Tensor, item: Tensor) -> None:
+    def __init__(
+        self, step: Callable[[Tensor, Tensor], Step], state: Tensor, item: Tensor, hot: bool = False
+    ) -> None:
+        """A `hot` step will take most of a run's time, so it is worth more compiling."""
         program = trace(lambda *arguments: _whole(step(*arguments)), (state, item))
         self._columns, self._listing = item.shape[1] + len(program.outputs), None
-        if len(program.code) > _MOST_COMPILED or any(node[0] == "product" for node in program.code):
+        if len(program.code) > _MOST_COMPILED * (5 if hot else 1):
             self._listing = Listing(program, state.shape[1])
             self._address, self._table = address_of(interpreter), self._listing.words
         else:
             self._address = address_of(partial(assembly, program, state.shape[1]))
-            self._table = np.array(program.constants)
+            self._matrices = [packed(matrix) for matrix in program.matrices]
+            addresses = np.array([matrix.ctypes.data for matrix in self._matrices], np.int64)
+            self._table = np.concatenate([np.array(program.constants).view(np.int64), addresses])
         self._buffers: list[np.ndarray] = []
         #: The operations in one step, and the steps so far.
         self.size, self.steps = program.operations * (1 + bool(self._listing)), 0

@@ -10,6 +10,7 @@ from torch import Tensor
 from .grid import Grid
 from .kdtree import KDTreeIndex
 from .keops import KeOpsIndex
+from .wide import LEADING, WideIndex
 
 BACKENDS = ("auto", "kdtree", "keops")
 
@@ -47,6 +48,8 @@ class Neighbors:
         """A search structure over one or more finite `(n, d)` points."""
         if self.uses_keops(points):
             return KeOpsIndex(points.detach(), self.periodic)
+        if points.shape[1] > LEADING and not self.periodic:
+            return WideIndex(points.detach())
         return KDTreeIndex(points.detach(), self.periodic)
 
     def nearest(self, points: Tensor, queries: Tensor) -> tuple[Tensor, Tensor]:

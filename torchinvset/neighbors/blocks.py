@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ..box import wrap
+from .principal import principal_axes
 
+_ORDERED_AXES = 6
 _WORTH_ORDERING = 3000  # points
 
 Boxes = tuple[Tensor, Tensor]  # centres and half sides
@@ -55,7 +57,10 @@ def nearby_order(points: Tensor) -> Tensor:
     """An order that puts near points in near rows, which about halves a CPU tree's time."""
     if points.is_cuda or len(points) < _WORTH_ORDERING:
         return torch.arange(len(points), device=points.device)
-    return Blocks(points.detach(), 32).order
+    points = points.detach()
+    if points.shape[1] > _ORDERED_AXES:
+        points = points @ principal_axes(points)[:_ORDERED_AXES].T.to(points)
+    return Blocks(points, 32).order
 
 
 def _halve(values: Tensor) -> Tensor:

@@ -82,6 +82,8 @@ def _visit(
             for axis in range(dim):
                 apart = abs(queries[row, axis] - points[other, axis])
                 left -= (apart - 2 * np.rint(apart / 2) if wraps[axis] else apart) ** 2
+                if left <= 0:
+                    break
             if left > 0:
                 return True
             other = following[other]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_MOST_AXES = 127  # that pykdtree takes
 _THREADED_FROM = 2000  # queries: SciPy starts new threads for every call
 
 
@@ -15,12 +16,13 @@ class KDTreeIndex:
     def __init__(self, points: Tensor, periodic: tuple[int, ...]) -> None:
         self._periodic = list(periodic)
         data = self._array(points)
-        if periodic:
+        self._scipy = bool(periodic) or data.shape[1] > _MOST_AXES
+        if self._scipy:
             from scipy.spatial import KDTree
 
             periods = np.zeros(data.shape[1])  # 0 leaves an axis open
             periods[self._periodic] = 2
-            self._tree = KDTree(data, boxsize=periods, balanced_tree=False)
+            self._tree = KDTree(data, boxsize=periods if periodic else None, balanced_tree=False)
         else:
             from pykdtree.kdtree import KDTree
 
@@ -28,7 +30,7 @@ class KDTreeIndex:
 
     def query(self, queries: Tensor, k: int = 1, within: float = math.inf) -> tuple[Tensor, Tensor]:
         options = {"distance_upper_bound": within} if within < math.inf else {}
-        if self._periodic and len(queries) >= _THREADED_FROM:
+        if self._scipy and len(queries) >= _THREADED_FROM:
             options["workers"] = torch.get_num_threads()
         found = self._tree.query(self._array(queries), k, **options)
         distances, indices = (part.reshape(len(queries), k) for part in found)

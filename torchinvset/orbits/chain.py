@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 
 from ..box import confine, wrap
+from ..dynamics.inner import InnerMap
+from ..kernels.matrices import inverses, times
 from ..kernels.scan import CompiledScan, Scan, Spans, Step
 
 _COMPILED_DIMS = 16  # the kernels have about 4 d³ operations; past this, matrices are faster
@@ -28,8 +30,8 @@ class Chain:
     moves the next point along that orbit's `velocity`.
     """
 
-    def __init__(self, points: Tensor, periodic: tuple[int, ...]) -> None:
-        self._dim, self._periodic = (dim := points.shape[1]), periodic
+    def __init__(self, f: InnerMap, points: Tensor, periodic: tuple[int, ...]) -> None:
+        self._f, self._dim, self._periodic = f, (dim := points.shape[1]), periodic
         # A GPU would need many launches for each step of time, so small tables go to the CPU.
         points = points.cpu() if dim <= _COMPILED_DIMS else points
         self.device, self._passes = points.device, _passes(dim, periodic, dim <= _COMPILED_DIMS)
@@ -46,8 +48,19 @@ class Chain:
         eye = torch.eye(self._dim, dtype=self.points.dtype, device=rows.device)
         self.linearized[rows] = torch.cat([eye[0] * 0, eye.flatten()])
 
-    def worst_defects(self, spans: Spans, rounding: float) -> Tensor:
-        """A link that stretches `rounding` to more than 1 has its defect divided by that."""
+    def linearize(self, spans: Spans, stale: Tensor | None = None) -> None:
+        """An integration keeps its `stale` Jacobians, since they cost the most."""
+        f, links = self._f, Spans(spans.first, spans.counts - 1)
+        if stale is not None and f.integrates and stale.any():
+            rows, links = links.take(stale).rows(), links.take(~stale)
+            given = (each[rows].to(f.frame.device) for each in (self.points, self.durations))
+            self.linearized[rows, : f.dim] = f(*given).to(self.device)
+        f.linearize(self.links, self.linearized, links)
+
+    def worst_defects(self, spans: Spans, stale: Tensor) -> Tensor:
+        """A link that stretches rounding past the tolerance has its defect divided by that."""
+        self.linearize(spans, stale)
+        rounding = self._f.frame.rounding / self._f.tolerance
         states = self.points.new_zeros(len(spans.first), self._dim + 3)
         states[:, : self._dim], states[:, -1] = self.points[spans.first], rounding
         self._passes[0](states, self._known, self._table[:, :0], spans)
@@ -73,13 +86,14 @@ class Chain:
     def _step_fixed(self, rows: Tensor, damping: Tensor) -> None:
         """The same for fixed points, where it is one small system."""
         dim, points, linearized = self._dim, self.points[rows], self.linearized[rows]
+        self._f.effort.solving += len(rows) * (3 + dim**3)
         eye = torch.eye(dim, dtype=points.dtype, device=points.device)
         slopes = linearized[:, dim:].view(-1, dim, dim) - eye
         normal = slopes @ slopes.mT + (damping[:, None, None] + _ROUNDING**2) * eye
         forces = torch.linalg.solve_ex(normal, wrap(linearized[:, :dim] - points, self._periodic))[
             0
         ]
-        moved = confine(points - _times(slopes.mT, forces).nan_to_num(), self._periodic)
+        moved = confine(points - times(slopes.mT, forces).nan_to_num(), self._periodic)
         self.points[rows], self.points[rows + 1] = moved, moved
 
     def _smooth(
@@ -88,6 +102,7 @@ class Chain:
     ) -> Tensor:  # fmt: skip
         """Write the new links to `moved`, and return the first point's change."""
         dim, known = self._dim, (self._known, self._estimates)
+        self._f.effort.solving += int(spans.counts.sum()) * (3 + dim**2 / 2)
         states = force.new_zeros(len(force), 3 * dim + dim * dim + 1)
         states[:, : 3 * dim + 1] = torch.cat(
             [self.points[spans.first], force, velocity, damping[:, None]], 1
@@ -126,7 +141,6 @@ def _widths(dim: int) -> list[int]:
 @cache
 def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, Scan, Scan]:
     widths, square = _widths(dim), (-1, dim, dim)
-    inverse = _eliminated if compiled else lambda matrices: torch.linalg.inv_ex(matrices)[0]
 
     def measure(state: Tensor, row: Tensor) -> Step:
         arrival, stretched, worst, rounding = state.split([dim, 1, 1, 1], 1)
@@ -146,21 +160,21 @@ def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, 
             freedom[..., None],
         )
         eye = torch.eye(dim, dtype=row.dtype, device=row.device)
-        gain = freedom * inverse(prior + freedom * eye)
-        mean, covariance = _times(gain, mean + wrap(arrival - point, periodic)), gain @ prior
+        gain = freedom * inverses(prior + freedom * eye)
+        mean, covariance = times(gain, mean + wrap(arrival - point, periodic)), gain @ prior
         covariance = (covariance + covariance.mT) * 0.5
         prior = jacobian @ covariance @ jacobian.mT
         prior = prior + (shift * velocity)[:, :, None] * velocity[:, None, :]
         slack = damping + _ROUNDING * prior.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
         prior = (prior + slack[..., None] * eye).flatten(1)
-        state = torch.cat([image, _times(jacobian, mean), velocity, damping, prior], 1)
+        state = torch.cat([image, times(jacobian, mean), velocity, damping, prior], 1)
         return Step(state, torch.cat([mean, covariance.flatten(1)], 1))
 
     def backward(state: Tensor, row: Tensor) -> Step:
         adjoint, _, velocity = state.split(dim, 1)
         point, duration, shift, freedom, _, jacobian, mean, covariance = row.split(widths, 1)
-        pull = _times(jacobian.reshape(square).mT, adjoint)
-        change = mean - _times(covariance.reshape(square), pull)
+        pull = times(jacobian.reshape(square).mT, adjoint)
+        change = mean - times(covariance.reshape(square), pull)
         duration = duration - shift * (velocity * adjoint).sum(1, keepdim=True)
         link = torch.cat([confine(point + change.nan_to_num(), periodic), duration], 1)
         return Step(torch.cat([pull + change / freedom, change, velocity], 1), link)
@@ -185,19 +199,3 @@ def _product_pass(dim: int, compiled: bool) -> Scan:
 def _scan(step: Callable[[Tensor, Tensor], Step], state: int, item: int, compiled: bool) -> Scan:
     examples = (torch.ones(1, width, dtype=torch.float64, device="cpu") for width in (state, item))
     return CompiledScan(step, *examples) if compiled else Scan(step)
-
-
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices @ vectors[..., None])[..., 0]
-
-
-def _eliminated(matrices: Tensor) -> Tensor:
-    """Inverses by Gauss and Jordan, for a trace. Positive definite matrices need no pivoting."""
-    result = matrices.clone()
-    for k in range(result.shape[1]):
-        pivot, column = 1 / result[:, k, k], result[:, :, k].clone()
-        result[:, :, k], result[:, k, k] = 0.0, 1.0
-        row = result[:, k] * pivot[:, None]
-        result = result - column[:, :, None] * row[:, None, :]
-        result[:, k] = row
-    return result

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..dynamics.effort import DENSE_DIMS
 from ..dynamics.inner import InnerMap
+from ..dynamics.plane import Plane
 from ..kernels.scan import Spans
+from . import krylov
 from .chain import Chain
+from .frames import FlatFrames, Frames
 from .paths import Paths, batches
 from .recurrence import return_times
 
 _CHUNK = {"cpu": 2**17, "cuda": 2**22}  # Jacobian entries at a time; a CPU is fastest in its cache
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
+_MOST_VECTORS = 64  # in a frame: a little more than the unstable directions that an orbit may have
+_NEAR_PLANE = 0.01  # a guess this near to an invariant plane is taken to mean an orbit in it
 _HELD = 1e-3  # the freedom of a point that should hardly move
 
 
@@ -46,65 +54,83 @@ class Newton:
     #: The size of a change that a pinned start is to allow. A change has to begin somewhere, so
     #: the defects are not pressed far below the tolerance.
     reach: float = math.inf
+    damped: bool = True
 
     def solve(self, f: InnerMap, guesses: Paths, held: Tensor | None = None) -> Solution:
         """`held` has a time for each orbit at which it should move as little as it can."""
-        counts, device = guesses.counts, guesses.values.device
-        found = Solution(
-            Paths(torch.empty_like(guesses.values), counts),
-            counts < 0,
-            guesses.values.new_ones(len(counts)),
-        )
-        for part in batches(counts, _CHUNK[device.type] // f.dim**2, fewest=16):
-            start = int(guesses.first[part.start])
-            rows = slice(start, start + int(counts[part].sum()))
-            chain = Chain(guesses.values[rows], f.periodic)
-            spans = Spans.packed(counts[part].to(chain.device))
-            if held is not None:
-                chain.freedom[spans.first + held[part].to(chain.device)] = _HELD
-            arrived = self._iterate(f, chain, spans, 1.0 if held is None else _HELD)
-            durations = chain.durations[(spans.last - 1).maximum(spans.first)]
-            found.arrived[part], found.durations[part] = arrived.to(device), durations.to(device)
-            found.paths.values[rows] = chain.points.to(device)
+        counts, values = guesses.counts, guesses.values
+        found = Solution(Paths(values.clone(), counts), counts < 0, values.new_ones(len(counts)))
+        rows = torch.arange(len(counts), device=counts.device)
+        if f.dim <= DENSE_DIMS:
+            self._solve(f, found, rows, held, lambda points: Chain(f, points, f.periodic), f.dim**2)
+            return found
+        if self.closed and not self.shift:
+            rows, fixed = rows[counts != 2], rows[counts == 2]
+            self._solve_fixed(f, found, fixed)
+        if plane := f.plane:
+            rows, flat = _apart_and_on(plane, found.paths, rows, f.jump if self.pin_start else math.inf)
+            self._solve(f, found, flat, held, lambda points: FlatFrames(f, points, plane), f.dim // 2)
+        # Each orbit gets as many vectors as it turns out to need.
+        size, most = 1 + self.closed, min(f.dim, _MOST_VECTORS // 4 if self.closed else _MOST_VECTORS)
+        while len(rows) and size < most:
+            size = min(2 * size, most)
+            rows = self._solve(f, found, rows, held, partial(Frames, f, size=size), f.dim * size // 32)
         return found
 
-    def _iterate(self, f: InnerMap, chain: Chain, spans: Spans, freedom: float) -> Tensor:
-        self._prepare(f, chain, spans)
-        arrived, orbits = (
-            spans.counts < 0,
-            torch.arange(len(spans.first), device=spans.first.device),
-        )
+    def _solve(
+        self, f: InnerMap, found: Solution, orbits: Tensor, held: Tensor | None,
+        chain_of: Callable[[Tensor], Chain | Frames], entries: int,
+    ) -> Tensor:  # fmt: skip
+        """Solve these orbits of `found` in place, and return those that outgrew their frames."""
+        paths, device, outgrown = found.paths, orbits.device, [orbits[:0]]
+        for part in batches(paths.counts[orbits], _CHUNK[device.type] // max(entries, 1), fewest=16):
+            chain = chain_of(paths[which := orbits[part]].values)
+            spans = Spans.packed(paths.counts[which].to(chain.device))
+            if held is not None:
+                chain.freedom[spans.first + held[which].to(chain.device)] = _HELD
+            arrived = self._iterate(f, chain, spans, 1.0 if held is None else _HELD)
+            durations = chain.durations[(spans.last - 1).maximum(spans.first)]
+            found.arrived[which], found.durations[which] = arrived.to(device), durations.to(device)
+            solved = Paths(chain.points.to(device), paths.counts[which])
+            if isinstance(chain, Frames):
+                kept = ~chain.outgrown[spans.first].to(device)
+                outgrown.append(which[~kept])
+                which, solved = which[kept], solved[kept]
+            paths.put(which, solved)
+        return torch.cat(outgrown)
+
+    def _solve_fixed(self, f: InnerMap, found: Solution, orbits: Tensor) -> None:
+        rows, values = found.paths.first[orbits], found.paths.values
+        settings = (self.duration, self.steps, self.patience, self.tolerance)
+        points, worst = krylov.fixed_points(f, values[rows], *settings)
+        values[rows], values[rows + 1], found.arrived[orbits] = points, points, worst <= self.tolerance
+
+    def _iterate(self, f: InnerMap, chain: Chain | Frames, spans: Spans, freedom: float) -> Tensor:
+        self._prepare(chain, spans)
+        arrived, orbits = spans.counts < 0, torch.arange(len(spans.first), device=chain.device)
         record = chain.points.new_full((len(orbits), self.patience), math.inf)
         stale = torch.zeros_like(arrived)
-        for step in range(self.steps + 1):
-            self._evaluate(f, chain, Spans(spans.first, spans.counts - 1), stale)
-            worst = chain.worst_defects(spans, f.frame.rounding / f.tolerance)
+        # Across its frames a cycle converges only linearly.
+        steps = self.steps * (3 if self.closed and isinstance(chain, Frames) else 1)
+        for step in range(steps + 1):
+            worst = chain.worst_defects(spans, stale)
             arrived[orbits] = worst <= self.tolerance
             gaining = worst < record[:, step % self.patience] / 2
             # Old Jacobians serve as long as the steps are small and gain two digits each.
-            stale = (worst < self.tolerance**0.4) & (
-                100 * worst < record[:, (step - 1) % self.patience]
-            )
+            last = record[:, (step - 1) % self.patience]
+            stale = (worst < self.tolerance**0.4) & (100 * worst < last)
             record[:, step % self.patience] = worst
             going = (gaining & (worst > self.tolerance)).nonzero()[:, 0]
-            if step == self.steps or not len(going):
+            if step == steps or not len(going):
                 break
             orbits, record, worst, stale = (each[going] for each in (orbits, record, worst, stale))
             spans = spans.take(going)
             # Levenberg-Marquardt damping: careful far from an orbit, and quadratic near one.
-            damping = freedom**0.5 * worst.clamp(max=1) ** 2
+            damping = freedom**0.5 * worst.clamp(max=1) ** 2 * self.damped
             self._step(f, chain, spans, damping + freedom * (self.tolerance / self.reach) ** 2)
         return arrived
 
-    def _evaluate(self, f: InnerMap, chain: Chain, links: Spans, stale: Tensor) -> None:
-        """An integration keeps its `stale` Jacobians, since they cost the most."""
-        if f.integrates and stale.any():
-            rows, links = links.take(stale).rows(), links.take(~stale)
-            given = (each[rows].to(f.frame.device) for each in (chain.points, chain.durations))
-            chain.linearized[rows, : f.dim] = f(*given).to(chain.device)
-        f.linearize(chain.links, chain.linearized, links)
-
-    def _prepare(self, f: InnerMap, chain: Chain, spans: Spans) -> None:
+    def _prepare(self, chain: Chain | Frames, spans: Spans) -> None:
         chain.end_at(spans.last)
         if self.duration != 1:
             chain.durations.fill_(self.duration)
@@ -113,10 +139,9 @@ class Newton:
         if self.shift:
             chain.shifts[spans.last - 1] = 1
 
-    def _step(self, f: InnerMap, chain: Chain, spans: Spans, damping: Tensor) -> None:
+    def _step(self, f: InnerMap, chain: Chain | Frames, spans: Spans, damping: Tensor) -> None:
         last = spans.last
         ends = chain.points[last]
-        f.effort.solved += int(spans.counts.sum()) * (f.dim + 1 if self.closed else 1)
         velocity = (
             f.velocities(ends.to(f.frame.device)).to(ends) if self.shift else torch.zeros_like(ends)
         )
@@ -133,15 +158,23 @@ class Newton:
             )
 
 
+def _apart_and_on(plane: Plane, paths: Paths, rows: Tensor, exact: float) -> tuple[Tensor, Tensor]:
+    """Those of these orbits that stray from the plane, and those that can be moved into it."""
+    offsets = plane.offsets(paths.values).abs_().amax(1)
+    near = (paths.first_time(offsets > _NEAR_PLANE) == paths.counts) & (offsets[paths.first] <= exact)
+    return rows[~near[rows]], rows[near[rows]]
+
+
 def nudged(f: InnerMap, guesses: Paths, steps: int = 1) -> Paths:
     """The pseudo-orbits after a step or two, which show cheaply where a solve would take them."""
-    chain = Chain(guesses.values, f.periodic)
+    if f.dim > DENSE_DIMS:
+        return Newton(f.tolerance, steps, reach=f.tolerance**0.5, damped=False).solve(f, guesses).paths
+    chain = Chain(f, guesses.values, f.periodic)
     spans = Spans.packed(guesses.counts.to(chain.device))
     chain.end_at(spans.last)
     damping = chain.points.new_full((len(guesses),), f.tolerance)
     for _ in range(steps):
-        f.linearize(chain.links, chain.linearized, Spans(spans.first, spans.counts - 1))
-        f.effort.solved += len(chain.points)
+        chain.linearize(spans)
         chain.step(spans, damping, torch.zeros_like(chain.points[spans.first]), pinned=False)
     return Paths(chain.points.to(guesses.values.device), guesses.counts)
 

@@ -68,6 +68,10 @@ class Paths:
             first = first + part.counts
         return joined
 
+    def put(self, which: Tensor, others: Paths) -> None:
+        """Overwrite these sequences with others of their lengths."""
+        _copy(others.values, others.first, self.values, self.first[which], others.counts)
+
     def _blank(self, counts: Tensor) -> Paths:
         return Paths(self.values.new_empty(int(counts.sum()), *self.values.shape[1:]), counts)
 

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..box import wrap
+from ..dynamics.effort import DENSE_DIMS
 from ..dynamics.inner import InnerMap
 from ..kernels.scan import Spans
 from ..orbits.chain import products
 from ..orbits.graph import Stretches
+from ..orbits.krylov import leading_multipliers
 from ..orbits.newton import Newton, closed_at_return, cycles
 from ..orbits.paths import Paths
 from .finds import Find, Finds, shifted_ends, stay_between
@@ -69,9 +71,12 @@ def _floquet(f: InnerMap, paths: Paths, durations: Tensor) -> tuple[Tensor, Tens
     """The e-folding times of each cycle's weakest directions, and whether one is neutral."""
     periods = paths.counts - 1
     times = paths.values.new_ones(len(paths.values)).index_copy_(0, paths.spans.last - 1, durations)
-    monodromy = products(f.jacobians(paths.values, times), Spans(paths.first, periods))
-    # CUDA finds eigenvalues one matrix at a time.
-    sizes = torch.linalg.eigvals(monodromy.nan_to_num(0, 1e150, -1e150).cpu()).abs().to(times)
+    if f.dim > DENSE_DIMS:
+        sizes = leading_multipliers(f, paths, times)
+    else:
+        monodromy = products(f.jacobians(paths.values, times), Spans(paths.first, periods))
+        # CUDA finds eigenvalues one matrix at a time.
+        sizes = torch.linalg.eigvals(monodromy.nan_to_num(0, 1e150, -1e150).cpu()).abs().to(times)
     # The Jacobians' own errors swamp the multipliers that are far below the largest.
     sizes = sizes.where(sizes > 1e-6 * sizes.amax(1, keepdim=True), 0.0)
     exponents = sizes.log() / periods[:, None]

@@ -46,6 +46,7 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Progr
     findings, pool, schedule = search.findings, search.pool, Schedule(search, target)
     findings.saturated = False
     pool.forget()
+    search.fit_plane()
     if around is None:
         _absorb_stored(search, target)
         # A hole shows while the pool is still small, so that is where tries are best spent.

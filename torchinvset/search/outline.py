@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..box import confine, wrap
 from ..cells import graph as cells
+from ..dynamics.effort import DENSE_DIMS
 from ..dynamics.inner import InnerMap
 from ..dynamics.strided import Strided
 from ..energies.descent import Descent, tamed
@@ -80,7 +81,7 @@ class Outline:
     def _cloud(self) -> Tensor:
         """The later halves of short simulations, or for a map a cloud of low energy."""
         f, search = self._f, self._search
-        starts = search.random.uniform(FEW * STARTS, f.dim)
+        starts = scattered(search, search.several(search.several(FEW * STARTS)) // (1 + (f.dim > DENSE_DIMS)))
         if f.integrates:  # a descent would cost as much as all the rest
             paths = simulated(f, starts, HORIZONS[0])[0]
             return paths.values[paths.times >= paths.counts[paths.owners] // 2]
@@ -111,6 +112,25 @@ class Outline:
 
     def _linked(self, graph: cells.CellGraph) -> Links:
         return Links(self._strided, self._centres(graph), graph.width, self._search.neighbors)
+
+
+def scattered(search: Search, count: int) -> Tensor:
+    """Starts for a box too large to cover: a third each all over, near the middle, and amid the pool.
+
+    In many dimensions a uniform point is far out along most axes. A source tends to lie between
+    the pieces that it feeds.
+    """
+    f, random, known = search.f, search.random, search.pool.points
+    points, kinds = random.uniform(count, f.dim), random.integers(3, count)
+    scales = FIRST_RESOLUTION ** (2 * random.uniform(count, 1).abs())
+    # The origin is special to most models, if it is in the box at all.
+    origin = f.frame.to_inner(points.new_zeros(f.dim))
+    middles = origin.where(origin.abs() < 1, 0.0) * (random.uniform(count, 1) > 0)
+    if len(known):
+        corners = known[random.integers(len(known), count, 3)]
+        amid = ((3 * random.uniform(count, 3, 1)).softmax(1) * corners).sum(1)
+        middles = amid.where(kinds[:, None] == 2, middles)
+    return confine(points.where(kinds[:, None] == 0, middles + scales * points), f.periodic)
 
 
 def _stride(f: InnerMap) -> int:

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from ..box import confine, wrap
+from ..dynamics.effort import DENSE_DIMS
 from ..dynamics.strided import Strided
 from ..neighbors.nets import thin_to
 from ..orbits.links import Links
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, simulated
 from . import branching, cycles, settling
+from .edges import edge_orbits
 from .finds import Finds
 from .joining import joined
-from .outline import Outline
+from .outline import Outline, scattered
 from .pool import Pool
 from .state import Search
 from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, STARTS
@@ -70,16 +72,25 @@ def rejoined(search: Search, orbits: Tensor, anchors: Pool) -> Finds:
 
 
 def _starts(search: Search) -> int:
-    return STARTS // 4 if search.f.integrates else STARTS
+    return search.several(STARTS // 4 if search.f.integrates or search.f.dim > DENSE_DIMS else STARTS)
 
 
 def _from_anywhere(search: Search) -> Finds:
-    random, dim = search.random, search.f.dim
-    yield from _from_points(search, random.uniform(FEW * STARTS, dim))
-    loops = random.uniform(STARTS, 5, dim)
-    rows = torch.arange(STARTS, device=loops.device)
+    """Seeds that need no covering."""
+    random, count = search.random, _starts(search)
+    yield from _from_points(search, scattered(search, search.several(FEW * STARTS) // (1 + 3 * (search.f.dim > DENSE_DIMS))))
+    loops = scattered(search, 5 * count).view(count, 5, -1)
+    rows = torch.arange(count, device=loops.device)
     loops[rows, periods := 2 + rows % 3] = loops[:, 0]
     yield from cycles.closed(search, loops, periods + 1)
+    starts, ends = scattered(search, 2 * max(count // 4, 2)).chunk(2)
+    if len(known := search.pool.points):
+        starts[::2] = known[random.integers(len(known), len(starts[::2]))]
+    paths = edge_orbits(search, starts, ends, search.several(STARTS))
+    # Each is on its way to the edge state at first, and has left it in the end.
+    paths = paths.cut(paths.counts // 8, paths.counts - paths.counts // 4)
+    yield cycles.fixed_points(search, random.some(paths.values, FEW * len(paths)), _apart(search))
+    yield from _lingering(search, paths[torch.arange(len(paths), device=rows.device).repeat(4)])
 
 
 def _from_cloud(search: Search, links: Links) -> Finds:
@@ -89,8 +100,9 @@ def _from_cloud(search: Search, links: Links) -> Finds:
         # Off the centres, which are dyadic: a doubling map would take them all to 0.
         far = confine(far + width / 4 * random.uniform(*far.shape), f.periodic)
         motion = wrap(f(far) - far, f.periodic).norm(dim=1).nan_to_num(math.inf)
-        stillest = far[motion.argsort(stable=True)[: 4 * STARTS]]
-        yield from _from_points(search, torch.cat([random.some(far, 4 * STARTS), stillest]))
+        count = 4 * STARTS if f.dim <= DENSE_DIMS else _starts(search)
+        stillest = far[motion.argsort(stable=True)[:count]]
+        yield from _from_points(search, torch.cat([random.some(far, count), stillest]))
 
 
 def _apart(search: Search) -> float:
@@ -102,15 +114,21 @@ def _from_points(search: Search, points: Tensor) -> Finds:
     """Fixed points; where simulations end; and the cycles that they linger near on the way."""
     pool, random = search.pool, search.random
     yield cycles.fixed_points(search, points, _apart(search))
-    paths = simulated(search.f, random.some(points, 2 * _starts(search)), STARTS)[0]
-    ends = paths.tails[paths.counts > STARTS]
-    for part in random.some(ends[pool.novel(ends)], STARTS // 4).split(2 * FEW):
+    steps = search.several(STARTS)
+    paths = simulated(search.f, random.some(points, 2 * _starts(search)), steps)[0]
+    ends = paths.tails[paths.counts > steps]
+    for part in random.some(ends[pool.novel(ends)], STARTS // 4).split(search.several(2 * FEW)):
         yield from settling.settled(search, part[pool.vacant(part)])
+    yield from _lingering(search, paths)
+
+
+def _lingering(search: Search, paths: Paths) -> Finds:
+    """The cycles that these orbits stay near for a while."""
     paths = paths[paths.counts > 4]
-    skipped = (random.uniform(len(paths)).square() * (paths.counts - 3)).long()
+    skipped = (search.random.uniform(len(paths)).square() * (paths.counts - 3)).long()
     paths = paths.cut(skipped, paths.counts - skipped)
-    if len(paths := paths[pool.vacant(paths.heads)[: _starts(search)]]):
-        yield from cycles.closed(search, paths.padded(STARTS // 2), paths.counts)
+    if len(paths := paths[search.pool.vacant(paths.heads)[: _starts(search)]]):
+        yield from cycles.closed(search, paths.padded(search.several(STARTS // 2)), paths.counts)
 
 
 def _cycles(search: Search, links: Links) -> Finds:
@@ -123,7 +141,8 @@ def _cycles(search: Search, links: Links) -> Finds:
 
 
 def _long_roots(search: Search, links: Links) -> Finds:
-    if len(starts := _far(search, links, STARTS // 2 if search.f.integrates else 4 * STARTS)):
+    count = _starts(search)
+    if len(starts := _far(search, links, 4 * count if count == STARTS else 2 * count)):
         yield from settling.shadowed(search, links, starts, search.pool.resolution)
 
 
@@ -131,7 +150,7 @@ def _connections(search: Search, links: Links) -> Finds:
     """Orbits from known ground to known ground, by way of points far from it."""
     f, pool = search.f, search.pool
     cheap = not f.integrates and f.dim <= COVERED_DIMS
-    most = min(STARTS + search.n * 4**f.dim // 32, CELLS) if cheap else STARTS // 2
+    most = min(STARTS + search.n * 4**f.dim // 32, CELLS) if cheap else min(2 * _starts(search), STARTS // 2)
     if not len(pool) or not len(starts := _far(search, links, most // links.stride + FEW)):
         return
     orbits = _lasting_in_gaps(search, links, starts)

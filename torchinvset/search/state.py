@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ..base.randomness import Random
+from ..dynamics.effort import DENSE_DIMS
 from ..dynamics.inner import InnerMap
+from ..dynamics.plane import invariant_plane
 from ..neighbors import Neighbors
 from ..orbits.graph import OrbitGraph
 from .pool import Pool
-from .tuning import CALL, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT
+from .tuning import CALL, FEW, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT
 
 
 @dataclass
@@ -76,6 +78,16 @@ class Search:
         """The first of these orbits, and as many more as the stake can solve in five steps."""
         solving = 5 * self.f.effort.newton_step * lengths[rows]
         return rows[solving.cumsum(0) - solving < self.stake]
+
+    def several(self, count: int) -> int:
+        """So many starts, or fewer if the map is costly."""
+        return max(int(count * self.f.effort.thrift), min(count, FEW))
+
+    def fit_plane(self) -> None:
+        """If the pool lies in an invariant plane, orbits near that are solved within it."""
+        f = self.f
+        if f.dim > DENSE_DIMS and not f.periodic:
+            f.plane = invariant_plane(f, self.pool.points, f.tolerance / 4)
 
     def doubts(self) -> Tensor:
         """The undecided points that the pool does not account for."""

@@ -21,20 +21,24 @@ class Effort:
         least = _INTEGRATION if integrates else 0.5
         #: The work of an image in a batch; and of a step in time, however few the orbits are.
         self.step = max(least, choice.operations / _OPERATIONS)
-        self._turn = _LANES * self.step
+        self.turn = _LANES * self.step
         if not compiled:
-            self._turn = _TORCH_ATTEMPT * (choice.turns or 3) if integrates else _TORCH_LOOP
+            self.turn = _TORCH_ATTEMPT * (choice.turns or 3) if integrates else _TORCH_LOOP
         #: The steps of the longest simulation.
-        self.longest = max(min(int(_LONGEST / self._turn), 2**15 if integrates else 2**20), 2**11 if integrates else 2**13)
+        self.longest = max(min(int(_LONGEST / self.turn), 2**15 if integrates else 2**20), 2**11 if integrates else 2**13)
         #: The work for one point of an orbit, in one step of Newton's method.
         self.newton_step = (dim + 1) * self.step + 3 + dim**2 / 2 if dim <= DENSE_DIMS else 6 * self.step + 3 * dim
         #: The share of the usual number of starts that a costly map can afford.
         self.thrift = min(1.0, (8 * _INTEGRATION / self.step) ** 0.5)
         #: Points carried one step, tangents included; and steps taken one after another.
         self.evaluations = self.turns = 0
-        #: The work of linear algebra.
-        self.solving = 0.0
+        #: The work of linear algebra, and the operations of integrations.
+        self.solving = self.operations = 0.0
+        self._integrates = integrates
 
     @property
     def work(self) -> float:
-        return self.evaluations * self.step + self.turns * self._turn + self.solving
+        images = self.evaluations * self.step
+        if self._integrates and self.thrift < 1:  # a short or a stiff link costs less or more
+            images = self.operations / _OPERATIONS
+        return images + self.turns * self.turn + self.solving

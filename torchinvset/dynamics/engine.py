@@ -28,7 +28,7 @@ class Engine:
 
     def __init__(self, f: Map, ode: Problem | None, frame: Frame, dtype: torch.dtype) -> None:
         self.f, self.ode, self.frame, self.dtype = f, ode, frame, dtype
-        #: The arithmetic that `images` has done, roughly, and the turns of its loop in Python.
+        #: The arithmetic that it has done, roughly, and the turns of an integration's loop in Python.
         self.operations, self.turns = 0, 0
 
     def images(self, links: Tensor, watch: bool = False) -> Tensor:

@@ -41,7 +41,6 @@ class CompiledEngine(Engine):
         run = 1 if self.ode else len(links) // 256 + 1
         first = torch.arange(0, len(links), run, device=links.device)
         self._run(self._images, links, outputs, Spans(first, (len(links) - first).clamp(max=run)))
-        self.operations = self._images.steps * self._images.size
         return outputs
 
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, noise: float) -> None:
@@ -57,8 +56,7 @@ class CompiledEngine(Engine):
         if self._simulation is None:
             return super().simulate(starts, gaps, samples, spans, slack)
         states = self._departures(starts, slack)
-        self._simulation(states, gaps, samples, spans)
-        self._steps.check(states)
+        self._scan(self._simulation, states, gaps, samples, spans)
         return states[:, -3].long(), states[:, -2]
 
     @cached_property
@@ -92,8 +90,15 @@ class CompiledEngine(Engine):
     ) -> None:
         size = _STATE_ENTRIES // (self._steps.width + extra + 16) + 1
         for first, counts in zip(*(part.split(size) for part in spans), strict=True):
-            scan(states := self._blank(len(first), extra), links, outputs, Spans(first, counts))
-            self._steps.check(states)
+            self._scan(scan, self._blank(len(first), extra), links, outputs, Spans(first, counts))
+
+    def _scan(
+        self, scan: CompiledScan, states: Tensor, items: Tensor, outputs: Tensor, spans: Spans
+    ) -> None:
+        before = scan.steps
+        scan(states, items, outputs, spans)
+        self.operations += (scan.steps - before) * scan.size
+        self._steps.check(states)
 
     def _blank(self, count: int, extra: int = 0) -> Tensor:
         return self._example.new_zeros(count, self._steps.width + extra)

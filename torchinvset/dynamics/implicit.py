@@ -1,4 +1,4 @@
-"""The linearly implicit Euler method, extrapolated to sixth order, for stiff fields.
+"""The linearly implicit Euler method, extrapolated to high order, for stiff fields.
 
 See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.9. Each substep solves
 (1 − hJ) dx = h·velocity. The order holds for any matrix J, and the stability for one that has the
@@ -18,34 +18,37 @@ from ..kernels.matrices import inverses, times
 from ..kernels.tracing import frozen
 from .explicit import Velocity, combined
 
-ORDER = 6  # each further one would triple the rounding error
-
 #: From `(n, 1)` steps h, to the function that multiplies `(n, d)` vectors by (1 − hJ)⁻¹.
 Resolvent = Callable[[Tensor], Callable[[Tensor], Tensor]]
 
 
+def order_for(tolerance: float) -> int:
+    """Each order past the sixth would triple the rounding error."""
+    return 6 if tolerance < 1e-4 else 4
+
+
 def extrapolated(
-    velocity: Velocity, resolvent: Resolvent, x: Tensor, t: Tensor, h: Tensor
+    velocity: Velocity, resolvent: Resolvent, order: int, x: Tensor, t: Tensor, h: Tensor
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
     """The next point, an error estimate, and rough points along the step."""
     slope, changes = velocity(t[:, 0], x.clone()), []
-    for count in range(1, ORDER + 1):
+    for count in range(1, order + 1):
         solve = resolvent(substep := h / count)
         way = [solve(substep * slope)]
         for number in range(1, count):
             later = velocity((t + number * substep)[:, 0], x + way[-1])
             way.append(way[-1] + solve(substep * later))
         changes.append(way[-1])
-    best, lower = _weights(1), [0.0, *_weights(2)]
+    best, lower = _weights(1, order), [0.0, *_weights(2, order)]
     change = combined(None, best, changes)
     error = combined(None, [a - b for a, b in zip(best, lower, strict=True)], changes)
-    miss = (change - way[-1]) / ORDER
+    miss = (change - way[-1]) / order
     return x + change, error, [x + part + number * miss for number, part in enumerate(way, 1)]
 
 
-def _weights(first: int) -> list[float]:
-    """Those of the results with `first` to ORDER substeps, in the polynomial's value at h = 0."""
-    counts = range(first, ORDER + 1)
+def _weights(first: int, last: int) -> list[float]:
+    """Those of the results with `first` to `last` substeps, in the polynomial's value at h = 0."""
+    counts = range(first, last + 1)
     return [math.prod(n / (n - m) for m in counts if m != n) for n in counts]
 
 
@@ -92,7 +95,7 @@ class LinearPart:
         return cls((-values).clamp(min=0).to(point), inverse.T.to(point), modes.T.to(point))
 
     def resolvent(self, h: Tensor) -> Callable[[Tensor], Tensor]:
-        gains, into, back = 1 / (1 + h * self.rates), self.to_modes, self.from_modes
+        gains, into, back = 1 / (1 + h.abs() * self.rates), self.to_modes, self.from_modes
         if into is None or back is None:
             return lambda vectors: vectors * gains
         return lambda vectors: (vectors @ into * gains) @ back

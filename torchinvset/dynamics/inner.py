@@ -61,6 +61,7 @@ class InnerMap:
         self.integrates = self._engines.flows > 0
         compiled = isinstance(self._engine, CompiledEngine)
         self.effort = Effort(self.dim, self.integrates, compiled, choice)
+        self._choice = choice
         #: An invariant plane that holds all that is known of the set, if the search has seen one.
         self.plane: Plane | None = None
         #: Kernels that have this map inside them, by their makers' keys.
@@ -75,13 +76,15 @@ class InnerMap:
         self.jump = max(self.tolerance, _ROUNDINGS * self.accuracy)
 
     @torch.no_grad()
-    def __call__(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
+    def __call__(
+        self, points: Tensor, durations: Tensor | None = None, rough: bool = False
+    ) -> Tensor:
         """The images of `(..., d)` points. A `continuous` map takes durations, in units of T."""
         rows = points.reshape(-1, self.dim)
         self.effort.evaluations += len(rows)
         if not self.integrates:  # for one step, torch is as fast as a kernel
             return self._evaluate(rows).reshape(points.shape)
-        images = self._run(lambda engine: engine.images(linked(rows, durations)))[:, :-1]
+        images = self._run(lambda engine: engine.images(linked(rows, durations)), rough)[:, :-1]
         return images.to(points.dtype).contiguous().view(points.shape)
 
     @torch.no_grad()
@@ -102,10 +105,13 @@ class InnerMap:
         )
 
     @torch.no_grad()
-    def linearize(self, links: Tensor, outputs: Tensor, spans: Spans) -> None:
-        """See `Engine.linearize`."""
+    def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, rough: bool = False) -> None:
+        """See `Engine.linearize`. `rough` Jacobians may have only three digits."""
         self.effort.evaluations += (self.dim + 1) * int(spans.counts.sum())
-        self._run(lambda engine: engine.linearize(links, outputs, spans, self.noise))
+        self._run(lambda engine: engine.linearize(links, outputs, spans, self.noise), rough)
+        if rough and self._rough:
+            given = links[rows := spans.rows()].to(self.frame.device)
+            outputs[rows, : self.dim] = self(given[:, :-1], given[:, -1]).to(outputs.device)
 
     @property
     def program(self) -> Program | None:
@@ -113,13 +119,13 @@ class InnerMap:
         return self._engine.program
 
     def tangents(
-        self, points: Tensor, images: Tensor, directions: Tensor, durations: Tensor | None = None
+        self, points: Tensor, directions: Tensor, durations: Tensor, rough: bool = False
     ) -> Tensor:
         """The Jacobians at `(n, d)` points times `(n, k, d)` unit vectors, by differences."""
-        step, count = self.noise**0.5, directions.shape[-2]
-        durations = None if durations is None else durations.repeat_interleave(count)
-        moved = self(torch.add(points[:, None], directions, alpha=step), durations)
-        return (wrap(moved - images[:, None], self.periodic) / step).nan_to_num_(0.0, 0.0, 0.0)
+        step, count = self.noise**0.5, directions.shape[-2] + 1
+        probes = torch.cat([points[:, None], torch.add(points[:, None], directions, alpha=step)], 1)
+        images = self(probes, durations.repeat_interleave(count), rough)
+        return (wrap(images[:, 1:] - images[:, :1], self.periodic) / step).nan_to_num_(0.0, 0.0, 0.0)
 
     def jacobians(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
         """The `(..., d, d)` Jacobians at points of the cube. Only the cube is sampled."""
@@ -149,15 +155,27 @@ class InnerMap:
             return self._evaluate(points)
         return with_gradient(points, self, lambda points, images: self.jacobians(points))
 
-    def _run(self, job: Callable[[Engine], _Outcome]) -> _Outcome:
+    @cached_property
+    def _rough(self) -> Engine | None:
+        engine = self._engines.rough(self._choice).engine if self.effort.thrift < 1 else None
+        return None if engine is self._engine else engine
+
+    def _run(self, job: Callable[[Engine], _Outcome], rough: bool = False) -> _Outcome:
         """A field may be stiff only where no sample was. From then on the scheme is implicit."""
+        engine = (rough and self._rough) or self._engine
+        before = engine.operations
         try:
-            return job(self._engine)
+            return job(engine)
         except TooStiff:
-            if not (self._engines.automatic and (ode := self._engine.ode) and ode.method != "implicit"):
+            last = not (self._engines.automatic and engine.ode and engine.ode.method != "implicit")
+            if engine is self._engine and last:
                 raise
-        self._engine, self.path, *_ = self._engines.implicit()
-        return job(self._engine)
+        finally:
+            self.effort.operations += engine.operations - before
+        if engine is self._engine:
+            self._engine, self.path, *_ = self._engines.implicit()
+        self._rough = None
+        return self._run(job)
 
     def _evaluate(self, points: Tensor) -> Tensor:
         if not len(points):
@@ -177,7 +195,7 @@ class InnerMap:
                 return False
         # The gradient along one direction, which is inward, costs the same in any dimension.
         images, ways = self(self.samples), normalize(-self.samples.flip(0).copysign(self.samples))
-        slopes = self.tangents(self.samples, images, ways[:, None])[:, 0]
+        slopes = self.tangents(self.samples, ways[:, None], torch.ones_like(ways[:, 0]))[:, 0]
         mismatch = ((gradient * ways).sum(1) - (weights * slopes).sum(1)).abs()
         mismatch /= gradient.norm(dim=1) + slopes.norm(dim=1) + 1e-3
         wrong = ~(mismatch < 100 * self.noise**0.5) & images.isfinite().all(1)

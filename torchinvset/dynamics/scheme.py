@@ -111,12 +111,15 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
     # A unit vector that is unlikely to be special to any field.
     direction = torch.arange(x.shape[1], dtype=x.dtype, device=x.device).cos()
     direction = (direction / direction.norm()).expand_as(x)
-    t = x.new_full((len(x),), problem.t0)
-    nudged = problem.velocity(t, x * (1 + 64 * eps * direction))
-    change = (nudged - problem.velocity(t, x.clone())).abs().nan_to_num(0.0, 0.0)
-    noise = (problem.T * duration).abs().to(x) * change / 16 + 2 * eps * x.abs() + _NOISE_FLOOR
+    if problem.method in METHODS[:2] and not problem.linear:
+        t = x.new_full((len(x),), problem.t0)
+        nudged = problem.velocity(t, x * (1 + 64 * eps * direction))
+        change = (nudged - problem.velocity(t, x.clone())).abs().nan_to_num(0.0, 0.0)
+        noise = (problem.T * duration).abs().to(x) * change / 16 + 2 * eps * x.abs()
+    else:  # a stiff field damps its rounding errors, and extrapolation magnifies them
+        noise = 300 * eps * x.abs().amax(1, keepdim=True).expand_as(x)
     travelled, rate, step = torch.zeros_like(x), zero + torch.inf, zero + _FIRST_STEP
-    return State(x, x, travelled, noise, direction, rate, zero, step, zero, zero, zero)
+    return State(x, x, travelled, noise + _NOISE_FLOOR, direction, rate, zero, step, zero, zero, zero)
 
 
 def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
@@ -142,7 +145,7 @@ def advanced(problem: Problem, state: State, t: Tensor, h: Tensor) -> Tensor:
     """Just the next points, which autograd can follow back to `state.x`."""
     if problem.method in METHODS[:2]:
         return explicit.runge_kutta(problem.velocity, state.x, t, h)[0]
-    return implicit.extrapolated(problem.velocity, _resolvent(problem, state, t), state.x, t, h)[0]
+    return _extrapolated(problem, state, t, h)[0]
 
 
 def is_stiff(state: State) -> Tensor:
@@ -193,24 +196,26 @@ def _explicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor
 
 
 def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
-    resolvent = _resolvent(problem, state, t)
-    after, estimate, stages = implicit.extrapolated(problem.velocity, resolvent, state.x, t, h)
+    after, estimate, stages = _extrapolated(problem, state, t, h)
     # A concentration falls by powers of ten after a spike, and needs its own digits there.
     sizes = state.x.abs().maximum(after.abs()) + _PROBE * state.travelled
-    # Rounding is not carried over a long duration either, as it is by small explicit steps.
-    rounding = 1e3 * torch.finfo(after.dtype).eps * sizes.amax(1, keepdim=True) + _NOISE_FLOOR
-    allowed = _allowed(problem, state._replace(noise=state.noise.minimum(rounding)), after, sizes)
+    allowed = _allowed(problem, state, after, sizes)
     estimate = _lasting(problem, state, h, size, estimate)
     error = squared_length((estimate / allowed).double()).sqrt().nan_to_num(torch.inf)
-    return _Trial(after, error, error ** (-1 / implicit.ORDER), stages, state)
+    return _Trial(after, error, error ** (-1 / implicit.order_for(problem.tolerance)), stages, state)
 
 
-def _resolvent(problem: Problem, state: State, t: Tensor) -> implicit.Resolvent:
-    if problem.method == "semilinear" and (linear := problem.linear):
-        return lambda h: linear.resolvent(h.abs())
-    eps = torch.finfo(state.x.dtype).eps
-    probes = eps**0.5 * (state.x.abs() + state.travelled) + _NOISE_FLOOR / _PROBE
-    return implicit.own_resolvent(problem.velocity, state.x, t, probes)
+def _extrapolated(
+    problem: Problem, state: State, t: Tensor, h: Tensor
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    if problem.method == "semilinear" and problem.linear:
+        resolvent = problem.linear.resolvent
+    else:
+        root = torch.finfo(state.x.dtype).eps ** 0.5
+        probes = root * (state.x.abs() + state.travelled) + _NOISE_FLOOR / _PROBE
+        resolvent = implicit.own_resolvent(problem.velocity, state.x, t, probes)
+    order = implicit.order_for(problem.tolerance)
+    return implicit.extrapolated(problem.velocity, resolvent, order, state.x, t, h)
 
 
 def _travelled(state: State, after: Tensor) -> Tensor:
@@ -230,7 +235,7 @@ def _lasting(problem: Problem, state: State, h: Tensor, size: Tensor, error: Ten
     """The part of a step's error that the linear part will not have damped by the end."""
     if not problem.linear:
         return error
-    time = h.abs() * ((1 - state.elapsed) / size - 1).to(h)
+    time = h * ((1 - state.elapsed) / size - 1).to(h)
     return problem.linear.resolvent(time)(error) + error / _DAMPED
 
 

@@ -20,6 +20,7 @@ from .integrator import SMALL_JACOBIAN, integrate
 from .scheme import Problem, TooStiff
 from .stiffness import explicit_steps, likely_schemes
 
+_ROUGH = 1e-3  # a tolerance
 _MEASURED = 24  # samples whose cost is taken
 _MOST_FLOWS = 16  # compiled inside one map, in case it makes a new field in every call
 
@@ -62,6 +63,16 @@ class Engines:
         # The first copes better with a field that jumps, so it wins a near tie.
         costs = [_cost(choice) * (1 + place / 2) for place, choice in enumerate(choices)]
         return choices[costs.index(min(costs))] if choices else self.implicit()
+
+    def rough(self, exact: Choice) -> Choice:
+        """For the Jacobians of Newton's method, which need few digits, if that saves much."""
+        ode, choices = exact.engine.ode, [exact]
+        if ode and ode.tolerance < _ROUGH:
+            loose = replace(ode, tolerance=_ROUGH)
+            other = "semilinear" if ode.linear else ode.method
+            with suppress(TooStiff):
+                choices.append(self._choice(loose.by(other, self._points)))
+        return choices[-1] if 2 * _cost(choices[-1]) < _cost(exact) else exact
 
     def implicit(self) -> Choice:
         return self._choice(self._ode and self._ode.by("implicit", self._points))

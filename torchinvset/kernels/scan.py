@@ -76,15 +76,21 @@ class Scan:
 
         Returns the number of outputs of each sequence. `direction` −1 starts at their ends.
         """
-        taken = torch.zeros_like(spans.counts)
-        origins, rows = spans.first if direction > 0 else spans.last, spans.counts.nonzero()[:, 0]
+        taken, rows = torch.zeros_like(spans.counts), spans.counts.nonzero()[:, 0]
+        places, left = (spans.first if direction > 0 else spans.last)[rows], spans.counts[rows]
+        current = states[rows]
         while len(rows):
-            places = origins[rows] + direction * taken[rows]
-            states[rows], output, advance, stop = _whole(self._step(states[rows], items[places]))
-            moved = (advance & ~stop).nonzero()[:, 0]
-            outputs[places[moved]] = output[moved]
-            taken[rows[moved]] += 1
-            rows = rows[~stop & (taken[rows] < spans.counts[rows])]
+            current, output, advance, stop = self._step(current, items.index_select(0, places))
+            if advance is None and stop is None:
+                outputs[places], places, left = output, places + direction, left - 1
+            else:
+                _, _, advance, stop = _whole(Step(current, output, advance, stop))
+                moved = (advance & ~stop).long()
+                outputs[places[moved > 0]] = output[moved > 0]
+                places, left = places + direction * moved, left - moved
+            if (done := left == 0 if stop is None else stop | (left == 0)).any():
+                states[rows[done]], taken[rows[done]] = current[done], (spans.counts[rows] - left)[done]
+                rows, places, left, current = (each[~done] for each in (rows, places, left, current))
         return taken
 
 

@@ -55,7 +55,7 @@ class Chain:
             rows, links = links.take(stale).rows(), links.take(~stale)
             given = (each[rows].to(f.frame.device) for each in (self.points, self.durations))
             self.linearized[rows, : f.dim] = f(*given).to(self.device)
-        f.linearize(self.links, self.linearized, links)
+        f.linearize(self.links, self.linearized, links, rough=True)
 
     def worst_defects(self, spans: Spans, stale: Tensor) -> Tensor:
         """A link that stretches rounding past the tolerance has its defect divided by that."""

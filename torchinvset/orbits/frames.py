@@ -1,7 +1,7 @@
 """Newton's step on orbits in many dimensions, at a cost of k tangents and O(d k²) a point.
 
 A sweep carries k orthonormal vectors along each orbit, which turn toward its least stable
-directions. It removes the defects across these frames by plain iteration, since there errors die
+directions. It carries the defects across these frames forward too, since there errors die
 away. What remains is an orbit problem in k dimensions, for a `Chain`. This follows de Leeuw et al.,
 "Projected shadowing-based data assimilation", SIAM J. Appl. Dyn. Syst. 17 (2018).
 """
@@ -39,12 +39,15 @@ class Frames:
         #: At each orbit's first row: whether its frames have too few vectors.
         self.outgrown = torch.zeros_like(self.freedom, dtype=torch.bool)
         self._frames: Tensor | None = None
+        #: Of the link into each point.
+        self._defects = torch.zeros_like(self.points)
 
     def worst_defects(self, spans: Spans, stale: Tensor) -> Tensor:
         links = Spans(spans.first, (spans.counts - 1) * ~self.outgrown[spans.first])
         rows, f = links.rows(), self._f
         images = f(*self._links(rows)).to(self.device)
-        defects = wrap(images - self.points.index_select(0, rows + 1), f.periodic)
+        defects = wrap(images.sub_(self.points.index_select(0, rows + 1)), f.periodic)
+        self._defects.index_copy_(0, rows + 1, defects)
         worst = defects.new_zeros(len(spans.first)).masked_fill(self.outgrown[spans.first], math.inf)
         owners = repeated(torch.arange(len(worst), device=self.device), links.counts)
         return worst.scatter_reduce_(0, owners, defects.abs_().amax(1).nan_to_num(math.inf), "amax")
@@ -60,7 +63,6 @@ class Frames:
             points = self.points.clone()
             self._linearize(spans, self._seeds(spans), closed=False)
             self.points.copy_(points)
-            self.outgrown[:] = False
         last, size = spans.last, self._size
         frames = self._linearize(spans, self._table()[last], closed=True)
         turn, link = frames[spans.first] @ frames[last].mT, self._reduced.linearized[last - 1]
@@ -97,11 +99,11 @@ class Frames:
         """Sweep, which moves the points, fills in the reduced chain, and gives the frames."""
         f, size, dim, rows = self._f, self._size, self._f.dim, spans.rows()
         packed, free = Spans.packed(spans.counts), self.freedom[rows, None] > 1e-9
-        items = torch.cat([self.points[rows], self.durations[rows, None], free], 1)
+        items = torch.cat([self.points[rows], self._defects[rows], self.durations[rows, None], free], 1)
         outputs = items.new_empty(len(rows), (dim + size) * (size + 1))
-        states = torch.cat([items[packed.first, :dim], seeds.flatten(1)], 1)
+        states = torch.cat([torch.zeros_like(seeds[:, :1]), seeds], 1).flatten(1)
         (sweep := _sweep(f, size))(states, items, outputs, packed)
-        f.effort.evaluations += len(rows) * (size + 1) * isinstance(sweep, CompiledScan)
+        f.effort.evaluations += len(rows) * (size + 2) * isinstance(sweep, CompiledScan)
         f.effort.solving += len(rows) * dim * size**2 / 10
         f.effort.turns += int(spans.counts.max())
         points, frames, links = outputs.split([dim, size * dim, size + size**2], 1)
@@ -129,9 +131,8 @@ class FlatFrames(Frames):
     def _linearize(self, spans: Spans, seeds: Tensor, closed: bool) -> Tensor:
         f, axes, rows = self._f, self._axes, Spans(spans.first, spans.counts - 1).rows()
         points, durations = self._links(rows)
-        images = f(points, durations)
-        slopes = f.tangents(points, images, axes.to(points)[None], durations).to(self.device)
-        defects = (images.to(self.device) - self.points.index_select(0, rows + 1)) @ axes.T
+        slopes = f.tangents(points, axes.to(points)[None], durations, rough=True).to(self.device)
+        defects = self._defects.index_select(0, rows + 1) @ axes.T
         self._reduced.linearized[rows] = torch.cat([defects, (slopes @ axes.T).mT.flatten(1)], 1)
         return self._table()
 
@@ -153,31 +154,33 @@ def _too_few(growths: Tensor, spans: Spans, closed: bool) -> Tensor:
 
 
 def _sweep(f: InnerMap, size: int) -> Scan:
-    """From the last point's image and tangents, to this one's, its frame, and the link into it."""
+    """From what the last link makes of its point's move and frame, to this point's."""
     dim, probe = f.dim, f.noise**0.5
 
+    def tangents(points: Tensor, vectors: Tensor, durations: Tensor) -> Tensor:
+        if not (is_tracing() and f.program):
+            given = (each.to(f.frame.device) for each in (points, vectors, durations))
+            return f.tangents(*given, rough=True).to(points)
+        images = inlined(f.program, torch.cat([points, points + probe * vectors[0]]))
+        return (wrap(images[1:] - images[:1], f.periodic)[None] / probe).nan_to_num(0.0, 0.0, 0.0)
+
     def step(state: Tensor, item: Tensor) -> Step:
-        arrival, tangents = state.split([dim, size * dim], 1)
-        point, duration, free = item.split([dim, 1, 1], 1)
-        frame, jacobian = orthonormalized(tangents.reshape(-1, size, dim))
-        defect = wrap(arrival - point, f.periodic).nan_to_num(0.0, 0.0, 0.0)
-        along = times(frame, defect)
-        point = confine(point + free * (defect - times(frame.mT, along)), f.periodic)
-        probes = torch.cat([point[:, None], point[:, None] + probe * frame], 1)
-        if is_tracing() and f.program:
-            images = inlined(f.program, probes[0])[None]
-        else:
-            durations = duration.expand(-1, size + 1).flatten()
-            images = f(*(each.to(f.frame.device) for each in (probes, durations))).to(probes)
-        tangents = (wrap(images[:, 1:] - images[:, :1], f.periodic) / probe).nan_to_num(0.0, 0.0, 0.0)
-        tangents = tangents + probe * frame  # so that a map that forgets cannot empty the frame
-        output = torch.cat([point, frame.flatten(1), along, jacobian.flatten(1)], 1)
-        return Step(torch.cat([images[:, 0], tangents.flatten(1)], 1), output)
+        carried, frame = state.reshape(-1, size + 1, dim).split([1, size], 1)
+        point, defect, duration, free = item.split([dim, dim, 1, 1], 1)
+        frame, jacobian = orthonormalized(frame)
+        along = times(frame, defect := defect + carried[:, 0])
+        moved = confine(point + free * (defect - times(frame.mT, along)), f.periodic)
+        move = wrap(moved - point, f.periodic)[:, None]
+        length = move.norm(dim=2, keepdim=True) + 1e-300
+        images = tangents(point, torch.cat([move / length, frame], 1), duration[:, 0])
+        # A little of the old frame stays, so that a map that forgets cannot empty it.
+        state = torch.cat([images[:, :1] * length, images[:, 1:] + probe * frame], 1)
+        return Step(state.flatten(1), torch.cat([moved, frame.flatten(1), along, jacobian.flatten(1)], 1))
 
     if (key := ("sweep", size)) not in f.kernels:
         f.kernels[key] = Scan(step)
         if f.program and dim * size**2 <= _COMPILED:
             ones = torch.ones(1, dim * (size + 2), dtype=torch.float64, device="cpu")
             with suppress(Untraceable):
-                f.kernels[key] = CompiledScan(step, ones[:, : dim * (size + 1)], ones[:, : dim + 2])
+                f.kernels[key] = CompiledScan(step, ones[:, : dim * (size + 1)], ones[:, : 2 * dim + 2])
     return f.kernels[key]

@@ -24,6 +24,7 @@ from .paths import Paths
 
 OPEN = -1
 _FLOW_TICKS = 2**30
+_PARTS = 16
 
 
 class Stretches(NamedTuple):
@@ -140,8 +141,24 @@ class OrbitGraph:
             return self._storage.index_select(0, sites)
         points, phases = self._storage.index_select(0, sites // self.tick), sites % self.tick
         between = phases.nonzero()[:, 0]
-        points[between] = self._f(points[between], phases[between].double() / self.tick)
+        starts, phases = points[between], phases[between]
+        if self._f.effort.thrift < 1 and len(between) > _PARTS:
+            starts, phases = self._nearer_starts(sites[between])
+        points[between] = self._f(starts, phases.double() / self.tick)
         return points
+
+    def _nearer_starts(self, sites: Tensor) -> tuple[Tensor, Tensor]:
+        """Sites of one link share a costly integration, up to the last of its parts before each."""
+        links, owners, counts = (sites // self.tick).unique(return_inverse=True, return_counts=True)
+        length = self.tick // _PARTS
+        parts = (sites % self.tick // length) * (counts[owners] > 2)
+        needed = torch.zeros_like(links).scatter_reduce_(0, owners, parts, "amax")
+        points, starts = self._storage[links], self._storage[sites // self.tick]
+        for part in range(1, int(needed.max()) + 1):
+            going = needed >= part
+            points[going] = self._f(points[going], points.new_full((int(going.sum()),), 1 / _PARTS))
+            starts[parts == part] = points[owners[parts == part]]
+        return starts, sites % self.tick - parts * length
 
     def along(self, sites: Paths) -> Paths:
         return Paths(self.at(sites.values), sites.counts)

@@ -32,27 +32,24 @@ def fixed_points(
         record = points.new_full((len(rows), patience), math.inf)
         for step in range(steps + 1):
             durations = points.new_full((len(rows),), duration)
-            images = f(points[rows], durations)
-            defects = wrap(images - points[rows], f.periodic)
+            defects = wrap(f(points[rows], durations) - points[rows], f.periodic)
             worst[rows] = defects.abs().amax(1).nan_to_num(math.inf)
             # One step more than the tolerance asks for, since others will be fitted to these.
             going = (worst[rows] < record[:, step % patience] / 2) & (worst[rows] > tolerance / 1e3)
             record[:, step % patience] = worst[rows]
-            rows, record, images, defects = (each[going] for each in (rows, record, images, defects))
+            rows, record, defects = (each[going] for each in (rows, record, defects))
             if step == steps or not len(rows):
                 break
-            changes = _newton_step(f, points[rows], images, defects, durations[going])
+            changes = _newton_step(f, points[rows], defects, durations[going])
             points[rows] = confine(points[rows] + changes, f.periodic)
     return points, worst
 
 
-def _newton_step(
-    f: InnerMap, points: Tensor, images: Tensor, defects: Tensor, durations: Tensor
-) -> Tensor:
+def _newton_step(f: InnerMap, points: Tensor, defects: Tensor, durations: Tensor) -> Tensor:
     """The damped least-squares step within the Krylov space of each defect."""
 
     def product(rows: Tensor, vectors: Tensor) -> Tensor:
-        return f.tangents(points[rows], images[rows], vectors[:, None], durations[rows])[:, 0] - vectors
+        return f.tangents(points[rows], vectors[:, None], durations[rows])[:, 0] - vectors
 
     basis, hessenberg, _ = _arnoldi(f, product, defects, _MOST, _FORCING)
     size = defects.norm(dim=1, keepdim=True)
@@ -64,7 +61,7 @@ def _newton_step(
 
 def leading_multipliers(f: InnerMap, cycles: Paths, durations: Tensor) -> Tensor:
     """`(B, m)` sizes of the multipliers that Arnoldi's method has located, and zeros."""
-    images, periods = f(cycles.values, durations), cycles.counts - 1
+    periods = cycles.counts - 1
 
     def product(rows: Tensor, vectors: Tensor) -> Tensor:
         vectors = vectors.clone()
@@ -72,11 +69,11 @@ def leading_multipliers(f: InnerMap, cycles: Paths, durations: Tensor) -> Tensor
             live = (periods[rows] > time).nonzero()[:, 0]
             at, sizes = cycles.first[rows[live]] + time, vectors[live].norm(dim=1, keepdim=True)
             ways = (vectors[live] / sizes.clamp(min=1e-300))[:, None]
-            slopes = f.tangents(cycles.values[at], images[at], ways, durations[at])[:, 0]
+            slopes = f.tangents(cycles.values[at], ways, durations[at])[:, 0]
             vectors[live] = slopes * sizes.clamp(max=1e100)
         return vectors
 
-    starts = torch.arange(1, f.dim + 1).to(images).square().cos().expand(len(cycles), -1)
+    starts = torch.arange(1, f.dim + 1).to(durations).square().cos().expand(len(cycles), -1)
     most = max(_MOST // 2 // int(periods.max()), _MOST // 8)
     _, hessenberg, used = _arnoldi(f, product, starts, most, 0.0)
     hessenberg, used, rows = hessenberg.cpu(), used.cpu(), torch.arange(len(used), device="cpu")
@@ -86,7 +83,7 @@ def leading_multipliers(f: InnerMap, cycles: Paths, durations: Tensor) -> Tensor
     # A Ritz value that may yet cross the unit circle says nothing about a rate.
     sizes, doubts = values.abs(), leak[:, None] * vectors[rows, used - 1].abs()
     known = doubts < ((sizes - 1).abs() / 2).clamp(min=1e-4)
-    return sizes.where(known, 0.0).to(images)
+    return sizes.where(known, 0.0).to(durations)
 
 
 def _arnoldi(

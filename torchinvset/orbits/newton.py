@@ -71,9 +71,10 @@ class Newton:
             rows, flat = _apart_and_on(plane, found.paths, rows, f.jump if self.pin_start else math.inf)
             self._solve(f, found, flat, held, lambda points: FlatFrames(f, points, plane), f.dim // 2)
         # Each orbit gets as many vectors as it turns out to need.
-        size, most = 1 + self.closed, min(f.dim, _MOST_VECTORS // 4 if self.closed else _MOST_VECTORS)
+        most = min(f.dim, _MOST_VECTORS // 4 if self.closed else _MOST_VECTORS)
+        size = (2 + f.continuous + 2 * self.closed) / 2
         while len(rows) and size < most:
-            size = min(2 * size, most)
+            size = min(int(2 * size), most)
             rows = self._solve(f, found, rows, held, partial(Frames, f, size=size), f.dim * size // 32)
         return found
 
@@ -112,15 +113,17 @@ class Newton:
         stale = torch.zeros_like(arrived)
         # Across its frames a cycle converges only linearly.
         steps = self.steps * (3 if self.closed and isinstance(chain, Frames) else 1)
+        # The steps of a stiff integration vary erratically, so its error is noise.
+        floor = f.jump / 2 * (f.effort.thrift < 1 and f.integrates)
         for step in range(steps + 1):
             worst = chain.worst_defects(spans, stale)
-            arrived[orbits] = worst <= self.tolerance
-            gaining = worst < record[:, step % self.patience] / 2
-            # Old Jacobians serve as long as the steps are small and gain two digits each.
             last = record[:, (step - 1) % self.patience]
+            done = (worst <= self.tolerance) | ((worst <= floor) & (10 * worst > last))
+            arrived[orbits], gaining = done, worst < record[:, step % self.patience] / 2
+            # Old Jacobians serve as long as the steps are small and gain two digits each.
             stale = (worst < self.tolerance**0.4) & (100 * worst < last)
             record[:, step % self.patience] = worst
-            going = (gaining & (worst > self.tolerance)).nonzero()[:, 0]
+            going = (gaining & ~done).nonzero()[:, 0]
             if step == steps or not len(going):
                 break
             orbits, record, worst, stale = (each[going] for each in (orbits, record, worst, stale))

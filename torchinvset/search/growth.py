@@ -13,6 +13,7 @@ from ..kernels.scan import Spans
 from ..neighbors.nets import thin
 from ..orbits.paths import batches
 from .finds import Find, Sites, Undecided
+from .proposers import slide
 from .schedule import Schedule
 from .state import Search
 from .tuning import AT_ONCE, CALL, DISTANT, FEW, FINITE_BELOW, FIRST_RESOLUTION, GROWTH, OUTLINE
@@ -61,7 +62,7 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Progr
         parents, weight = queue.take(
             search, allowed / (cost := findings.costs.get(queue.name, CALL))
         )
-        gaps = admit(search, queue.proposer.propose(search, parents))
+        gaps = _with_trajectories(search, admit(search, queue.proposer.propose(search, parents)))
         work = search.work - before + 20 * len(parents)
         # After a batch that happened to be cheap, the next is only a few times larger.
         findings.costs[queue.name] = max(work / weight, min(cost, allowed / weight) / FEW)
@@ -85,6 +86,14 @@ def admit(search: Search, finds: Iterable[Find | Sites | Undecided]) -> Tensor:
             gaps.append(sites[pool.vacant(points, search.gap)])
             pool.add(sites, points)
     return torch.cat(gaps)
+
+
+def _with_trajectories(search: Search, gaps: Tensor) -> Tensor:
+    """A flow's new orbit is worth all the gaps along it, not just those that its samples fill."""
+    found = [gaps]
+    while len(parents := found[-1][search.graph.whole(found[-1])]) and len(found) < FEW:
+        found.append(admit(search, slide(search, parents)))
+    return torch.cat(found)
 
 
 def isolated(search: Search, points: Tensor) -> bool:

@@ -72,7 +72,9 @@ def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple
     the point is its error.
     """
     f, graph, length, parts = search.f, search.graph, 2 * horizon + 1, []
-    for some in sites.split(max(1, AT_ONCE // length)):
+    # A costly integration is not solved to more digits than it has.
+    tolerance = max(f.tolerance, f.accuracy * (f.effort.thrift < 1))
+    for some in sites.split(max(1, 4 * AT_ONCE // (length * max(f.dim, 4)))):
         steps = torch.full_like(some, horizon)
         past, future = (graph.along(graph.walk(some, steps, way, overrun=True)) for way in (-1, 1))
         rest = simulated(f, confine(future.tails, f.periodic), horizon + 1 - future.counts)[0]
@@ -80,7 +82,7 @@ def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple
         walks.values = confine(walks.values.nan_to_num(), f.periodic)
         passed = walks.counts == length
         guesses = walks[passed].values.view(-1, length, f.dim)
-        paths, arrived, _ = Newton(f.tolerance).solve(f, Paths.of(guesses))
+        paths, arrived, _ = Newton(tolerance).solve(f, Paths.of(guesses))
         orbits = paths.values.view(guesses.shape)
         errors = wrap(orbits[:, horizon] - guesses[:, horizon], f.periodic).norm(dim=1)
         # A larger move means that the walk was not nearly true: it left the box between samples.

@@ -33,7 +33,7 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Fi
     after = rates.windows(search, graph.efolding(sinks)[:, 1], mismatch)
     before = (before - middles.counts // 2).maximum(before // 4 + 2)  # a middle damps changes too
     _prolong(search, sinks, after)
-    long = before.maximum(after) > 4 * SHORT
+    long = before.maximum(after) > max(search.several(4 * SHORT), SHORT)
     short = [steps.where(~long, steps.clamp(max=SHORT)) for steps in (before, after)]
     past, future = graph.walk(sources, short[0], -1), graph.walk(sinks, short[1], 1)
     find, arrived = _solved(search, past, middles, future)

@@ -51,10 +51,15 @@ def kick(search: Search, parents: Tensor) -> Finds:
 def branch(search: Search, parents: Tensor) -> Finds:
     """Aim along the unstable manifold at a gap, by Newton's method, and simulate from there."""
     pool, parents = search.pool, _dephased(search, parents)
-    targets = _unstable_targets(search, parents).flatten(0, 1)
-    rows = pool.vacant(targets, search.gap)
+    targets, reached = _unstable_targets(search, parents)
+    rows = pool.vacant(targets := targets.flatten(0, 1), search.gap)
+    if search.f.effort.thrift < 1:  # most of the rest lie past the set's edge
+        rows = rows[reached[rows // 2] > 1 / FEW**2]
     rows = search.random.some(rows, len(rows))
-    if len(rows := rows[pool.spaced(targets[rows], 2 * pool.resolution)]):
+    rows = rows[pool.spaced(targets[rows], 2 * pool.resolution)]
+    if search.f.continuous and search.f.effort.thrift < 1 and len(rows) > 1:
+        rows = rows[_upstream(search, targets[rows])]
+    if len(rows):
         yield from branching.aimed(search, parents[rows // 2], Paths.of(targets[rows, None]))
 
 
@@ -127,8 +132,8 @@ def _dephased(search: Search, sites: Tensor) -> Tensor:
     return earlier.where(stays & (random.uniform(len(sites)) > 0), sites)
 
 
-def _unstable_targets(search: Search, parents: Tensor) -> Tensor:
-    """`(B, 2, d)` places on either side of each parent.
+def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
+    """`(B, 2, d)` places on either side of each parent, and the share of an offset that survived.
 
     A short stretch of the past projects an offset onto the directions that it can reach.
     """
@@ -143,9 +148,26 @@ def _unstable_targets(search: Search, parents: Tensor) -> Tensor:
     window.values[window.spans.last] += pool.resolution * offsets
     ways = wrap(nudged(f, window).tails - points, f.periodic)
     flow = normalize(f.velocities(points), dim=1, eps=pool.resolution / SLOWEST)
-    ways = _unit(ways - flow * (ways * flow).sum(1, keepdim=True)).nan_to_num()
+    ways = ways - flow * (ways * flow).sum(1, keepdim=True)
+    reached, ways = ways.norm(dim=1) / pool.resolution, _unit(ways).nan_to_num()
     ways *= search.gap * (1.1 + 2 * search.random.uniform(len(parents), 1).square())
-    return confine(points[:, None] + torch.stack([ways, -ways], 1), f.periodic)
+    return confine(points[:, None] + torch.stack([ways, -ways], 1), f.periodic), reached
+
+
+def _upstream(search: Search, targets: Tensor) -> Tensor:
+    """Which targets no other's trajectory passes. One costly solve serves all along a line."""
+    f, later = search.f, torch.zeros_like(targets[:, 0], dtype=torch.bool)
+    points, quarter = targets, targets.new_full((len(targets),), 0.25)
+    index = search.neighbors.index(targets)
+    shares = torch.linspace(0, 1, FEW, device=targets.device).to(targets)[:, None, None]
+    for _ in range(SHORT // 2):
+        last, points = points, confine(f(points, quarter, rough=True).nan_to_num(), f.periodic)
+        chords = last + shares * wrap(points - last, f.periodic)
+        distances, passed = (each.view(FEW, -1) for each in index.query(chords.flatten(0, 1), 1, search.gap))
+        # On a closed trajectory each passes the other, and one has to stay.
+        hit = distances.isfinite() & (passed != torch.arange(len(later), device=later.device)) & ~later
+        later[passed[hit]] = True
+    return ~later
 
 
 def _partners(search: Search, parents: Tensor) -> Tensor:

@@ -28,13 +28,12 @@ class Queue:
     #: The gaps filled for each unit of work in its last batch, and that rate grown with age.
     rate: float = math.inf
     priority: float = math.inf
-    #: Its tries since a batch last paid for itself.
-    fruitless: int = 0
+    #: The tries that it gets all the same, since a batch last paid for itself.
+    grace: int = 0
 
     @property
     def alive(self) -> bool:
-        willing = self.credit > 0 or (self.proposer.vital and self.fruitless < 4 * FEW)
-        return willing and len(self.sweep) + len(self.frontier) > 0
+        return (self.credit > 0 or self.grace > 0) and len(self.sweep) + len(self.frontier) > 0
 
     def suited(self, search: Search, sites: Tensor, tries: int) -> Tensor:
         return sites[self.proposer.suits(search, sites)].repeat(
@@ -47,7 +46,7 @@ class Queue:
         taken = 0.0
         for line, share in (self.frontier, 0.5 if len(self.sweep) else 1.0), (self.sweep, 1.0):
             weights = (search.graph.efolding(line[: int(weight) + FEW])[:, 0] + 1).cumsum(0)
-            parts.append(line[: max(FEW, int((weights <= share * weight - taken).sum()))])
+            parts.append(line[: max(search.several(FEW), int((weights <= share * weight - taken).sum()))])
             taken += float(weights[len(parts[-1]) - 1]) if len(line) else 0.0
         self.frontier, self.sweep = self.frontier[len(parts[0]) :], self.sweep[len(parts[1]) :]
         parents = torch.cat(parts)
@@ -61,10 +60,14 @@ class Schedule:
         self._search, self._sweep_work = search, SWEEP * target
         none, credit = search.pool.sites[:0], max(SHARE**2 * search.findings.work, CALL)
         self._queues = [Queue(*named, none, none, credit) for named in PROPOSERS.items()]
+        for queue in self._queues:  # one whose least batch is costly has a turn less often
+            debt = search.findings.debts.get(queue.name, 0.0)
+            search.findings.debts[queue.name] = max(debt - credit, 0.0)
+            queue.credit, queue.grace = credit - debt, self._grace(queue)
         # The previewing proposer that has lately done best may try every parent.
         yields, previewing = search.findings.yields, [q for q in self._queues if q.proposer.previews]
         for queue in sorted(previewing, key=lambda queue: -yields.get(queue.name, 0))[:1]:
-            queue.credit = max(credit, self._sweep_work)
+            queue.credit += max(self._sweep_work - credit, 0)
 
     def sweep(self, parents: Tensor, tries: int) -> None:
         """Start a new resolution. Who did best at the last goes first, and leaves the rest less."""
@@ -109,13 +112,17 @@ class Schedule:
             SHARE * findings.work, self._sweep_work * queue.proposer.previews, queue.credit
         )
         queue.credit = min(queue.credit + earned - work - CALL, savings)
-        queue.fruitless = 0 if earned > work else queue.fruitless + tries
+        queue.grace = self._grace(queue) if earned > work else queue.grace - tries
+        findings.debts[queue.name] = max(-queue.credit - FEW * CALL, 0.0)
         hoped = len(gaps) + SHARE
         queue.rate, queue.priority = hoped / (work + SHARE * CALL), hoped / (work + CALL)
         findings.yields[queue.name] = max(findings.yields.get(queue.name, 0), queue.priority)
         self.follow_up(gaps, queue)
         if queue.proposer.previews and not len(queue.sweep) and tries < 200 * len(gaps):
             self._sweep_again(queue, tries)
+
+    def _grace(self, queue: Queue) -> int:
+        return self._search.several(4 * FEW) * queue.proposer.vital
 
     def _sweep_again(self, queue: Queue, tries: int) -> None:
         """It has run out of parents before its yield has died away."""

@@ -117,8 +117,8 @@ def _from_points(search: Search, points: Tensor) -> Finds:
     steps = search.several(STARTS)
     paths = simulated(search.f, random.some(points, 2 * _starts(search)), steps)[0]
     ends = paths.tails[paths.counts > steps]
-    for part in random.some(ends[pool.novel(ends)], STARTS // 4).split(search.several(2 * FEW)):
-        yield from settling.settled(search, part[pool.vacant(part)])
+    for part in random.some(ends[pool.novel(ends)], STARTS // 4).split(2 * FEW):
+        yield from settling.settled(search, part[pool.vacant(part, settling.known_ground(search))])
     yield from _lingering(search, paths)
 
 

@@ -29,17 +29,23 @@ def settled(search: Search, starts: Tensor) -> Finds:
     while len(starts):
         samples = _sampled(search, starts, steps)
         late = samples[:, -SAMPLES // 4 :]
-        samples = samples[(search.pool.vacant(late.flatten(0, 1)) // late.shape[1]).unique()]
+        vacant = search.pool.vacant(late.flatten(0, 1), known_ground(search))
+        samples = samples[(vacant // late.shape[1]).unique()]
         if not len(samples):
             return
         if (still := _stationary(search, samples, steps)).any():
-            yield _simulated_roots(search, samples[still, -1], min(steps, _TESTED) // 2)
+            yield _simulated_roots(search, samples[still, -1][: search.several(len(samples))], min(steps, _TESTED) // 2)
         starts = samples[~still, -1]
         if steps >= longest:
             yield Undecided(starts)
             return
         steps = min(4 * steps, longest)
         starts = search.random.some(starts, max(FEW, longest // steps))
+
+
+def known_ground(search: Search) -> float:
+    """How near the pool an orbit may end and be dropped. A costly one must promise a new piece."""
+    return search.pool.far if search.f.effort.thrift < 1 else search.pool.resolution
 
 
 def shadowed(search: Search, links: Links, starts: Tensor, radius: float) -> Finds:

@@ -66,6 +66,8 @@ def seed(
     if not (warm and len(search.pool)):
         admit(search, scouts.first_roots(search, outline))
     yield from saturate(search, OUTLINE)
+    if search.f.effort.thrift < 1:  # then the later probe must do
+        return
     if len(gaps := admit(search, scouts.missed_pieces(search, outline, thorough=False))):
         yield from saturate(search, OUTLINE, around=gaps)
 
@@ -97,7 +99,7 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
         harmless = known.far if probe >= FEW // 2 else 2 * GAP * known.resolution
         new_piece, done = farthest > known.far, farthest <= max(harmless, search.spacing)
         new_piece &= not done
-        if new_piece and farthest > FIRST_RESOLUTION / 4:
+        if new_piece and farthest > FIRST_RESOLUTION / 4 > pool.resolution:
             # The piece may be far larger than the rest. Starting coarsely loses nothing stored.
             pool.coarsen(FIRST_RESOLUTION)
             yield from saturate(search, OUTLINE, around=gaps)

@@ -34,6 +34,8 @@ class Findings:
     #: For each proposer: the work that a try last took, and its best yield at this resolution.
     costs: dict[str, float] = field(default_factory=dict)
     yields: dict[str, float] = field(default_factory=dict)
+    #: And the work that it has spent far beyond what it had earned.
+    debts: dict[str, float] = field(default_factory=dict)
     #: Why the pool may lack a piece of the set, if it may.
     incomplete: str = ""
 
@@ -75,13 +77,16 @@ class Search:
         return min(max(least, self.spacing / 4), 2 * least)
 
     def affordable(self, rows: Tensor, lengths: Tensor) -> Tensor:
-        """The first of these orbits, and as many more as the stake can solve in five steps."""
-        solving = 5 * self.f.effort.newton_step * lengths[rows]
+        """As many of these orbits as the stake can solve in five steps, and one if it is cheap."""
+        effort, lengths = self.f.effort, lengths[rows]
+        solving = 5 * effort.newton_step * lengths
+        if effort.thrift < 1:
+            return rows[solving.cumsum(0) + 5 * effort.turn * lengths < self.stake]
         return rows[solving.cumsum(0) - solving < self.stake]
 
     def several(self, count: int) -> int:
         """So many starts, or fewer if the map is costly."""
-        return max(int(count * self.f.effort.thrift), min(count, FEW))
+        return max(int(count * self.f.effort.thrift), min(count, 2))
 
     def fit_plane(self) -> None:
         """If the pool lies in an invariant plane, orbits near that are solved within it."""

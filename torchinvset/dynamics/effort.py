@@ -20,7 +20,7 @@ class Effort:
     def __init__(self, dim: int, integrates: bool, compiled: bool, choice: Choice) -> None:
         least = _INTEGRATION if integrates else 0.5
         #: The work of an image in a batch; and of a step in time, however few the orbits are.
-        self.step = max(least, choice.operations / _OPERATIONS)
+        self.step = max(least, choice.operations / _OPERATIONS + dim / 4 * (dim > DENSE_DIMS))
         self.turn = _LANES * self.step
         if not compiled:
             self.turn = _TORCH_ATTEMPT * (choice.turns or 3) if integrates else _TORCH_LOOP

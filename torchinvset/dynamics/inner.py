@@ -14,7 +14,7 @@ from ..box import Frame, in_cube, wrap
 from ..kernels.program import Program
 from ..kernels.scan import Scan, Spans
 from .adopt import adopt
-from .effort import Effort
+from .effort import DENSE_DIMS, Effort
 from .engine import Engine, linked
 from .generated import CompiledEngine
 from .numpy_map import NumpyMap, with_gradient
@@ -59,8 +59,8 @@ class InnerMap:
         self.continuous = ode is not None and not ode.forced
         #: Whether a step is an integration, which costs as much as a hundred steps of a small map.
         self.integrates = self._engines.flows > 0
-        compiled = isinstance(self._engine, CompiledEngine)
-        self.effort = Effort(self.dim, self.integrates, compiled, choice)
+        self._compiled = isinstance(self._engine, CompiledEngine)
+        self.effort = Effort(self.dim, self.integrates, self._compiled, choice)
         self._choice = choice
         #: An invariant plane that holds all that is known of the set, if the search has seen one.
         self.plane: Plane | None = None
@@ -82,7 +82,8 @@ class InnerMap:
         """The images of `(..., d)` points. A `continuous` map takes durations, in units of T."""
         rows = points.reshape(-1, self.dim)
         self.effort.evaluations += len(rows)
-        if not self.integrates:  # for one step, torch is as fast as a kernel
+        # For one step of a small map, torch is as fast as a kernel.
+        if not self.integrates and (self.dim <= DENSE_DIMS or not self._compiled):
             return self._evaluate(rows).reshape(points.shape)
         images = self._run(lambda engine: engine.images(linked(rows, durations)), rough)[:, :-1]
         return images.to(points.dtype).contiguous().view(points.shape)

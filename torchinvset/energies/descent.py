@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,12 @@ _SCALED_LOSS = {torch.float64: 1e6, torch.float32: 1.0}
 _RESCALE_BELOW = 1e-4
 _REORDER_EVERY = 20  # steps, since the points drift from the order that keeps searches in cache
 _WILD = 1e3  # an image this many half-widths away would swamp every other term
+
+
+class _LBFGS(torch.optim.LBFGS):
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """torch's own imports its compiler, which takes two seconds."""
+        self.param_groups.append(self.defaults | param_group)
 
 
 class Descent:
@@ -79,7 +86,7 @@ class Descent:
         self._scale = _SCALED_LOSS[self.points.dtype] / max(
             abs(self.loss), torch.finfo(self.points.dtype).tiny ** 0.5
         )
-        self._optimizer = torch.optim.LBFGS(
+        self._optimizer = _LBFGS(
             self._unknowns,
             max_iter=1,
             max_eval=_EVALUATIONS,

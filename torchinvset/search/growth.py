@@ -145,6 +145,6 @@ def _absorb_stored(search: Search, target: int) -> None:
 def _fit(search: Search, target: int) -> None:
     """If the set is larger than it looked, the resolution was too fine."""
     pool = search.pool
-    if len(pool) > 2 * target:
+    if len(pool) > (2 if search.f.effort.thrift == 1 else 1.3) * target:
         while len(pool) > target:
             pool.coarsen(pool.resolution * max(1.1, (len(pool) / target) ** (1 / search.f.dim)))

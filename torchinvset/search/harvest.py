@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..box import confine, wrap
+from ..dynamics.inner import InnerMap
 from ..neighbors.blocks import nearby_order
 from ..neighbors.nets import spread, top_up
 from ..orbits.newton import Newton
@@ -62,7 +63,7 @@ def _horizon(search: Search) -> int:
     """Long enough for a typical point's neighbours to part by a factor of a thousand."""
     efolding = search.graph.efolding(search.pool.sites)[:, 0]
     steps = math.log(1000) * float(efolding.median()) if len(efolding) else 0
-    return min(max(math.ceil(steps), HORIZONS[0]), HORIZONS[1])
+    return max(min(math.ceil(steps), search.several(HORIZONS[1])), HORIZONS[0])
 
 
 def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple[Tensor, ...]:
@@ -72,8 +73,6 @@ def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple
     the point is its error.
     """
     f, graph, length, parts = search.f, search.graph, 2 * horizon + 1, []
-    # A costly integration is not solved to more digits than it has.
-    tolerance = max(f.tolerance, f.accuracy * (f.effort.thrift < 1))
     for some in sites.split(max(1, 4 * AT_ONCE // (length * max(f.dim, 4)))):
         steps = torch.full_like(some, horizon)
         past, future = (graph.along(graph.walk(some, steps, way, overrun=True)) for way in (-1, 1))
@@ -82,8 +81,7 @@ def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple
         walks.values = confine(walks.values.nan_to_num(), f.periodic)
         passed = walks.counts == length
         guesses = walks[passed].values.view(-1, length, f.dim)
-        paths, arrived, _ = Newton(tolerance).solve(f, Paths.of(guesses))
-        orbits = paths.values.view(guesses.shape)
+        orbits, arrived = _made_true(f, guesses)
         errors = wrap(orbits[:, horizon] - guesses[:, horizon], f.periodic).norm(dim=1)
         # A larger move means that the walk was not nearly true: it left the box between samples.
         arrived &= errors < max(f.jump**0.5, 100 * f.jump)
@@ -93,6 +91,18 @@ def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple
             (passed, orbits[:, horizon].clone(), errors, orbits[: len(orbits) * keep].clone())
         )
     return tuple(map(torch.cat, zip(*parts, strict=True)))
+
+
+def _made_true(f: InnerMap, walks: Tensor) -> tuple[Tensor, Tensor]:
+    """The orbits, and which are true. A costly flow's get no more digits than its tolerance."""
+    orbits, true = walks.clone(), walks.new_zeros(len(walks), dtype=torch.bool)
+    if costly := f.integrates and f.effort.thrift < 1:
+        defects = wrap(f(walks[:, :-1]) - walks[:, 1:], f.periodic) * f.frame.radius
+        true = defects.norm(dim=2).amax(1) <= 2 * f.frame.unit * f.accuracy
+    newton = Newton(max(f.tolerance, f.accuracy * costly))
+    paths, arrived, _ = newton.solve(f, Paths.of(walks[rows := (~true).nonzero()[:, 0]]))
+    orbits[rows], true[rows] = paths.values.view(-1, *walks.shape[1:]), arrived
+    return orbits, true
 
 
 def _status(search: Search, points: Tensor, passed: int) -> Status:

@@ -42,14 +42,14 @@ def missed_pieces(search: Search, outline: Outline, thorough: bool) -> Finds:
         yield from _from_cloud(search, apart)
     yield from _cycles(search, apart)
     yield from _long_roots(search, apart)
-    yield from _connections(search, whole)
+    yield from connections(search, whole)
 
 
 def near_hints(search: Search, points: Tensor) -> Finds:
     """Orbits near points that are thought to be on the set."""
     points = confine(search.random.some(points, max(CELLS, search.n)), search.f.periodic)
     links = Links(Strided(search.f), points, 0.0, search.neighbors)
-    for scout in _from_cloud, _cycles, _long_roots, _connections:
+    for scout in _from_cloud, _cycles, _long_roots, connections:
         yield from scout(search, links)
 
 
@@ -146,7 +146,7 @@ def _long_roots(search: Search, links: Links) -> Finds:
         yield from settling.shadowed(search, links, starts, search.pool.resolution)
 
 
-def _connections(search: Search, links: Links) -> Finds:
+def connections(search: Search, links: Links) -> Finds:
     """Orbits from known ground to known ground, by way of points far from it."""
     f, pool = search.f, search.pool
     cheap = not f.integrates and f.dim <= COVERED_DIMS

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..dynamics.effort import DENSE_DIMS
 from . import scouts, settling
 from .audit import audit, purge
 from .finds import Sites
@@ -27,8 +28,10 @@ class Witnesses(NamedTuple):
 
 
 def pool_size(search: Search) -> int:
-    """The choice of n points is only as even as the pool is dense."""
-    return max(4 * search.n + min(search.n, 20_000) * (not search.f.integrates), FEW * OUTLINE)
+    """The choice of n points is only as even as the pool is dense. A map's surplus is cheap."""
+    f, n = search.f, search.n
+    size = 3 * n if f.effort.thrift < 1 else 4 * n if f.integrates else 4 * n + min(n, 20_000)
+    return max(size, FEW * OUTLINE)
 
 
 def explore(
@@ -66,7 +69,7 @@ def seed(
     if not (warm and len(search.pool)):
         admit(search, scouts.first_roots(search, outline))
     yield from saturate(search, OUTLINE)
-    if search.f.effort.thrift < 1:  # then the later probe must do
+    if search.f.effort.thrift < 1 or search.f.dim > DENSE_DIMS:  # then the later probe must do
         return
     if len(gaps := admit(search, scouts.missed_pieces(search, outline, thorough=False))):
         yield from saturate(search, OUTLINE, around=gaps)
@@ -91,7 +94,10 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
     pool, new_piece = search.pool, True
     for probe in range(FEW):
         known = Pool(pool.sites, pool.points, pool.resolution, search.neighbors)
-        gaps = admit(search, scouts.missed_pieces(search, outline, thorough=new_piece))
+        if probe and search.f.effort.thrift < 1:  # a costly map's roots are sought just twice
+            gaps = admit(search, scouts.connections(search, outline.whole()))
+        else:
+            gaps = admit(search, scouts.missed_pieces(search, outline, thorough=new_piece))
         if hints is not None:
             gaps, hints = torch.cat([gaps, admit(search, scouts.near_hints(search, hints))]), None
         farthest = float(known.nearest(search.graph.at(gaps))[0].max()) if len(gaps) else -math.inf

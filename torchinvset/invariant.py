@@ -22,14 +22,15 @@ from .neighbors import Neighbors
 from .result import Result
 from .runs.checkpoint import Checkpoint
 from .runs.journal import Journal, describe
-from .search.harvest import Harvest, harvest
+from .search.harvest import harvest
+from .search.message import message
 from .search.stages import explore, pool_size
 from .search.state import Search
 from .search.tuning import HORIZONS
 from .status import Status
 
 _ENERGY_SAMPLE = 20_000  # points of the pool that a round's energy is taken on
-_STORED_PER_POINT = 90  # points of orbits at the peak of a run, as measured on chaotic saddles
+_STORED_PER_POINT = 100  # points of orbits and their indexes at the peak of a run, roughly
 
 
 def invariant_set(
@@ -177,7 +178,7 @@ def _run(
     return Result(
         points=frame.to_user_in_box(found.points).to(frame.dtype),
         status=found.status,
-        message=_message(search, found),
+        message=message(search, found),
         history=journal.records,
         spacing=found.spacing,
         box=frame.box,
@@ -194,25 +195,3 @@ def _energy(search: Search, points: Tensor, most: int = _ENERGY_SAMPLE) -> float
     points = points[:: (len(points) - 1) // most + 1]
     total = mismatch(points, search.f(points).nan_to_num(), search.neighbors)
     return float(total) * search.f.frame.unit**2 / len(points)
-
-
-def _message(search: Search, found: Harvest) -> str:
-    count, unit = len(found.points), search.f.frame.unit
-    missing = search.findings.incomplete or "the witnesses of some points failed"
-    undecided = (
-        f"some orbits neither left nor settled in {search.f.effort.longest:,} steps"
-        if len(search.doubts())
-        else "a cycle has a multiplier too near 1 to tell what lies beside it"
-    )
-    return {
-        Status.CONVERGED: "every point has a true orbit, and new starts find no gap",
-        Status.FINITE: f"the set has just {count} point{'s' * (count != 1)}",
-        Status.EMPTY: "no orbit was found that stays in the box. Try a larger box",
-        Status.INCOMPLETE: f"pieces may be missing: {missing}. "
-        "Try a smaller box, a larger n, or points on the set as start=",
-        Status.INTERRUPTED: "stopped early: the cloud may have gaps, and points that leave slowly",
-        Status.UNSETTLED: f"{undecided}, so the set may reach further than the cloud. A neutral or "
-        "very slow direction is the usual cause; for a flow, try a larger T",
-        Status.PRECISION_LIMIT: f"the set is so thin that only {count} of its points are "
-        f"{search.pool.resolution * unit:.0e} apart. Ask for fewer",
-    }[found.status]

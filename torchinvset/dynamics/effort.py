@@ -25,9 +25,14 @@ class Effort:
         if not compiled:
             self.turn = _TORCH_ATTEMPT * (choice.turns or 3) if integrates else _TORCH_LOOP
         #: The steps of the longest simulation.
-        self.longest = max(min(int(_LONGEST / self.turn), 2**15 if integrates else 2**20), 2**11 if integrates else 2**13)
+        self.longest = max(
+            min(int(_LONGEST / self.turn), 2**15 if integrates else 2**20),
+            2**11 if integrates else 2**13,
+        )
         #: The work for one point of an orbit, in one step of Newton's method.
-        self.newton_step = (dim + 1) * self.step + 3 + dim**2 / 2 if dim <= DENSE_DIMS else 6 * self.step + 3 * dim
+        self.newton_step = (
+            (dim + 1) * self.step + 3 + dim**2 / 2 if dim <= DENSE_DIMS else 6 * self.step + 3 * dim
+        )
         #: The share of the usual number of starts that a costly map can afford.
         self.thrift = min(1.0, (8 * _INTEGRATION / self.step) ** 0.5)
         #: Points carried one step, tangents included; and steps taken one after another.

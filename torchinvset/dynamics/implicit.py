@@ -58,7 +58,9 @@ def own_resolvent(velocity: Velocity, x: Tensor, t: Tensor, probes: Tensor) -> R
     eye = torch.eye(dim, dtype=x.dtype, device=x.device)
     shifted = torch.cat([x[:, None] + torch.diag_embed(probes), x[:, None]], 1)
     slopes = velocity(t.repeat(1, dim + 1).flatten(), shifted.flatten(0, 1)).view(count, -1, dim)
-    jacobians = frozen(((slopes[:, :-1] - slopes[:, -1:]) / probes[..., None]).mT.nan_to_num(0, 0, 0))
+    jacobians = frozen(
+        ((slopes[:, :-1] - slopes[:, -1:]) / probes[..., None]).mT.nan_to_num(0, 0, 0)
+    )
 
     def resolvent(h: Tensor) -> Callable[[Tensor], Tensor]:
         matrices = inverses(eye - h[..., None] * jacobians)
@@ -84,7 +86,9 @@ class LinearPart:
         )
         jacobian = ((ahead - behind).T / (2 * probes)).nan_to_num(0, 0, 0).double().cpu()
         diagonal = jacobian.diagonal()
-        if ((jacobian + jacobian.T) / 2 - diagonal.diag()).abs().sum(1).max() < diagonal.abs().max() / 20:
+        if ((jacobian + jacobian.T) / 2 - diagonal.diag()).abs().sum(
+            1
+        ).max() < diagonal.abs().max() / 20:
             return cls((-diagonal).clamp(min=0).to(point))
         values, modes = torch.linalg.eigh((jacobian + jacobian.T) / 2)
         inverse = modes.T

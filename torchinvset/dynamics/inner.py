@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -16,10 +16,11 @@ from ..kernels.scan import Scan, Spans
 from .adopt import adopt
 from .effort import DENSE_DIMS, Effort
 from .engine import Engine, linked
+from .flow import Flow
 from .generated import CompiledEngine
 from .numpy_map import NumpyMap, with_gradient
 from .plane import Plane
-from .scheme import TooStiff
+from .scheme import Problem, TooStiff
 from .selection import Engines
 
 _SAMPLES = 131  # or one more in as many dimensions, so that a transposed output cannot pass
@@ -89,11 +90,11 @@ class InnerMap:
         return images.to(points.dtype).contiguous().view(points.shape)
 
     @torch.no_grad()
-    def stays_inside(self, points: Tensor) -> Tensor:
+    def stays_inside(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
         """Whether the trajectory from each of `(n, d)` points to its image stays in the cube."""
         self.effort.evaluations += len(points)
-        excursions = self._run(lambda engine: engine.images(linked(points), watch=True))[:, -1]
-        return excursions <= 1 + self.jump
+        ends = self._run(lambda engine: engine.images(linked(points, durations), watch=True))
+        return ends.abs().amax(1) <= 1 + self.jump
 
     @torch.no_grad()
     def velocities(self, points: Tensor) -> Tensor:
@@ -114,6 +115,20 @@ class InnerMap:
             given = links[rows := spans.rows()].to(self.frame.device)
             outputs[rows, : self.dim] = self(given[:, :-1], given[:, -1]).to(outputs.device)
 
+    @cached_property
+    def backward(self) -> InnerMap:
+        """A `continuous` map's inverse. Its effort counts as this one's."""
+        ode = cast(Problem, self._engine.ode)
+        options: dict[str, Any] = {"tolerance": ode.tolerance, "max_steps": ode.max_steps}
+        flow = Flow(lambda x: ode.velocity(x[:, 0], x), -ode.T, method="implicit", **options)
+        inverse = InnerMap(flow, self.frame)
+        inverse.effort = self.effort
+        return inverse
+
+    @property
+    def stiff(self) -> bool:
+        return bool(self._engine.ode and self._engine.ode.method != "explicit")
+
     @property
     def program(self) -> Program | None:
         """See `CompiledEngine.program`."""
@@ -126,7 +141,9 @@ class InnerMap:
         step, count = self.noise**0.5, directions.shape[-2] + 1
         probes = torch.cat([points[:, None], torch.add(points[:, None], directions, alpha=step)], 1)
         images = self(probes, durations.repeat_interleave(count), rough)
-        return (wrap(images[:, 1:] - images[:, :1], self.periodic) / step).nan_to_num_(0.0, 0.0, 0.0)
+        return (wrap(images[:, 1:] - images[:, :1], self.periodic) / step).nan_to_num_(
+            0.0, 0.0, 0.0
+        )
 
     def jacobians(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
         """The `(..., d, d)` Jacobians at points of the cube. Only the cube is sampled."""

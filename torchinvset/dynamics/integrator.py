@@ -40,13 +40,18 @@ def integrate(
 def _stiffly(problem: Problem, start: Tensor, durations: Tensor, rates: Tensor) -> Tensor:
     """Begin again with stiff trajectories. Each that a constant Jacobian explains gets that."""
     ends, explained = start.clone(), torch.zeros_like(rates, dtype=torch.bool)
-    if start.shape[1] > SMALL_JACOBIAN and (linear := (problem := problem.by("semilinear", start)).linear):
+    if start.shape[1] > SMALL_JACOBIAN and (
+        linear := (problem := problem.by("semilinear", start)).linear
+    ):
         explained = rates < 2 * linear.rates.max() * (problem.T * durations[:, 0]).abs()
         try:
             ends[explained] = integrate(problem, start[explained], durations[explained])
         except TooStiff:
             explained[:] = False
-    problem, size = replace(problem, method="implicit", linear=None), _JACOBIAN_ENTRIES // start.shape[1] ** 2 + 1
+    problem, size = (
+        replace(problem, method="implicit", linear=None),
+        _JACOBIAN_ENTRIES // start.shape[1] ** 2 + 1,
+    )
     for rows in (~explained).nonzero()[:, 0].split(size):
         ends[rows] = integrate(problem, start[rows], durations[rows])
     return ends

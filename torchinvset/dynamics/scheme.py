@@ -119,7 +119,9 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
     else:  # a stiff field damps its rounding errors, and extrapolation magnifies them
         noise = 300 * eps * x.abs().amax(1, keepdim=True).expand_as(x)
     travelled, rate, step = torch.zeros_like(x), zero + torch.inf, zero + _FIRST_STEP
-    return State(x, x, travelled, noise + _NOISE_FLOOR, direction, rate, zero, step, zero, zero, zero)
+    return State(
+        x, x, travelled, noise + _NOISE_FLOOR, direction, rate, zero, step, zero, zero, zero
+    )
 
 
 def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
@@ -202,7 +204,9 @@ def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor
     allowed = _allowed(problem, state, after, sizes)
     estimate = _lasting(problem, state, h, size, estimate)
     error = squared_length((estimate / allowed).double()).sqrt().nan_to_num(torch.inf)
-    return _Trial(after, error, error ** (-1 / implicit.order_for(problem.tolerance)), stages, state)
+    return _Trial(
+        after, error, error ** (-1 / implicit.order_for(problem.tolerance)), stages, state
+    )
 
 
 def _extrapolated(
@@ -224,9 +228,12 @@ def _travelled(state: State, after: Tensor) -> Tensor:
 
 def _allowed(problem: Problem, state: State, after: Tensor, most: Tensor | None = None) -> Tensor:
     """Measured against the distance travelled, the error has neither units nor an origin."""
-    tolerance, scale = max(problem.tolerance, 8 * torch.finfo(after.dtype).eps), _travelled(state, after)
+    tolerance, scale = (
+        max(problem.tolerance, 8 * torch.finfo(after.dtype).eps),
+        _travelled(state, after),
+    )
     scale = scale if most is None else scale.minimum(most)
-    if problem.box and (problem.linear or most is not None):  # fast modes may hardly move
+    if problem.box and problem.linear:  # fast modes may hardly move
         scale = scale + problem.box[1].nan_to_num(0, 1) / _DAMPED
     return state.noise + tolerance * scale
 

@@ -87,7 +87,9 @@ class Engines:
         points = points[in_cube(points)] if in_cube(points).any() else self._samples[:_MEASURED]
         operations, turns = engine.operations, engine.turns
         engine.images(linked(points))
-        return Choice(engine, words, (engine.operations - operations) / len(points), engine.turns - turns)
+        return Choice(
+            engine, words, (engine.operations - operations) / len(points), engine.turns - turns
+        )
 
     def _compiled(self, plain: Engine) -> tuple[Engine, str]:
         f, frame = self._f, self._frame
@@ -158,7 +160,15 @@ class _CompiledFlows:
         self._engines: dict[Any, CompiledEngine] = {}
 
     def __call__(self, flow: Flow, rows: Tensor) -> Tensor:
-        key = (flow.field, flow.T, flow.t0, flow.tolerance, flow.max_steps, flow.method, rows.shape[1])
+        key = (
+            flow.field,
+            flow.T,
+            flow.t0,
+            flow.tolerance,
+            flow.max_steps,
+            flow.method,
+            rows.shape[1],
+        )
         if torch.is_grad_enabled() or not isinstance(flow.field, Hashable):
             return integrate(flow._problem(rows), rows)
         if key not in self._engines:

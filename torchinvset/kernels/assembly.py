@@ -132,13 +132,20 @@ class Writer:
         """Products with one matrix share their arrays, since their entries are read at once."""
         rows, length = program.matrices[program.code[node[1]][1]].shape
         vector, blocks, matrix = self.vector, -(-rows // BLOCK), f"%n{node[1]}"
-        for line in f"{matrix}.in = alloca {vector}, i64 {length}", f"{matrix}.out = alloca {vector}, i64 {blocks * BLOCK}":
+        for line in (
+            f"{matrix}.in = alloca {vector}, i64 {length}",
+            f"{matrix}.out = alloca {vector}, i64 {blocks * BLOCK}",
+        ):
             self.arrays += [line] * (line not in self.arrays)
         for place, operand in enumerate(node[2:]):
-            self.lines.append(f"{name}.{place} = getelementptr {vector}, ptr {matrix}.in, i64 {place}")
+            self.lines.append(
+                f"{name}.{place} = getelementptr {vector}, ptr {matrix}.in, i64 {place}"
+            )
             self.lines.append(f"store {vector} %n{operand}, ptr {name}.{place}, align 8")
         self.lines.append(f"{name} = getelementptr {vector}, ptr {matrix}.out, i64 0")
-        self.lines.append(f"call void @product(ptr {matrix}, i64 {blocks}, i64 {length}, ptr {matrix}.in, ptr {name})")
+        self.lines.append(
+            f"call void @product(ptr {matrix}, i64 {blocks}, i64 {length}, ptr {matrix}.in, ptr {name})"
+        )
         self.declarations.add(product_function(self.width))
 
     def _select(self, name: str, names: list[str], compared: bool) -> None:

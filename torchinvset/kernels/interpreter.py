@@ -87,7 +87,9 @@ class Listing:
         rows = range(len(blocks) * BLOCK)
         targets = [self._column.get(entries.get(row, -1), self._spare) for row in rows]
         self._words += [_CODES["product"], len(blocks), len(vector), blocks.ctypes.data]
-        self._words += [LANES * self._column[each] for each in vector] + [LANES * each for each in targets]
+        self._words += [LANES * self._column[each] for each in vector] + [
+            LANES * each for each in targets
+        ]
         self._run = (-1, 0)
 
     def _instruction(self, op: str, *columns: int) -> None:
@@ -224,4 +226,6 @@ br i1 %{name}.more, label %{name}, label %{name}.done
 
 
 def _word(name: str, words: str, place: int | str) -> str:
-    return f"{name}.at = getelementptr i64, ptr {words}, i64 {place}\n{name} = load i64, ptr {name}.at"
+    return (
+        f"{name}.at = getelementptr i64, ptr {words}, i64 {place}\n{name} = load i64, ptr {name}.at"
+    )

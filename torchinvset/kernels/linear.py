@@ -34,9 +34,14 @@ def as_matrix(function: Callable[..., Tensor], like: list[Tensor]) -> tuple[np.n
     sizes = [words(each).numel() for each in like]
 
     def applied(vector: Tensor) -> Any:
-        parts = (part.view(words(each).shape) for part, each in zip(vector.split(sizes), like, strict=True))
+        parts = (
+            part.view(words(each).shape)
+            for part, each in zip(vector.split(sizes), like, strict=True)
+        )
         given = [
-            (torch.view_as_complex(part.clone()) if each.is_complex() else part.clone()).to(each.dtype)
+            (torch.view_as_complex(part.clone()) if each.is_complex() else part.clone()).to(
+                each.dtype
+            )
             for part, each in zip(parts, like, strict=True)
         ]
         return words(function(*given)).double().flatten().numpy()
@@ -44,7 +49,9 @@ def as_matrix(function: Callable[..., Tensor], like: list[Tensor]) -> tuple[np.n
     vector = torch.zeros(sum(sizes), dtype=torch.float64, device="cpu")
     offset = applied(vector)
     if max(len(offset), len(vector)) > LONGEST:
-        raise Untraceable(f"it has a linear operation of {len(offset):,} by {len(vector):,} numbers")
+        raise Untraceable(
+            f"it has a linear operation of {len(offset):,} by {len(vector):,} numbers"
+        )
     # A large probe keeps the offset's rounding out of the columns.
     probe, matrix = 2.0**60 if offset.any() else 1.0, np.empty((len(vector), len(offset)))
     for column in range(len(vector)):
@@ -62,7 +69,9 @@ def times(builder: Builder, matrix: np.ndarray, offset: np.ndarray, vector: list
         sums = [[] for _ in matrix]
         for row, column in zip(*matrix.nonzero(), strict=True):
             weight, term = matrix[row, column], vector[column]
-            sums[row].append(term if weight == 1 else builder.emit("mul", term, builder.constant(weight)))
+            sums[row].append(
+                term if weight == 1 else builder.emit("mul", term, builder.constant(weight))
+            )
     nodes = []
     for parts, constant in zip(sums, offset, strict=True):
         total, *others = parts + [builder.constant(constant)] if constant or not parts else parts

@@ -89,8 +89,13 @@ class Scan:
                 outputs[places[moved > 0]] = output[moved > 0]
                 places, left = places + direction * moved, left - moved
             if (done := left == 0 if stop is None else stop | (left == 0)).any():
-                states[rows[done]], taken[rows[done]] = current[done], (spans.counts[rows] - left)[done]
-                rows, places, left, current = (each[~done] for each in (rows, places, left, current))
+                states[rows[done]], taken[rows[done]] = (
+                    current[done],
+                    (spans.counts[rows] - left)[done],
+                )
+                rows, places, left, current = (
+                    each[~done] for each in (rows, places, left, current)
+                )
         return taken
 
 

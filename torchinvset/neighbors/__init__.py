@@ -40,9 +40,13 @@ class Neighbors:
         return self.backend == "keops" or (self.backend == "auto" and points.is_cuda)
 
     def grid(self, like: Tensor, radius: float) -> Grid | None:
-        """An empty grid for such points, unless they are on a GPU or KeOps was asked for."""
-        usable = not (like.is_cuda or self.uses_keops(like))
-        return Grid(like.detach(), radius, self.periodic) if usable else None
+        """An empty grid for such points, unless they are on a GPU or KeOps was asked for.
+
+        In many dimensions a radius can be as large as the cloud is wide along any one axis.
+        """
+        if like.is_cuda or self.uses_keops(like) or (like.shape[1] > LEADING and radius > 0.5):
+            return None
+        return Grid(like.detach(), radius, self.periodic)
 
     def index(self, points: Tensor) -> Index:
         """A search structure over one or more finite `(n, d)` points."""

@@ -39,7 +39,10 @@ def _sweep(
             for j in range(nearest.shape[1]):
                 if distances[centre, j] > radius:
                     break
-                gain, reaches = gain + bare[nearest[centre, j]], reaches or nearest[centre, j] == point
+                gain, reaches = (
+                    gain + bare[nearest[centre, j]],
+                    reaches or nearest[centre, j] == point,
+                )
             if reaches and gain >= most:
                 best, most = centre, gain
         for j in range(nearest.shape[1]):

@@ -11,9 +11,11 @@ from ..box import wrap
 from . import Neighbors
 from .balls import centres
 from .principal import principal_axes
+from .wide import LEADING
 
 _RIVALS = 8  # neighbours compared at once; a voxel grid has already removed the crowds
 _SCRAMBLE = 0x61C8864680B583EB  # odd, so multiplying by it, with overflow, permutes the integers
+_WIDE_BATCH = 1024  # points in many dimensions that are compared with each other
 _PER_BALL = 10  # points for each one chosen: more would hardly make the choice more even
 
 
@@ -44,6 +46,14 @@ def thin(points: Tensor, radius: float, neighbors: Neighbors, *, in_order: bool 
     if len(points) > 1 and (grid := neighbors.grid(points, radius)) is not None:
         return grid.admit(points, radius)
     active = torch.arange(len(points), device=points.device)
+    if points.shape[1] > LEADING and len(points) > _WIDE_BATCH:  # which has no voxels to share
+        rows = thin(points[:_WIDE_BATCH], radius, neighbors, in_order=in_order)
+        for more in active.split(_WIDE_BATCH)[1:]:
+            more = more[
+                neighbors.index(points[rows]).query(points[more], 1, radius)[0][:, 0].isinf()
+            ]
+            rows = torch.cat([rows, more[thin(points[more], radius, neighbors, in_order=in_order)]])
+        return rows
     kept = torch.zeros_like(active, dtype=torch.bool)
     while len(active):
         leaders = voxel_leaders(points, radius)

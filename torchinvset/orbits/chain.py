@@ -60,7 +60,7 @@ class Chain:
     def worst_defects(self, spans: Spans, stale: Tensor) -> Tensor:
         """A link that stretches rounding past the tolerance has its defect divided by that."""
         self.linearize(spans, stale)
-        rounding = self._f.frame.rounding / self._f.tolerance
+        rounding = (self._f.noise if self._f.stiff else self._f.frame.rounding) / self._f.tolerance
         states = self.points.new_zeros(len(spans.first), self._dim + 3)
         states[:, : self._dim], states[:, -1] = self.points[spans.first], rounding
         self._passes[0](states, self._known, self._table[:, :0], spans)

@@ -34,7 +34,11 @@ class Frames:
         self._f, self._size = f, size
         self._reduced = reduced = Chain(f, points.new_zeros(len(points), size), ())
         self.device, self.points = reduced.device, points.to(reduced.device, copy=True)
-        self.durations, self.shifts, self.freedom = reduced.durations, reduced.shifts, reduced.freedom
+        self.durations, self.shifts, self.freedom = (
+            reduced.durations,
+            reduced.shifts,
+            reduced.freedom,
+        )
         self.end_at = reduced.end_at
         #: At each orbit's first row: whether its frames have too few vectors.
         self.outgrown = torch.zeros_like(self.freedom, dtype=torch.bool)
@@ -48,7 +52,9 @@ class Frames:
         images = f(*self._links(rows)).to(self.device)
         defects = wrap(images.sub_(self.points.index_select(0, rows + 1)), f.periodic)
         self._defects.index_copy_(0, rows + 1, defects)
-        worst = defects.new_zeros(len(spans.first)).masked_fill(self.outgrown[spans.first], math.inf)
+        worst = defects.new_zeros(len(spans.first)).masked_fill(
+            self.outgrown[spans.first], math.inf
+        )
         owners = repeated(torch.arange(len(worst), device=self.device), links.counts)
         return worst.scatter_reduce_(0, owners, defects.abs_().amax(1).nan_to_num(math.inf), "amax")
 
@@ -67,7 +73,9 @@ class Frames:
         frames = self._linearize(spans, self._table()[last], closed=True)
         turn, link = frames[spans.first] @ frames[last].mT, self._reduced.linearized[last - 1]
         jacobians = turn @ link[:, size:].view(-1, size, size)
-        self._reduced.linearized[last - 1] = torch.cat([times(turn, link[:, :size]), jacobians.flatten(1)], 1)
+        self._reduced.linearized[last - 1] = torch.cat(
+            [times(turn, link[:, :size]), jacobians.flatten(1)], 1
+        )
         self._reduced.step_closed(spans, damping, times(frames[spans.first], velocity))
         self.points[spans.first] = self.points[last]
         self._move(spans.rows(), frames)
@@ -99,7 +107,9 @@ class Frames:
         """Sweep, which moves the points, fills in the reduced chain, and gives the frames."""
         f, size, dim, rows = self._f, self._size, self._f.dim, spans.rows()
         packed, free = Spans.packed(spans.counts), self.freedom[rows, None] > 1e-9
-        items = torch.cat([self.points[rows], self._defects[rows], self.durations[rows, None], free], 1)
+        items = torch.cat(
+            [self.points[rows], self._defects[rows], self.durations[rows, None], free], 1
+        )
         outputs = items.new_empty(len(rows), (dim + size) * (size + 1))
         states = torch.cat([torch.zeros_like(seeds[:, :1]), seeds], 1).flatten(1)
         (sweep := _sweep(f, size))(states, items, outputs, packed)
@@ -175,12 +185,16 @@ def _sweep(f: InnerMap, size: int) -> Scan:
         images = tangents(point, torch.cat([move / length, frame], 1), duration[:, 0])
         # A little of the old frame stays, so that a map that forgets cannot empty it.
         state = torch.cat([images[:, :1] * length, images[:, 1:] + probe * frame], 1)
-        return Step(state.flatten(1), torch.cat([moved, frame.flatten(1), along, jacobian.flatten(1)], 1))
+        return Step(
+            state.flatten(1), torch.cat([moved, frame.flatten(1), along, jacobian.flatten(1)], 1)
+        )
 
     if (key := ("sweep", size)) not in f.kernels:
         f.kernels[key] = Scan(step)
         if f.program and dim * size**2 <= _COMPILED:
             ones = torch.ones(1, dim * (size + 2), dtype=torch.float64, device="cpu")
             with suppress(Untraceable):
-                f.kernels[key] = CompiledScan(step, ones[:, : dim * (size + 1)], ones[:, : 2 * dim + 2])
+                f.kernels[key] = CompiledScan(
+                    step, ones[:, : dim * (size + 1)], ones[:, : 2 * dim + 2]
+                )
     return f.kernels[key]

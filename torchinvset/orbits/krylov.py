@@ -54,7 +54,9 @@ def _newton_step(f: InnerMap, points: Tensor, defects: Tensor, durations: Tensor
     basis, hessenberg, _ = _arnoldi(f, product, defects, _MOST, _FORCING)
     size = defects.norm(dim=1, keepdim=True)
     normal = hessenberg.mT @ hessenberg
-    normal.diagonal(dim1=1, dim2=2).add_(defects.abs().amax(1, keepdim=True).clamp(max=1) ** 2 + 1e-30)
+    normal.diagonal(dim1=1, dim2=2).add_(
+        defects.abs().amax(1, keepdim=True).clamp(max=1) ** 2 + 1e-30
+    )
     weights = torch.linalg.solve_ex(normal, -size * hessenberg[:, 0])[0].nan_to_num(0, 0, 0)
     return times(basis.mT, weights)
 
@@ -94,9 +96,17 @@ def _arnoldi(
     A row ends when its space is invariant, or when GMRES would leave `forcing` of its start.
     """
     count, most = len(starts), min(most, f.dim)
-    basis, rows = starts.new_empty(most + 1, count, f.dim), torch.arange(count, device=starts.device)
+    basis, rows = (
+        starts.new_empty(most + 1, count, f.dim),
+        torch.arange(count, device=starts.device),
+    )
     hessenberg, null = starts.new_zeros(count, most + 1, most), starts.new_zeros(count, most + 1)
-    basis[0], null[:, 0], used, largest = normalize(starts, eps=1e-300), 1, rows * 0, null[:, 1].clone()
+    basis[0], null[:, 0], used, largest = (
+        normalize(starts, eps=1e-300),
+        1,
+        rows * 0,
+        null[:, 1].clone(),
+    )
     for size in range(1, most + 1):
         known = basis[:size, rows].transpose(0, 1)
         vectors, shares = product(rows, known[:, -1]), known.new_zeros(len(rows), size)
@@ -111,7 +121,9 @@ def _arnoldi(
         null[rows, size] = -(null[rows, :size] * shares).sum(1) / left
         f.effort.solving += len(rows) * size * f.dim / 10
         f.effort.turns += 1
-        rows = rows[(left > 100 * f.noise**0.5 * largest[rows]) & ~(forcing * null[rows].norm(dim=1) > 1)]
+        rows = rows[
+            (left > 100 * f.noise**0.5 * largest[rows]) & ~(forcing * null[rows].norm(dim=1) > 1)
+        ]
         if not len(rows):
             break
     return basis[:size].transpose(0, 1), hessenberg[:, : size + 1, :size], used

@@ -24,6 +24,7 @@ from .recurrence import return_times
 _CHUNK = {"cpu": 2**17, "cuda": 2**22}  # Jacobian entries at a time; a CPU is fastest in its cache
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
 _MOST_VECTORS = 64  # in a frame: a little more than the unstable directions that an orbit may have
+_FEW_VECTORS = 8
 _NEAR_PLANE = 0.01  # a guess this near to an invariant plane is taken to mean an orbit in it
 _HELD = 1e-3  # the freedom of a point that should hardly move
 
@@ -55,6 +56,8 @@ class Newton:
     #: the defects are not pressed far below the tolerance.
     reach: float = math.inf
     damped: bool = True
+    #: Every orbit gets the frames that it needs. Otherwise only a few get large, costly ones.
+    insist: bool = False
 
     def solve(self, f: InnerMap, guesses: Paths, held: Tensor | None = None) -> Solution:
         """`held` has a time for each orbit at which it should move as little as it can."""
@@ -68,14 +71,22 @@ class Newton:
             rows, fixed = rows[counts != 2], rows[counts == 2]
             self._solve_fixed(f, found, fixed)
         if plane := f.plane:
-            rows, flat = _apart_and_on(plane, found.paths, rows, f.jump if self.pin_start else math.inf)
-            self._solve(f, found, flat, held, lambda points: FlatFrames(f, points, plane), f.dim // 2)
+            rows, flat = _apart_and_on(
+                plane, found.paths, rows, f.jump if self.pin_start else math.inf
+            )
+            self._solve(
+                f, found, flat, held, lambda points: FlatFrames(f, points, plane), f.dim // 2
+            )
         # Each orbit gets as many vectors as it turns out to need.
         most = min(f.dim, _MOST_VECTORS // 4 if self.closed else _MOST_VECTORS)
         size = (2 + f.continuous + 2 * self.closed) / 2
         while len(rows) and size < most:
             size = min(int(2 * size), most)
-            rows = self._solve(f, found, rows, held, partial(Frames, f, size=size), f.dim * size // 32)
+            if not self.insist:
+                rows = rows[: max(len(counts) * _FEW_VECTORS**2 // size**2, 1)]
+            rows = self._solve(
+                f, found, rows, held, partial(Frames, f, size=size), f.dim * size // 32
+            )
         return found
 
     def _solve(
@@ -84,7 +95,9 @@ class Newton:
     ) -> Tensor:  # fmt: skip
         """Solve these orbits of `found` in place, and return those that outgrew their frames."""
         paths, device, outgrown = found.paths, orbits.device, [orbits[:0]]
-        for part in batches(paths.counts[orbits], _CHUNK[device.type] // max(entries, 1), fewest=16):
+        for part in batches(
+            paths.counts[orbits], _CHUNK[device.type] // max(entries, 1), fewest=16
+        ):
             chain = chain_of(paths[which := orbits[part]].values)
             spans = Spans.packed(paths.counts[which].to(chain.device))
             if held is not None:
@@ -104,7 +117,11 @@ class Newton:
         rows, values = found.paths.first[orbits], found.paths.values
         settings = (self.duration, self.steps, self.patience, self.tolerance)
         points, worst = krylov.fixed_points(f, values[rows], *settings)
-        values[rows], values[rows + 1], found.arrived[orbits] = points, points, worst <= self.tolerance
+        values[rows], values[rows + 1], found.arrived[orbits] = (
+            points,
+            points,
+            worst <= self.tolerance,
+        )
 
     def _iterate(self, f: InnerMap, chain: Chain | Frames, spans: Spans, freedom: float) -> Tensor:
         self._prepare(chain, spans)
@@ -164,14 +181,18 @@ class Newton:
 def _apart_and_on(plane: Plane, paths: Paths, rows: Tensor, exact: float) -> tuple[Tensor, Tensor]:
     """Those of these orbits that stray from the plane, and those that can be moved into it."""
     offsets = plane.offsets(paths.values).abs_().amax(1)
-    near = (paths.first_time(offsets > _NEAR_PLANE) == paths.counts) & (offsets[paths.first] <= exact)
+    near = (paths.first_time(offsets > _NEAR_PLANE) == paths.counts) & (
+        offsets[paths.first] <= exact
+    )
     return rows[~near[rows]], rows[near[rows]]
 
 
 def nudged(f: InnerMap, guesses: Paths, steps: int = 1) -> Paths:
     """The pseudo-orbits after a step or two, which show cheaply where a solve would take them."""
     if f.dim > DENSE_DIMS:
-        return Newton(f.tolerance, steps, reach=f.tolerance**0.5, damped=False).solve(f, guesses).paths
+        return (
+            Newton(f.tolerance, steps, reach=f.tolerance**0.5, damped=False).solve(f, guesses).paths
+        )
     chain = Chain(f, guesses.values, f.periodic)
     spans = Spans.packed(guesses.counts.to(chain.device))
     chain.end_at(spans.last)
@@ -184,7 +205,7 @@ def nudged(f: InnerMap, guesses: Paths, steps: int = 1) -> Paths:
 
 def project(f: InnerMap, orbits: Tensor) -> Tensor:
     """Move `(B, L, d)` pseudo-orbits onto true orbits, in place, and say which arrived."""
-    found = Newton(f.tolerance, 32, 2 * _PATIENCE).solve(f, Paths.of(orbits))
+    found = Newton(f.tolerance, 32, 2 * _PATIENCE, insist=True).solve(f, Paths.of(orbits))
     orbits.copy_(found.paths.values.view(orbits.shape))
     return found.arrived
 

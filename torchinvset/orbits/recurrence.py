@@ -6,6 +6,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..base.randomness import Random
 from ..box import wrap
@@ -40,10 +41,14 @@ def stationary(samples: Tensor, noise: float, periodic: tuple[int, ...], random:
     samples = samples + noise * random.uniform(*samples.shape)
     _, sizes, axes = torch.linalg.svd(samples := samples - samples.mean(1, keepdim=True), False)
     whitened = samples @ axes.mT / sizes.clamp(min=10 * noise * SAMPLES**0.5)[:, None]
+    whitened = whitened[..., : SAMPLES // 4]
     times, lags = torch.arange(SAMPLES, device=samples.device), []
     for part in whitened.split(16):
         distances = torch.cdist(part, part)
         distances.diagonal(dim1=1, dim2=2).fill_(math.inf)
         lags.append((distances.argmin(2) - times).abs().double().mean(1))
     # In random order the mean lag is a third of the samples. A quarter is four deviations less.
-    return torch.cat(lags) > SAMPLES / 4
+    # Among dozens of axes one slow one hardly decides who is nearest, but time is its multiple.
+    clock = normalize(times - times.double().mean(), dim=0).to(whitened)
+    trend = (clock @ whitened).square().sum(1)
+    return (torch.cat(lags) > SAMPLES / 4) & (trend < 3 / 4)

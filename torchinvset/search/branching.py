@@ -56,7 +56,9 @@ def aimed(search: Search, parents: Tensor, routes: Paths) -> Finds:
     steps = rates.windows(search, search.graph.efolding(parents)[:, 0], 2 * search.pool.resolution)
     steps = rates.lookback(search, parents, steps)
     long = steps > (most := max(search.several(FEW * SHORT), SHORT))
-    departure, missed = _departures(search, parents, routes, steps.where(~long, min(2 * SHORT, most)))
+    departure, missed = _departures(
+        search, parents, routes, steps.where(~long, min(2 * SHORT, most))
+    )
     yield from released(search, departure, _spreading_steps(search, departure))
     rows = (long & missed).nonzero()[:, 0]
     if len(rows := search.affordable(rows[search.pool.vacant(routes.tails[rows])], steps)):

@@ -11,26 +11,45 @@ from ..box import wrap
 from ..dynamics.effort import DENSE_DIMS
 from ..dynamics.inner import InnerMap
 from ..kernels.scan import Spans
+from ..orbits import equilibria
 from ..orbits.chain import products
 from ..orbits.graph import Stretches
 from ..orbits.krylov import leading_multipliers
 from ..orbits.newton import Newton, closed_at_return, cycles
 from ..orbits.paths import Paths
-from .finds import Find, Finds, shifted_ends, stay_between
+from .finds import Find, Finds, Missing, Sources, shifted_ends, stay_between
 from .state import Search
-from .tuning import SHORT, SLOWEST
+from .tuning import AT_ONCE, SHORT, SLOWEST
 
 
-def fixed_points(search: Search, starts: Tensor, radius: float) -> Find:
+def fixed_points(search: Search, starts: Tensor, radius: float) -> Finds:
     """The fixed points that the starts lead to, `radius` from the pool and from each other."""
     f, pool = search.f, search.pool
-    # Over a short time a flow is nearly linear, so Newton's method reaches much further.
-    newton = Newton(f.tolerance, steps=32, closed=True, duration=1 / SHORT if f.continuous else 1)
-    paths, arrived, _ = newton.solve(f, Paths.of(starts[:, None].expand(-1, 2, -1)))
-    points = paths.heads[arrived]
-    points = cycles(f, points[pool.novel(points, radius), None])
+    if f.continuous and (f.stiff or f.dim > DENSE_DIMS):
+        points = equilibria.zeros(f, starts[: max(int(AT_ONCE * 4 / f.dim**2), 4)])
+        points = points[pool.novel(points, radius)]
+        yield from _too_repelling(f, points)
+    else:
+        # Over a short time a flow is nearly linear, so Newton's method reaches much further.
+        newton = Newton(f.tolerance, 32, closed=True, duration=1 / SHORT if f.continuous else 1)
+        paths, arrived, _ = newton.solve(f, Paths.of(starts[:, None].expand(-1, 2, -1)))
+        points = paths.heads[arrived]
+        points = points[pool.novel(points, radius)]
+    points = cycles(f, points[:, None])
     paths = Paths.of(points[pool.novel(points[:, 0], radius)].repeat(1, 2, 1))
-    return _as_stretches(search, paths, paths.first, paths.values.new_ones(len(paths)))
+    yield _as_stretches(search, paths, paths.first, paths.values.new_ones(len(paths)))
+
+
+def _too_repelling(f: InnerMap, points: Tensor) -> Finds:
+    """If one step blows rounding up to the box's size, no orbit can keep to a weaker direction."""
+    rates = torch.linalg.eigvals(equilibria.jacobians(f, points).cpu()).real
+    unstable, violent = (rates > 0).sum(1), rates.amax(1) > -math.log(f.noise)
+    yield Sources(points[(violent & (unstable == f.dim) & (unstable > 1)).to(points.device)])
+    if len(rates := rates[violent & (unstable > 1) & (unstable < f.dim)]):
+        yield Missing(
+            f"an equilibrium repels by a factor of e^{rates.max():.0f} in one step T, so only the "
+            "fastest orbits that leave it can be followed, and not those between them"
+        )
 
 
 def closed(
@@ -47,7 +66,7 @@ def closed(
     if len(rows := rows[pool.novel(paths.values[rows])]):
         yield _as_stretches(search, paths, rows, durations)
     if len(rows := pool.novel(resting)):
-        yield fixed_points(search, resting[rows], pool.resolution)
+        yield from fixed_points(search, resting[rows], pool.resolution)
 
 
 def _as_stretches(search: Search, paths: Paths, novel: Tensor, durations: Tensor) -> Find:

@@ -34,7 +34,20 @@ class Undecided(NamedTuple):
     points: Tensor
 
 
-Finds = Iterator[Find | Sites | Undecided]
+class Missing(NamedTuple):
+    """Why a piece of the set that must be there cannot be found."""
+
+    reason: str
+
+
+class Sources(NamedTuple):
+    """Equilibria that repel in every direction, and too strongly for orbits to be run forward."""
+
+    points: Tensor
+
+
+Finding = Find | Sites | Undecided | Missing | Sources
+Finds = Iterator[Finding]
 
 
 def shifted_ends(f: InnerMap, paths: Paths, durations: Tensor, tick: int) -> Tensor:

@@ -12,7 +12,7 @@ from ..box import in_cube
 from ..kernels.scan import Spans
 from ..neighbors.nets import thin
 from ..orbits.paths import batches
-from .finds import Find, Sites, Undecided
+from .finds import Find, Finding, Missing, Sources, Undecided
 from .proposers import slide
 from .schedule import Schedule
 from .state import Search
@@ -72,19 +72,29 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Progr
     findings.saturated = True
 
 
-def admit(search: Search, finds: Iterable[Find | Sites | Undecided]) -> Tensor:
-    """Take in what was found. Returns the new sites beside which more may be missing."""
+def admit(search: Search, finds: Iterable[Finding], room: int | None = None) -> Tensor:
+    """Take in what was found. Returns the new sites beside which more may be missing.
+
+    With `room`, the pool is coarsened as soon as it has far more points than that.
+    """
     pool, gaps = search.pool, [search.pool.sites[:0]]
     for find in finds:
-        if isinstance(find, Undecided):
-            search.undecided = torch.cat([search.undecided, find.points])
-            continue
-        sites, points = (
-            _stored(search, find) if isinstance(find, Find) else _novel(search, find.sites)
-        )
-        if len(sites):
-            gaps.append(sites[pool.vacant(points, search.gap)])
-            pool.add(sites, points)
+        match find:
+            case Missing(reason):
+                search.findings.incomplete = reason
+            case Sources(points):
+                search.findings.sources += points.tolist()
+            case Undecided(points):
+                search.undecided = torch.cat([search.undecided, points])
+            case _:
+                new = (
+                    _stored(search, find) if isinstance(find, Find) else _novel(search, find.sites)
+                )
+                if len(new[0]):
+                    gaps.append(new[0][pool.vacant(new[1], search.gap)])
+                    pool.add(*new)
+        if room:
+            _fit(search, room)
     return torch.cat(gaps)
 
 
@@ -147,4 +157,8 @@ def _fit(search: Search, target: int) -> None:
     pool = search.pool
     if len(pool) > (2 if search.f.effort.thrift == 1 else 1.3) * target:
         while len(pool) > target:
-            pool.coarsen(pool.resolution * max(1.1, (len(pool) / target) ** (1 / search.f.dim)))
+            # In a thick set the count hardly falls before the radius reaches a typical neighbour.
+            some = pool.points[:: len(pool) // target + 1]
+            apart = search.neighbors.index(some).query(some[:OUTLINE], 2)[0][:, 1].quantile(0.25)
+            factor = max((len(pool) / target) ** (1 / search.f.dim), 1 + 0.15 / search.f.dim**0.5)
+            pool.coarsen(max(pool.resolution * factor, float(apart)))

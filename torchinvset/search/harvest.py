@@ -8,16 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..box import confine, wrap
-from ..dynamics.inner import InnerMap
+from ..box import wrap
 from ..neighbors.blocks import nearby_order
 from ..neighbors.nets import spread, top_up
-from ..orbits.newton import Newton
-from ..orbits.paths import Paths, simulated
 from ..status import Status
 from .growth import isolated
 from .state import Search
-from .tuning import AT_ONCE, HORIZONS
+from .tuning import HORIZONS
+from .witnesses import witnessed
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Har
     chosen, parts = spread(known, search.n, pool.resolution, search.neighbors), []
     untested = chosen
     while True:
-        passed, *part = _witnessed(search, sites[untested], horizon, keep_orbits)
+        passed, *part = witnessed(search, sites[untested], horizon, keep_orbits)
         parts.append(part)
         if passed.all():
             break
@@ -53,6 +51,9 @@ def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Har
         untested, chosen = rows[places[len(chosen) :]], rows[places]
     points, errors, orbits = map(torch.cat, zip(*parts, strict=True))
     status = Status.INTERRUPTED if interrupted else _status(search, points, len(rows))
+    if status == Status.CONVERGED and len(rows) < len(known):
+        if search.neighbors.nearest(points, known)[0].max() > 2 * max(search.spacing, pool.far):
+            status = Status.INCOMPLETE  # a whole part has no witnesses
     if status == Status.UNSETTLED and len(points):
         errors = _with_doubts(search, points, errors)
     spacing = _spacing(search, points, known, status)
@@ -64,45 +65,6 @@ def _horizon(search: Search) -> int:
     efolding = search.graph.efolding(search.pool.sites)[:, 0]
     steps = math.log(1000) * float(efolding.median()) if len(efolding) else 0
     return max(min(math.ceil(steps), search.several(HORIZONS[1])), HORIZONS[0])
-
-
-def _witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple[Tensor, ...]:
-    """Which sites have a witness; and of those the points, their errors, and if kept the witnesses.
-
-    The walk through a site has a few jumps. Newton's method removes them, and how far that moves
-    the point is its error.
-    """
-    f, graph, length, parts = search.f, search.graph, 2 * horizon + 1, []
-    for some in sites.split(max(1, 4 * AT_ONCE // (length * max(f.dim, 4)))):
-        steps = torch.full_like(some, horizon)
-        past, future = (graph.along(graph.walk(some, steps, way, overrun=True)) for way in (-1, 1))
-        rest = simulated(f, confine(future.tails, f.periodic), horizon + 1 - future.counts)[0]
-        walks = past.cut(0, past.counts - 1).then(future, rest.cut(1, rest.counts - 1))
-        walks.values = confine(walks.values.nan_to_num(), f.periodic)
-        passed = walks.counts == length
-        guesses = walks[passed].values.view(-1, length, f.dim)
-        orbits, arrived = _made_true(f, guesses)
-        errors = wrap(orbits[:, horizon] - guesses[:, horizon], f.periodic).norm(dim=1)
-        # A larger move means that the walk was not nearly true: it left the box between samples.
-        arrived &= errors < max(f.jump**0.5, 100 * f.jump)
-        passed[passed.clone()] = arrived
-        errors, orbits = errors[arrived].clamp(min=f.jump), orbits[arrived]
-        parts.append(
-            (passed, orbits[:, horizon].clone(), errors, orbits[: len(orbits) * keep].clone())
-        )
-    return tuple(map(torch.cat, zip(*parts, strict=True)))
-
-
-def _made_true(f: InnerMap, walks: Tensor) -> tuple[Tensor, Tensor]:
-    """The orbits, and which are true. A costly flow's get no more digits than its tolerance."""
-    orbits, true = walks.clone(), walks.new_zeros(len(walks), dtype=torch.bool)
-    if costly := f.integrates and f.effort.thrift < 1:
-        defects = wrap(f(walks[:, :-1]) - walks[:, 1:], f.periodic) * f.frame.radius
-        true = defects.norm(dim=2).amax(1) <= 2 * f.frame.unit * f.accuracy
-    newton = Newton(max(f.tolerance, f.accuracy * costly))
-    paths, arrived, _ = newton.solve(f, Paths.of(walks[rows := (~true).nonzero()[:, 0]]))
-    orbits[rows], true[rows] = paths.values.view(-1, *walks.shape[1:]), arrived
-    return orbits, true
 
 
 def _status(search: Search, points: Tensor, passed: int) -> Status:

@@ -81,7 +81,9 @@ class Outline:
     def _cloud(self) -> Tensor:
         """The later halves of short simulations, or for a map a cloud of low energy."""
         f, search = self._f, self._search
-        starts = scattered(search, search.several(search.several(FEW * STARTS)) // (1 + (f.dim > DENSE_DIMS)))
+        starts = scattered(
+            search, search.several(search.several(FEW * STARTS)) // (1 + (f.dim > DENSE_DIMS))
+        )
         if f.integrates:  # a descent would cost as much as all the rest
             paths = simulated(f, starts, HORIZONS[0])[0]
             return paths.values[paths.times >= paths.counts[paths.owners] // 2]

@@ -17,6 +17,7 @@ from ..orbits.paths import Paths, simulated
 from . import branching, cycles, settling
 from .finds import Finds, Sites
 from .joining import joined
+from .rewinding import rewound
 from .state import Search
 from .tuning import DISTANT, FEW, SHORT, SLOWEST
 
@@ -122,6 +123,12 @@ def shadow(search: Search, parents: Tensor) -> Finds:
             yield from settling.shadowed(search, links, starts, f.noise)
 
 
+def rewind(search: Search, parents: Tensor) -> Finds:
+    """Run backward from a gap nearby, to a source that is too stiff to be left forward."""
+    starts = search.graph.at(parents) + _offsets(search, len(parents))
+    yield from rewound(search, confine(starts, search.f.periodic))
+
+
 def _dephased(search: Search, sites: Tensor) -> Tensor:
     """Half of a flow's sites, moved back along their trajectories by a part of a step."""
     graph, random = search.graph, search.random
@@ -163,9 +170,15 @@ def _upstream(search: Search, targets: Tensor) -> Tensor:
     for _ in range(SHORT // 2):
         last, points = points, confine(f(points, quarter, rough=True).nan_to_num(), f.periodic)
         chords = last + shares * wrap(points - last, f.periodic)
-        distances, passed = (each.view(FEW, -1) for each in index.query(chords.flatten(0, 1), 1, search.gap))
+        distances, passed = (
+            each.view(FEW, -1) for each in index.query(chords.flatten(0, 1), 1, search.gap)
+        )
         # On a closed trajectory each passes the other, and one has to stay.
-        hit = distances.isfinite() & (passed != torch.arange(len(later), device=later.device)) & ~later
+        hit = (
+            distances.isfinite()
+            & (passed != torch.arange(len(later), device=later.device))
+            & ~later
+        )
         later[passed[hit]] = True
     return ~later
 
@@ -215,6 +228,10 @@ def _shadowed(search: Search, sites: Tensor) -> Tensor:
     return search.graph.stretches.overrun[search.graph.stretch_of(sites)] > 0
 
 
+def _has_sources(search: Search, sites: Tensor) -> Tensor:
+    return torch.full_like(sites, bool(search.findings.sources), dtype=torch.bool)
+
+
 class Proposer(NamedTuple):
     propose: Callable[[Search, Tensor], Finds]
     #: Which sites can be its parents.
@@ -237,6 +254,7 @@ PROPOSERS = {
     "branch": Proposer(branch, _unstable, vital=True, previews=True),
     "splice": Proposer(splice, _solved, previews=True),
     "settle": Proposer(settle, lambda search, sites: sites >= 0, neutral=True),
+    "rewind": Proposer(rewind, _has_sources, vital=True),
     "close": Proposer(close, _solved),
     "shadow": Proposer(shadow, _shadowed, random=False),
 }

@@ -46,7 +46,9 @@ class Queue:
         taken = 0.0
         for line, share in (self.frontier, 0.5 if len(self.sweep) else 1.0), (self.sweep, 1.0):
             weights = (search.graph.efolding(line[: int(weight) + FEW])[:, 0] + 1).cumsum(0)
-            parts.append(line[: max(search.several(FEW), int((weights <= share * weight - taken).sum()))])
+            parts.append(
+                line[: max(search.several(FEW), int((weights <= share * weight - taken).sum()))]
+            )
             taken += float(weights[len(parts[-1]) - 1]) if len(line) else 0.0
         self.frontier, self.sweep = self.frontier[len(parts[0]) :], self.sweep[len(parts[1]) :]
         parents = torch.cat(parts)
@@ -65,7 +67,10 @@ class Schedule:
             search.findings.debts[queue.name] = max(debt - credit, 0.0)
             queue.credit, queue.grace = credit - debt, self._grace(queue)
         # The previewing proposer that has lately done best may try every parent.
-        yields, previewing = search.findings.yields, [q for q in self._queues if q.proposer.previews]
+        yields, previewing = (
+            search.findings.yields,
+            [q for q in self._queues if q.proposer.previews],
+        )
         for queue in sorted(previewing, key=lambda queue: -yields.get(queue.name, 0))[:1]:
             queue.credit += max(self._sweep_work - credit, 0)
 

@@ -72,13 +72,18 @@ def rejoined(search: Search, orbits: Tensor, anchors: Pool) -> Finds:
 
 
 def _starts(search: Search) -> int:
-    return search.several(STARTS // 4 if search.f.integrates or search.f.dim > DENSE_DIMS else STARTS)
+    return search.several(
+        STARTS // 4 if search.f.integrates or search.f.dim > DENSE_DIMS else STARTS
+    )
 
 
 def _from_anywhere(search: Search) -> Finds:
     """Seeds that need no covering."""
     random, count = search.random, _starts(search)
-    yield from _from_points(search, scattered(search, search.several(FEW * STARTS) // (1 + 3 * (search.f.dim > DENSE_DIMS))))
+    yield from _from_points(
+        search,
+        scattered(search, search.several(FEW * STARTS) // (1 + 3 * (search.f.dim > DENSE_DIMS))),
+    )
     loops = scattered(search, 5 * count).view(count, 5, -1)
     rows = torch.arange(count, device=loops.device)
     loops[rows, periods := 2 + rows % 3] = loops[:, 0]
@@ -89,7 +94,9 @@ def _from_anywhere(search: Search) -> Finds:
     paths = edge_orbits(search, starts, ends, search.several(STARTS))
     # Each is on its way to the edge state at first, and has left it in the end.
     paths = paths.cut(paths.counts // 8, paths.counts - paths.counts // 4)
-    yield cycles.fixed_points(search, random.some(paths.values, FEW * len(paths)), _apart(search))
+    yield from cycles.fixed_points(
+        search, random.some(paths.values, FEW * len(paths)), _apart(search)
+    )
     yield from _lingering(search, paths[torch.arange(len(paths), device=rows.device).repeat(4)])
 
 
@@ -113,7 +120,7 @@ def _apart(search: Search) -> float:
 def _from_points(search: Search, points: Tensor) -> Finds:
     """Fixed points; where simulations end; and the cycles that they linger near on the way."""
     pool, random = search.pool, search.random
-    yield cycles.fixed_points(search, points, _apart(search))
+    yield from cycles.fixed_points(search, points, _apart(search))
     steps = search.several(STARTS)
     paths = simulated(search.f, random.some(points, 2 * _starts(search)), steps)[0]
     ends = paths.tails[paths.counts > steps]
@@ -150,7 +157,11 @@ def connections(search: Search, links: Links) -> Finds:
     """Orbits from known ground to known ground, by way of points far from it."""
     f, pool = search.f, search.pool
     cheap = not f.integrates and f.dim <= COVERED_DIMS
-    most = min(STARTS + search.n * 4**f.dim // 32, CELLS) if cheap else min(2 * _starts(search), STARTS // 2)
+    most = (
+        min(STARTS + search.n * 4**f.dim // 32, CELLS)
+        if cheap
+        else min(2 * _starts(search), STARTS // 2)
+    )
     if not len(pool) or not len(starts := _far(search, links, most // links.stride + FEW)):
         return
     orbits = _lasting_in_gaps(search, links, starts)

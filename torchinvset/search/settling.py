@@ -34,7 +34,9 @@ def settled(search: Search, starts: Tensor) -> Finds:
         if not len(samples):
             return
         if (still := _stationary(search, samples, steps)).any():
-            yield _simulated_roots(search, samples[still, -1][: search.several(len(samples))], min(steps, _TESTED) // 2)
+            yield _simulated_roots(
+                search, samples[still, -1][: search.several(len(samples))], min(steps, _TESTED) // 2
+            )
         starts = samples[~still, -1]
         if steps >= longest:
             yield Undecided(starts)

@@ -67,7 +67,7 @@ def seed(
     if hints is not None:
         admit(search, scouts.near_hints(search, hints))
     if not (warm and len(search.pool)):
-        admit(search, scouts.first_roots(search, outline))
+        admit(search, scouts.first_roots(search, outline), FEW * OUTLINE)
     yield from saturate(search, OUTLINE)
     if search.f.effort.thrift < 1 or search.f.dim > DENSE_DIMS:  # then the later probe must do
         return
@@ -112,7 +112,11 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
         elif len(gaps):
             yield from saturate(search, size, around=gaps)
         if done:
-            if outline.unexplained():
+            # Around a stiff source neither the covering nor its test by forward orbits can work.
+            if (
+                not (search.findings.incomplete or search.findings.sources)
+                and outline.unexplained()
+            ):
                 search.findings.incomplete = (
                     "a covering keeps a region where no true orbit was found"
                 )

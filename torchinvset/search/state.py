@@ -14,7 +14,7 @@ from ..dynamics.plane import invariant_plane
 from ..neighbors import Neighbors
 from ..orbits.graph import OrbitGraph
 from .pool import Pool
-from .tuning import CALL, FEW, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT
+from .tuning import CALL, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT
 
 
 @dataclass
@@ -36,6 +36,8 @@ class Findings:
     yields: dict[str, float] = field(default_factory=dict)
     #: And the work that it has spent far beyond what it had earned.
     debts: dict[str, float] = field(default_factory=dict)
+    #: The points of `finds.Sources`.
+    sources: list[list[float]] = field(default_factory=list)
     #: Why the pool may lack a piece of the set, if it may.
     incomplete: str = ""
 

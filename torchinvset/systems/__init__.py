@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from .base import System
 from .flows import Duffing, Lorenz, Radial
+from .large import ChafeeInfante, KuramotoSivashinsky, Lorenz96, MackeyGlass, ShearFlow
 from .maps import (
     CoupledHenon,
     HenonClassic,
@@ -41,10 +42,16 @@ BY_NAME: dict[str, Callable[..., System]] = {
     "lorenz": Lorenz,
     "duffing": Duffing,
     "radial": Radial,
+    "chafee-infante": ChafeeInfante,
+    "kuramoto-sivashinsky": KuramotoSivashinsky,
+    "lorenz-96": Lorenz96,
+    "shear-flow": ShearFlow,
+    "mackey-glass": MackeyGlass,
 }
 
 __all__ = [
     "BY_NAME",
+    "ChafeeInfante",
     "Connecting1D",
     "Connecting2D",
     "CoupledHenon",
@@ -55,14 +62,18 @@ __all__ = [
     "Horseshoe",
     "Ikeda",
     "KaplanYorke",
+    "KuramotoSivashinsky",
     "Leslie",
     "Linear",
     "Lorenz",
+    "Lorenz96",
     "Lozi",
+    "MackeyGlass",
     "Product",
     "Radial",
     "RotatedHorseshoe",
     "Saddle3D",
+    "ShearFlow",
     "StandardMap",
     "Tent",
 ]

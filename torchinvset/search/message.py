@@ -1,0 +1,63 @@
+"""What a result says of itself: why the search stopped, and what it may not have seen."""
+
+from __future__ import annotations
+
+from ..box import wrap
+from ..status import Status
+from .harvest import Harvest
+from .state import Search
+from .tuning import COVERED_DIMS, FEW
+
+
+def message(search: Search, found: Harvest) -> str:
+    parts = [_outcome(search, found)]
+    if search.findings.sources:
+        parts.append(
+            "Where a stiff source feeds the set, witnesses were run backward, and hold that way"
+        )
+    if _too_thick(search, found):
+        parts.append(
+            f"The set is too thick for {len(found.points):,} points to resolve: its dimension seems "
+            f"to be {search.findings.dimension:.0f} or more, and gaps are {found.spacing:.2g} wide. "
+            "Read the cloud as a sample of it"
+        )
+    if search.f.dim > COVERED_DIMS and found.status != Status.INTERRUPTED:
+        parts.append(
+            f"No covering is affordable in {search.f.dim} dimensions, so the search began from fixed "
+            "points, short cycles, simulations and the edges between their fates, and followed the "
+            "unstable manifolds of what it found. A piece that none of these leads to, such as a "
+            "lone saddle or repeller, could have been missed: give points near it as start="
+        )
+    return ". ".join(parts)
+
+
+def _too_thick(search: Search, found: Harvest) -> bool:
+    """Whether a fair number of points leaves gaps of an eighth of the cloud's width."""
+    frame, points = search.f.frame, found.points
+    if len(points) < max(search.n, FEW**2) or search.findings.dimension < 2.5:
+        return False
+    offsets = wrap(points - points.mean(0), frame.periodic) * frame.radius
+    return FEW * found.spacing > 2 * float(offsets.norm(dim=1).max())
+
+
+def _outcome(search: Search, found: Harvest) -> str:
+    count, unit = len(found.points), search.f.frame.unit
+    missing = search.findings.incomplete or "the witnesses of some points failed"
+    undecided = (
+        f"some orbits neither left nor settled in {search.f.effort.longest:,} steps"
+        if len(search.doubts())
+        else "a cycle has a multiplier too near 1 to tell what lies beside it"
+    )
+    return {
+        Status.CONVERGED: "every point has a true orbit, and new starts find no gap",
+        Status.FINITE: f"the set has just {count} point{'s' * (count != 1)}",
+        Status.EMPTY: "no orbit was found that stays in the box. Try a larger box",
+        Status.INCOMPLETE: f"pieces may be missing: {missing}. Try a smaller box, a larger n, "
+        + "a shorter T, " * search.f.continuous
+        + "or points on the set as start=",
+        Status.INTERRUPTED: "stopped early: the cloud may have gaps, and points that leave slowly",
+        Status.UNSETTLED: f"{undecided}, so the set may reach further than the cloud. A neutral or "
+        "very slow direction is the usual cause; for a flow, try a larger T",
+        Status.PRECISION_LIMIT: f"the set is so thin that only {count} of its points are "
+        f"{search.pool.resolution * unit:.0e} apart. Ask for fewer",
+    }[found.status]

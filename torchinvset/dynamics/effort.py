@@ -6,6 +6,7 @@ from .selection import Choice
 
 # Measured ratios. They only share out effort, so a factor of 2 does not matter.
 _INTEGRATION = 25  # the time-T map of a small field
+_COSTLY = 200  # an image that takes several microseconds, so that Python's overhead hardly counts
 _OPERATIONS = 250  # of a kernel, in one unit of work
 _TORCH_LOOP = 2000  # one turn of a loop in Python, however few points it carries
 _TORCH_ATTEMPT = 30_000  # and one attempt of an integration there
@@ -18,32 +19,30 @@ DENSE_DIMS = 10
 
 class Effort:
     def __init__(self, dim: int, integrates: bool, compiled: bool, choice: Choice) -> None:
-        least = _INTEGRATION if integrates else 0.5
+        large, self._integrates = dim > DENSE_DIMS, integrates
         #: The work of an image in a batch; and of a step in time, however few the orbits are.
-        self.step = max(least, choice.operations / _OPERATIONS + dim / 4 * (dim > DENSE_DIMS))
+        self.step = choice.operations / _OPERATIONS + dim / 4 * large
+        self.step = max(self.step, _INTEGRATION if integrates else 0.5)
         self.turn = _LANES * self.step
         if not compiled:
             self.turn = _TORCH_ATTEMPT * (choice.turns or 3) if integrates else _TORCH_LOOP
+        least, most = (2**11, 2**15) if integrates else (2**13, 2**20)
         #: The steps of the longest simulation.
-        self.longest = max(
-            min(int(_LONGEST / self.turn), 2**15 if integrates else 2**20),
-            2**11 if integrates else 2**13,
-        )
+        self.longest = min(max(int(_LONGEST / self.turn), least), most)
+        dense = (dim + 1) * self.step + 3 + dim**2 / 2
         #: The work for one point of an orbit, in one step of Newton's method.
-        self.newton_step = (
-            (dim + 1) * self.step + 3 + dim**2 / 2 if dim <= DENSE_DIMS else 6 * self.step + 3 * dim
-        )
-        #: The share of the usual number of starts that a costly map can afford.
-        self.thrift = min(1.0, (8 * _INTEGRATION / self.step) ** 0.5)
+        self.newton_step = 6 * self.step + 3 * dim if large else dense
+        #: The share of the usual number of starts that the map can afford, and if that is less.
+        self.thrift = min(1.0, (_COSTLY / self.step) ** 0.5)
+        self.costly = self.thrift < 1
         #: Points carried one step, tangents included; and steps taken one after another.
         self.evaluations = self.turns = 0
         #: The work of linear algebra, and the operations of integrations.
         self.solving = self.operations = 0.0
-        self._integrates = integrates
 
     @property
     def work(self) -> float:
         images = self.evaluations * self.step
-        if self._integrates and self.thrift < 1:  # a short or a stiff link costs less or more
+        if self._integrates and self.costly:  # a short or a stiff link costs less or more
             images = self.operations / _OPERATIONS
         return images + self.turns * self.turn + self.solving

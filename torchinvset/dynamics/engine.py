@@ -6,6 +6,8 @@ in units of T. Only an autonomous flow has other durations than 1.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -24,12 +26,15 @@ _OPERATIONS, _EVALUATIONS = 100, 16
 class Engine:
     """Works for any map on any device. If the map is one Flow, its `ode` is integrated directly."""
 
-    program: Program | None = None
-
     def __init__(self, f: Map, ode: Problem | None, frame: Frame, dtype: torch.dtype) -> None:
         self.f, self.ode, self.frame, self.dtype = f, ode, frame, dtype
-        #: The arithmetic that it has done, roughly, and the turns of an integration's loop in Python.
+        #: Roughly the arithmetic that it has done, and the turns of an integration's loop.
         self.operations, self.turns = 0, 0
+
+    @cached_property
+    def program(self) -> Program | None:
+        """A compiled map from inner points to their images, for other kernels to inline."""
+        return None
 
     def images(self, links: Tensor, watch: bool = False) -> Tensor:
         """Each link's image, and then its *excursion*: the largest coordinate on the way there.

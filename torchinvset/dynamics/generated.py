@@ -61,7 +61,6 @@ class CompiledEngine(Engine):
 
     @cached_property
     def program(self) -> Program | None:
-        """A map from inner points to their images, for other kernels to inline."""
         frame = self.frame
         if self.ode:
             return None

@@ -131,7 +131,7 @@ class InnerMap:
 
     @property
     def program(self) -> Program | None:
-        """See `CompiledEngine.program`."""
+        """See `Engine.program`."""
         return self._engine.program
 
     def tangents(
@@ -175,7 +175,7 @@ class InnerMap:
 
     @cached_property
     def _rough(self) -> Engine | None:
-        engine = self._engines.rough(self._choice).engine if self.effort.thrift < 1 else None
+        engine = self._engines.rough(self._choice).engine if self.effort.costly else None
         return None if engine is self._engine else engine
 
     def _run(self, job: Callable[[Engine], _Outcome], rough: bool = False) -> _Outcome:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -30,6 +29,8 @@ def integrate(
         durations = start.new_ones(len(start), 1, dtype=torch.float64)
     ends, problem = start.clone(), problem.by(problem.method, start)
     size = len(start) + 1 if start.is_cuda else _CPU_ENTRIES // start.shape[1] + 1
+    if problem.method == "implicit":
+        size = min(size, _JACOBIAN_ENTRIES // start.shape[1] ** 2 + 1)
     for rows in torch.arange(len(start), device=start.device).split(size):
         rows, rates = _advance(problem, ends, rows, durations[rows], observer)
         if len(rows):
@@ -40,20 +41,15 @@ def integrate(
 def _stiffly(problem: Problem, start: Tensor, durations: Tensor, rates: Tensor) -> Tensor:
     """Begin again with stiff trajectories. Each that a constant Jacobian explains gets that."""
     ends, explained = start.clone(), torch.zeros_like(rates, dtype=torch.bool)
-    if start.shape[1] > SMALL_JACOBIAN and (
-        linear := (problem := problem.by("semilinear", start)).linear
-    ):
-        explained = rates < 2 * linear.rates.max() * (problem.T * durations[:, 0]).abs()
+    if start.shape[1] > SMALL_JACOBIAN:
+        semilinear = problem.by("semilinear", start)
+        explained = rates < 2 * semilinear.linear_rate * durations[:, 0]
         try:
-            ends[explained] = integrate(problem, start[explained], durations[explained])
+            ends[explained] = integrate(semilinear, start[explained], durations[explained])
         except TooStiff:
             explained[:] = False
-    problem, size = (
-        replace(problem, method="implicit", linear=None),
-        _JACOBIAN_ENTRIES // start.shape[1] ** 2 + 1,
-    )
-    for rows in (~explained).nonzero()[:, 0].split(size):
-        ends[rows] = integrate(problem, start[rows], durations[rows])
+    rest = ~explained
+    ends[rest] = integrate(problem.by("implicit", start), start[rest], durations[rest])
     return ends
 
 

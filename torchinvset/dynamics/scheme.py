@@ -55,6 +55,11 @@ class Problem:
         problem = self.with_linear_part(like) if method == "semilinear" else self
         return replace(problem, method=method)
 
+    @property
+    def linear_rate(self) -> float:
+        """The fastest decay of the linear part, per T."""
+        return float(self.linear.rates.max()) * abs(self.T) if self.linear else 0.0
+
     def with_linear_part(self, like: Tensor) -> Problem:
         if self.linear:
             return self
@@ -212,6 +217,7 @@ def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor
 def _extrapolated(
     problem: Problem, state: State, t: Tensor, h: Tensor
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
+    resolvent: implicit.Resolvent
     if problem.method == "semilinear" and problem.linear:
         resolvent = problem.linear.resolvent
     else:

@@ -21,7 +21,7 @@ def likely_schemes(ode: Problem, points: Tensor) -> list[Problem]:
     stiff = ode.by("implicit", points)
     if points.shape[1] > SMALL_JACOBIAN:
         semilinear = ode.by("semilinear", points)
-        if semilinear.linear and 2 * semilinear.linear.rates.max() * abs(ode.T) > STABLE * steps:
+        if 2 * semilinear.linear_rate > STABLE * steps:
             stiff = semilinear
     return [stiff.by("explicit", points), stiff] if steps < _SEVERE else [stiff]
 

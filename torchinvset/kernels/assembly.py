@@ -131,21 +131,17 @@ class Writer:
     def _product(self, name: str, node: Node, program: Program) -> None:
         """Products with one matrix share their arrays, since their entries are read at once."""
         rows, length = program.matrices[program.code[node[1]][1]].shape
-        vector, blocks, matrix = self.vector, -(-rows // BLOCK), f"%n{node[1]}"
-        for line in (
-            f"{matrix}.in = alloca {vector}, i64 {length}",
-            f"{matrix}.out = alloca {vector}, i64 {blocks * BLOCK}",
-        ):
-            self.arrays += [line] * (line not in self.arrays)
+        vector, blocks, add = self.vector, -(-rows // BLOCK), self.lines.append
+        matrix, source, target = (f"%n{node[1]}{part}" for part in ("", ".in", ".out"))
+        for array, count in (source, length), (target, blocks * BLOCK):
+            if (line := f"{array} = alloca {vector}, i64 {count}") not in self.arrays:
+                self.arrays.append(line)
         for place, operand in enumerate(node[2:]):
-            self.lines.append(
-                f"{name}.{place} = getelementptr {vector}, ptr {matrix}.in, i64 {place}"
-            )
-            self.lines.append(f"store {vector} %n{operand}, ptr {name}.{place}, align 8")
-        self.lines.append(f"{name} = getelementptr {vector}, ptr {matrix}.out, i64 0")
-        self.lines.append(
-            f"call void @product(ptr {matrix}, i64 {blocks}, i64 {length}, ptr {matrix}.in, ptr {name})"
-        )
+            add(f"{name}.{place} = getelementptr {vector}, ptr {source}, i64 {place}")
+            add(f"store {vector} %n{operand}, ptr {name}.{place}, align 8")
+        add(f"{name} = getelementptr {vector}, ptr {target}, i64 0")
+        sizes = f"i64 {blocks}, i64 {length}"
+        add(f"call void @product(ptr {matrix}, {sizes}, ptr {source}, ptr {target})")
         self.declarations.add(product_function(self.width))
 
     def _select(self, name: str, names: list[str], compared: bool) -> None:

@@ -14,8 +14,8 @@ from .assembly import LANES, Writer
 from .products import BLOCK, LONGEST, packed, product_function
 from .program import LEAVES, Program
 
-_UNARY = """freeze neg sqrt fabs floor ceil trunc roundeven exp expm1 log log1p sin cos tan sinh cosh
-tanh asin acos atan asinh acosh atanh erf""".split()  # noqa: SIM905
+_UNARY = """freeze neg sqrt fabs floor ceil trunc roundeven exp expm1 log log1p sin cos tan sinh
+cosh tanh asin acos atan asinh acosh atanh erf""".split()  # noqa: SIM905
 _OPERANDS = dict.fromkeys(_UNARY, 1) | {"select": 3, "fma": 3}
 _OPERANDS |= dict.fromkeys(["add", "sub", "mul", "div", "lt", "le", "eq", "pow", "atan2"], 2)
 _CODES = {op: code for code, op in enumerate([*_OPERANDS, "product", "end"])}

@@ -13,10 +13,11 @@ from .products import LONGEST
 from .program import Builder, Untraceable
 
 #: Linear in all their tensors together.
-JOINTLY = """add sub rsub neg sum mean cumsum clone _to_copy copy complex conj_physical _conj_physical cat
-stack index index_select gather roll flip repeat index_put index_add index_copy scatter scatter_add
-constant_pad_nd reflection_pad1d reflection_pad2d replication_pad1d replication_pad2d avg_pool2d
-_fft_r2c _fft_c2r _fft_c2c linalg_cross tril triu""".split()  # noqa: SIM905
+JOINTLY = """add sub rsub neg sum mean cumsum clone _to_copy copy complex conj_physical
+_conj_physical cat stack index index_select gather roll flip repeat index_put index_add index_copy
+scatter scatter_add constant_pad_nd reflection_pad1d reflection_pad2d replication_pad1d
+replication_pad2d avg_pool2d _fft_r2c _fft_c2r _fft_c2c linalg_cross tril
+triu""".split()  # noqa: SIM905
 #: Linear in one tensor, while the others are constant.
 SINGLY = ["mul", "mm", "bmm", "mv", "dot", "addmm", "addmv", "convolution"]
 
@@ -34,17 +35,7 @@ def as_matrix(function: Callable[..., Tensor], like: list[Tensor]) -> tuple[np.n
     sizes = [words(each).numel() for each in like]
 
     def applied(vector: Tensor) -> Any:
-        parts = (
-            part.view(words(each).shape)
-            for part, each in zip(vector.split(sizes), like, strict=True)
-        )
-        given = [
-            (torch.view_as_complex(part.clone()) if each.is_complex() else part.clone()).to(
-                each.dtype
-            )
-            for part, each in zip(parts, like, strict=True)
-        ]
-        return words(function(*given)).double().flatten().numpy()
+        return words(function(*map(_shaped, vector.split(sizes), like))).double().flatten().numpy()
 
     vector = torch.zeros(sum(sizes), dtype=torch.float64, device="cpu")
     offset = applied(vector)
@@ -58,6 +49,11 @@ def as_matrix(function: Callable[..., Tensor], like: list[Tensor]) -> tuple[np.n
         vector[column - 1], vector[column] = 0, probe
         matrix[column] = (applied(vector) - offset) / probe
     return matrix.T, offset
+
+
+def _shaped(numbers: Tensor, like: Tensor) -> Tensor:
+    numbers = numbers.view(words(like).shape).clone()
+    return (torch.view_as_complex(numbers) if like.is_complex() else numbers).to(like.dtype)
 
 
 def times(builder: Builder, matrix: np.ndarray, offset: np.ndarray, vector: list[int]) -> list[int]:
@@ -74,7 +70,7 @@ def times(builder: Builder, matrix: np.ndarray, offset: np.ndarray, vector: list
             )
     nodes = []
     for parts, constant in zip(sums, offset, strict=True):
-        total, *others = parts + [builder.constant(constant)] if constant or not parts else parts
+        total, *others = [*parts, builder.constant(constant)] if constant or not parts else parts
         for other in others:
             total = builder.emit("add", total, other)
         nodes.append(total)

@@ -28,11 +28,13 @@ def product_function(width: int) -> str:
         for r in rows
     )
     stores = (
-        f"%out{r} = getelementptr {vector}, ptr %out, i64 {r}\nstore {vector} %sum{r}, ptr %out{r}, align 8"
+        f"%out{r} = getelementptr {vector}, ptr %out, i64 {r}\n"
+        f"store {vector} %sum{r}, ptr %out{r}, align 8"
         for r in rows
     )
     phis, products, ends = ("\n".join(lines) for lines in (sums, terms, stores))
-    return f"""define internal void @product(ptr %matrix, i64 %blocks, i64 %length, ptr %vector, ptr %result) #0 {{
+    return f"""define internal void @product(
+ptr %matrix, i64 %blocks, i64 %length, ptr %vector, ptr %result) #0 {{
 entry:
 br label %block
 block:

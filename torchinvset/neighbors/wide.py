@@ -15,7 +15,7 @@ _TILE = 2**20  # distances at a time
 
 
 class WideIndex:
-    """A tree on the cloud's principal axes if it is thin across them, and else tiles of products."""
+    """A tree on the cloud's principal axes if it is thin across them, or else tiled products."""
 
     def __init__(self, points: Tensor) -> None:
         self._centre = points.double().mean(0)
@@ -44,7 +44,7 @@ class WideIndex:
         return distances.where(near, math.inf).to(queries), indices * near
 
     def _turned(self, points: Tensor) -> Tensor:
-        """Distances stay. What lies across a flat cloud is the same for all of it, so is one axis."""
+        """Distances stay. Across a flat cloud only the distance from it counts, so is one axis."""
         along = points @ self._axes.T
         across = points - along @ self._axes
         return torch.cat([along, across.norm(dim=1, keepdim=True) if self._flat else across], 1)

@@ -197,5 +197,5 @@ def _product_pass(dim: int, compiled: bool) -> Scan:
 
 
 def _scan(step: Callable[[Tensor, Tensor], Step], state: int, item: int, compiled: bool) -> Scan:
-    examples = (torch.ones(1, width, dtype=torch.float64, device="cpu") for width in (state, item))
-    return CompiledScan(step, *examples) if compiled else Scan(step)
+    ones = torch.ones(1, state + item, dtype=torch.float64, device="cpu")
+    return CompiledScan(step, ones[:, :state], ones[:, state:]) if compiled else Scan(step)

@@ -169,8 +169,8 @@ def _sweep(f: InnerMap, size: int) -> Scan:
 
     def tangents(points: Tensor, vectors: Tensor, durations: Tensor) -> Tensor:
         if not (is_tracing() and f.program):
-            given = (each.to(f.frame.device) for each in (points, vectors, durations))
-            return f.tangents(*given, rough=True).to(points)
+            x, ways, spans = (each.to(f.frame.device) for each in (points, vectors, durations))
+            return f.tangents(x, ways, spans, rough=True).to(points)
         images = inlined(f.program, torch.cat([points, points + probe * vectors[0]]))
         return (wrap(images[1:] - images[:1], f.periodic)[None] / probe).nan_to_num(0.0, 0.0, 0.0)
 

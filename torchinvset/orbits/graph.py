@@ -142,7 +142,7 @@ class OrbitGraph:
         points, phases = self._storage.index_select(0, sites // self.tick), sites % self.tick
         between = phases.nonzero()[:, 0]
         starts, phases = points[between], phases[between]
-        if self._f.effort.thrift < 1 and len(between) > _PARTS:
+        if self._f.effort.costly and len(between) > _PARTS:
             starts, phases = self._nearer_starts(sites[between])
         points[between] = self._f(starts, phases.double() / self.tick)
         return points

@@ -24,7 +24,7 @@ from .recurrence import return_times
 _CHUNK = {"cpu": 2**17, "cuda": 2**22}  # Jacobian entries at a time; a CPU is fastest in its cache
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
 _MOST_VECTORS = 64  # in a frame: a little more than the unstable directions that an orbit may have
-_FEW_VECTORS = 8
+_FEW_VECTORS = 8  # with k times as many, a k²-th of a batch costs as much as all of it
 _NEAR_PLANE = 0.01  # a guess this near to an invariant plane is taken to mean an orbit in it
 _HELD = 1e-3  # the freedom of a point that should hardly move
 
@@ -55,6 +55,7 @@ class Newton:
     #: The size of a change that a pinned start is to allow. A change has to begin somewhere, so
     #: the defects are not pressed far below the tolerance.
     reach: float = math.inf
+    #: Whether steps are cautious far from an orbit.
     damped: bool = True
     #: Every orbit gets the frames that it needs. Otherwise only a few get large, costly ones.
     insist: bool = False
@@ -65,29 +66,38 @@ class Newton:
         found = Solution(Paths(values.clone(), counts), counts < 0, values.new_ones(len(counts)))
         rows = torch.arange(len(counts), device=counts.device)
         if f.dim <= DENSE_DIMS:
-            self._solve(f, found, rows, held, lambda points: Chain(f, points, f.periodic), f.dim**2)
-            return found
+            self._solve(f, found, rows, held, partial(Chain, f, periodic=f.periodic), f.dim**2)
+        else:
+            self._solve_large(f, found, rows, held)
+        return found
+
+    def _solve_large(self, f: InnerMap, found: Solution, rows: Tensor, held: Tensor | None) -> None:
+        """Without Jacobians: fixed points by GMRES, and the rest in a plane or in moving frames."""
+        counts = found.paths.counts
         if self.closed and not self.shift:
-            rows, fixed = rows[counts != 2], rows[counts == 2]
-            self._solve_fixed(f, found, fixed)
-        if plane := f.plane:
-            rows, flat = _apart_and_on(
-                plane, found.paths, rows, f.jump if self.pin_start else math.inf
-            )
-            self._solve(
-                f, found, flat, held, lambda points: FlatFrames(f, points, plane), f.dim // 2
-            )
-        # Each orbit gets as many vectors as it turns out to need.
+            self._solve_fixed(f, found, rows[counts == 2])
+            rows = rows[counts != 2]
+        if f.plane:
+            flat = self._fits(f, f.plane, found.paths)[rows]
+            self._solve(f, found, rows[flat], held, partial(FlatFrames, f, plane=f.plane), f.dim)
+            rows = rows[~flat]
+        # Each orbit gets as many vectors as it turns out to need. A flow needs one for itself.
         most = min(f.dim, _MOST_VECTORS // 4 if self.closed else _MOST_VECTORS)
-        size = (2 + f.continuous + 2 * self.closed) / 2
-        while len(rows) and size < most:
-            size = min(int(2 * size), most)
+        size = 2 + f.continuous + 2 * self.closed
+        while len(rows):
             if not self.insist:
                 rows = rows[: max(len(counts) * _FEW_VECTORS**2 // size**2, 1)]
-            rows = self._solve(
-                f, found, rows, held, partial(Frames, f, size=size), f.dim * size // 32
-            )
-        return found
+            frames = partial(Frames, f, size=size)
+            outgrown = self._solve(f, found, rows, held, frames, f.dim * size // 32)
+            rows, size = outgrown if size < most else rows[:0], min(2 * size, most)
+
+    def _fits(self, f: InnerMap, plane: Plane, paths: Paths) -> Tensor:
+        """Which guesses can be moved into the plane. A pinned end must be there already."""
+        offsets = plane.offsets(paths.values).abs_().amax(1)
+        fits = paths.first_time(offsets > _NEAR_PLANE) == paths.counts
+        for pinned, ends in (self.pin_start, paths.first), (self.pin_end, paths.spans.last):
+            fits &= offsets[ends] <= (f.jump if pinned else math.inf)
+        return fits
 
     def _solve(
         self, f: InnerMap, found: Solution, orbits: Tensor, held: Tensor | None,
@@ -95,9 +105,8 @@ class Newton:
     ) -> Tensor:  # fmt: skip
         """Solve these orbits of `found` in place, and return those that outgrew their frames."""
         paths, device, outgrown = found.paths, orbits.device, [orbits[:0]]
-        for part in batches(
-            paths.counts[orbits], _CHUNK[device.type] // max(entries, 1), fewest=16
-        ):
+        size = _CHUNK[device.type] // max(entries, 1)
+        for part in batches(paths.counts[orbits], size, fewest=16):
             chain = chain_of(paths[which := orbits[part]].values)
             spans = Spans.packed(paths.counts[which].to(chain.device))
             if held is not None:
@@ -117,11 +126,8 @@ class Newton:
         rows, values = found.paths.first[orbits], found.paths.values
         settings = (self.duration, self.steps, self.patience, self.tolerance)
         points, worst = krylov.fixed_points(f, values[rows], *settings)
-        values[rows], values[rows + 1], found.arrived[orbits] = (
-            points,
-            points,
-            worst <= self.tolerance,
-        )
+        values[rows] = values[rows + 1] = points
+        found.arrived[orbits] = worst <= self.tolerance
 
     def _iterate(self, f: InnerMap, chain: Chain | Frames, spans: Spans, freedom: float) -> Tensor:
         self._prepare(chain, spans)
@@ -131,7 +137,7 @@ class Newton:
         # Across its frames a cycle converges only linearly.
         steps = self.steps * (3 if self.closed and isinstance(chain, Frames) else 1)
         # The steps of a stiff integration vary erratically, so its error is noise.
-        floor = f.jump / 2 * (f.effort.thrift < 1 and f.integrates)
+        floor = f.jump / 2 * (f.effort.costly and f.integrates)
         for step in range(steps + 1):
             worst = chain.worst_defects(spans, stale)
             last = record[:, (step - 1) % self.patience]
@@ -178,21 +184,11 @@ class Newton:
             )
 
 
-def _apart_and_on(plane: Plane, paths: Paths, rows: Tensor, exact: float) -> tuple[Tensor, Tensor]:
-    """Those of these orbits that stray from the plane, and those that can be moved into it."""
-    offsets = plane.offsets(paths.values).abs_().amax(1)
-    near = (paths.first_time(offsets > _NEAR_PLANE) == paths.counts) & (
-        offsets[paths.first] <= exact
-    )
-    return rows[~near[rows]], rows[near[rows]]
-
-
 def nudged(f: InnerMap, guesses: Paths, steps: int = 1) -> Paths:
     """The pseudo-orbits after a step or two, which show cheaply where a solve would take them."""
     if f.dim > DENSE_DIMS:
-        return (
-            Newton(f.tolerance, steps, reach=f.tolerance**0.5, damped=False).solve(f, guesses).paths
-        )
+        newton = Newton(f.tolerance, steps, reach=f.tolerance**0.5, damped=False)
+        return newton.solve(f, guesses).paths
     chain = Chain(f, guesses.values, f.periodic)
     spans = Spans.packed(guesses.counts.to(chain.device))
     chain.end_at(spans.last)

@@ -155,7 +155,7 @@ def _absorb_stored(search: Search, target: int) -> None:
 def _fit(search: Search, target: int) -> None:
     """If the set is larger than it looked, the resolution was too fine."""
     pool = search.pool
-    if len(pool) > (2 if search.f.effort.thrift == 1 else 1.3) * target:
+    if len(pool) > (1.3 if search.f.effort.costly else 2) * target:
         while len(pool) > target:
             # In a thick set the count hardly falls before the radius reaches a typical neighbour.
             some = pool.points[:: len(pool) // target + 1]

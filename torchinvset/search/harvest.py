@@ -51,9 +51,8 @@ def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Har
         untested, chosen = rows[places[len(chosen) :]], rows[places]
     points, errors, orbits = map(torch.cat, zip(*parts, strict=True))
     status = Status.INTERRUPTED if interrupted else _status(search, points, len(rows))
-    if status == Status.CONVERGED and len(rows) < len(known):
-        if search.neighbors.nearest(points, known)[0].max() > 2 * max(search.spacing, pool.far):
-            status = Status.INCOMPLETE  # a whole part has no witnesses
+    if status == Status.CONVERGED and len(rows) < len(known) and _has_hole(search, points):
+        status = Status.INCOMPLETE
     if status == Status.UNSETTLED and len(points):
         errors = _with_doubts(search, points, errors)
     spacing = _spacing(search, points, known, status)
@@ -78,6 +77,12 @@ def _status(search: Search, points: Tensor, passed: int) -> Status:
     if all_there_is:
         return Status.FINITE if len(points) else Status.EMPTY
     return Status.CONVERGED if len(points) == search.n else Status.PRECISION_LIMIT
+
+
+def _has_hole(search: Search, points: Tensor) -> bool:
+    """Whether a whole part of the pool is left out, since none of its witnesses passed."""
+    widest = search.neighbors.nearest(points, search.pool.points)[0].max()
+    return bool(widest > 2 * max(search.spacing, search.pool.far))
 
 
 def _lone_neutral_points(search: Search, cycles_too: bool) -> Tensor:

@@ -12,21 +12,20 @@ from .tuning import COVERED_DIMS, FEW
 def message(search: Search, found: Harvest) -> str:
     parts = [_outcome(search, found)]
     if search.findings.sources:
-        parts.append(
-            "Where a stiff source feeds the set, witnesses were run backward, and hold that way"
-        )
+        parts.append("Witnesses that come from a stiff source hold only when run backward")
     if _too_thick(search, found):
         parts.append(
-            f"The set is too thick for {len(found.points):,} points to resolve: its dimension seems "
-            f"to be {search.findings.dimension:.0f} or more, and gaps are {found.spacing:.2g} wide. "
-            "Read the cloud as a sample of it"
+            f"The set is too thick for {len(found.points):,} points to resolve: its dimension "
+            f"seems to be {search.findings.dimension:.0f} or more, and gaps are "
+            f"{found.spacing:.2g} wide. Read the cloud as a sample of it"
         )
     if search.f.dim > COVERED_DIMS and found.status != Status.INTERRUPTED:
         parts.append(
-            f"No covering is affordable in {search.f.dim} dimensions, so the search began from fixed "
-            "points, short cycles, simulations and the edges between their fates, and followed the "
-            "unstable manifolds of what it found. A piece that none of these leads to, such as a "
-            "lone saddle or repeller, could have been missed: give points near it as start="
+            f"No covering is affordable in {search.f.dim} dimensions, so the search began from "
+            "fixed points, short cycles, simulations and the edges between their fates, and "
+            "followed the unstable manifolds of what it found. A piece that none of these leads "
+            "to, such as a lone saddle or repeller, could have been missed: give points near it "
+            "as start="
         )
     return ". ".join(parts)
 

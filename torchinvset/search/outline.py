@@ -117,7 +117,7 @@ class Outline:
 
 
 def scattered(search: Search, count: int) -> Tensor:
-    """Starts for a box too large to cover: a third each all over, near the middle, and amid the pool.
+    """Starts for a box too large to cover: all over it, near its middle, and amid the pool.
 
     In many dimensions a uniform point is far out along most axes. A source tends to lie between
     the pieces that it feeds.

@@ -54,11 +54,11 @@ def branch(search: Search, parents: Tensor) -> Finds:
     pool, parents = search.pool, _dephased(search, parents)
     targets, reached = _unstable_targets(search, parents)
     rows = pool.vacant(targets := targets.flatten(0, 1), search.gap)
-    if search.f.effort.thrift < 1:  # most of the rest lie past the set's edge
+    if search.f.effort.costly:  # most of the rest lie past the set's edge
         rows = rows[reached[rows // 2] > 1 / FEW**2]
     rows = search.random.some(rows, len(rows))
     rows = rows[pool.spaced(targets[rows], 2 * pool.resolution)]
-    if search.f.continuous and search.f.effort.thrift < 1 and len(rows) > 1:
+    if search.f.continuous and search.f.effort.costly and len(rows) > 1:
         rows = rows[_upstream(search, targets[rows])]
     if len(rows):
         yield from branching.aimed(search, parents[rows // 2], Paths.of(targets[rows, None]))

@@ -47,7 +47,7 @@ def settled(search: Search, starts: Tensor) -> Finds:
 
 def known_ground(search: Search) -> float:
     """How near the pool an orbit may end and be dropped. A costly one must promise a new piece."""
-    return search.pool.far if search.f.effort.thrift < 1 else search.pool.resolution
+    return search.pool.far if search.f.effort.costly else search.pool.resolution
 
 
 def shadowed(search: Search, links: Links, starts: Tensor, radius: float) -> Finds:

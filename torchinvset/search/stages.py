@@ -30,7 +30,7 @@ class Witnesses(NamedTuple):
 def pool_size(search: Search) -> int:
     """The choice of n points is only as even as the pool is dense. A map's surplus is cheap."""
     f, n = search.f, search.n
-    size = 3 * n if f.effort.thrift < 1 else 4 * n if f.integrates else 4 * n + min(n, 20_000)
+    size = 3 * n if f.effort.costly else 4 * n if f.integrates else 4 * n + min(n, 20_000)
     return max(size, FEW * OUTLINE)
 
 
@@ -56,6 +56,7 @@ def explore(
     ]
     for name, stage in stages[search.findings.stage :]:
         search.pool.forget()
+        search.fit_plane()
         yield from stage()
         search.findings.stage += 1
         yield name
@@ -69,7 +70,7 @@ def seed(
     if not (warm and len(search.pool)):
         admit(search, scouts.first_roots(search, outline), FEW * OUTLINE)
     yield from saturate(search, OUTLINE)
-    if search.f.effort.thrift < 1 or search.f.dim > DENSE_DIMS:  # then the later probe must do
+    if search.f.effort.costly or search.f.dim > DENSE_DIMS:  # then the later probe must do
         return
     if len(gaps := admit(search, scouts.missed_pieces(search, outline, thorough=False))):
         yield from saturate(search, OUTLINE, around=gaps)
@@ -94,7 +95,7 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
     pool, new_piece = search.pool, True
     for probe in range(FEW):
         known = Pool(pool.sites, pool.points, pool.resolution, search.neighbors)
-        if probe and search.f.effort.thrift < 1:  # a costly map's roots are sought just twice
+        if probe and search.f.effort.costly:  # a costly map's roots are sought just twice
             gaps = admit(search, scouts.connections(search, outline.whole()))
         else:
             gaps = admit(search, scouts.missed_pieces(search, outline, thorough=new_piece))

@@ -82,7 +82,7 @@ class Search:
         """As many of these orbits as the stake can solve in five steps, and one if it is cheap."""
         effort, lengths = self.f.effort, lengths[rows]
         solving = 5 * effort.newton_step * lengths
-        if effort.thrift < 1:
+        if effort.costly:
             return rows[solving.cumsum(0) + 5 * effort.turn * lengths < self.stake]
         return rows[solving.cumsum(0) - solving < self.stake]
 

@@ -18,7 +18,7 @@ from .tuning import AT_ONCE
 
 
 def witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple[Tensor, ...]:
-    """Which sites have a witness; and of those the points, their errors, and if kept the witnesses."""
+    """Which sites have a witness; and of those the points, the errors, and the kept witnesses."""
     f, graph, length, parts = search.f, search.graph, 2 * horizon + 1, []
     for some in sites.split(max(1, 2 * AT_ONCE // (length * max(f.dim, 2)))):
         steps = torch.full_like(some, horizon)
@@ -45,8 +45,8 @@ def _made_true(search: Search, walks: Tensor, whole: Tensor) -> tuple[Tensor, Te
         moves = wrap(found - walks[rows], f.periodic)[:, walks.shape[1] // 2].norm(dim=1)
         orbits[rows], errors[rows] = found, moves.where(true & (moves < farthest), math.inf)
 
-    # A costly flow's witnesses get no more digits than its tolerance.
-    if (costly := f.integrates and f.effort.thrift < 1) or search.findings.sources:
+    # A very costly flow's witnesses get no more digits than its tolerance.
+    if (costly := f.integrates and f.effort.thrift < 1 / 2) or search.findings.sources:
         errors[_nearly_true(search, walks)] = 0.0
     rows = errors.isinf().nonzero()[:, 0]
     newton = Newton(max(f.tolerance, f.accuracy * costly), insist=True)

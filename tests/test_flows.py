@@ -91,8 +91,8 @@ def test_a_blow_up_has_left_and_the_rest_is_right():
         assert 0.9 < points.abs().max() < 1.05
 
 
-def test_a_field_too_stiff_is_an_error():
-    f = tis.Flow(lambda x: -1e6 * x, 1, max_steps=50)
+def test_a_field_too_stiff_for_the_chosen_method_is_an_error():
+    f = tis.Flow(lambda x: -1e6 * x, 1, max_steps=50, method="explicit")
     for run in (lambda: f(rows((1,))), lambda: solve(f, 10, [(-1, 1)])):
         with pytest.raises(RuntimeError, match="max_steps"):
             run()

@@ -163,7 +163,7 @@ def test_a_search_that_keeps_finding_pieces_is_incomplete(monkeypatch):
     spots = iter(torch.linspace(-0.9, 0.9, 20, dtype=torch.float64))
 
     def one_more(search, *arguments, **options):
-        yield cycles.fixed_points(search, next(spots).view(1, 1), 1e-3)
+        yield from cycles.fixed_points(search, next(spots).view(1, 1), 1e-3)
 
     monkeypatch.setattr(scouts, "first_roots", one_more)
     monkeypatch.setattr(scouts, "missed_pieces", one_more)

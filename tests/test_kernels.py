@@ -12,8 +12,9 @@ from torchinvset import systems
 from torchinvset.box import Frame
 from torchinvset.dynamics.engine import Engine
 from torchinvset.dynamics.inner import InnerMap
-from torchinvset.kernels import assembly, machine_code
+from torchinvset.kernels import machine_code, scan
 from torchinvset.kernels.scan import CompiledScan, Scan, Spans, Step
+from torchinvset.kernels.tracing import tangents
 
 MATRIX = rows((1, 2), (-3, 1))
 
@@ -46,8 +47,14 @@ FUNCTIONS = {name: getattr(torch, name) for name in UNARY} | {
 }
 
 
+@pytest.fixture(params=["machine code", "interpreter"])
+def either_kernel(request, monkeypatch):
+    if request.param == "interpreter":
+        monkeypatch.setattr(scan, "_MOST_COMPILED", 0)
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_kernel_has_the_images_and_the_jacobians_of_autograd(name):
+def test_a_kernel_has_the_images_and_the_jacobians_of_autograd(name, either_kernel):
     f, x = inner(FUNCTIONS[name], [(-1, 1)] * 2), uniform(101, 2)
     assert f.path == "compiled"
     outputs = x.new_empty(len(x), 6)
@@ -59,12 +66,64 @@ def test_a_kernel_has_the_images_and_the_jacobians_of_autograd(name):
     )
 
 
+def burgers(u):
+    k = torch.arange(13.0)
+    return torch.fft.irfft(-k * k * torch.fft.rfft(u) - 0.5j * k * torch.fft.rfft(u * u), 24)
+
+
+def ginzburg_landau(p):
+    a = torch.complex(*p.chunk(2, 1))
+    b = (1 + 2j) * a * a.conj() * a + torch.fft.ifft(a**2) + a.abs() * (1j * a.real).exp() / (3 + a)
+    return torch.cat([b.real, b.imag], 1)
+
+
+def scatters(p):
+    result = p.clone()
+    result[:, torch.tensor([0, 5, 2])] = p[:, :3] ** 2
+    return result
+
+
+def layer(kind, *sizes, **options):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return kind(*sizes, **options).double().requires_grad_(False)
+
+
+GRU, RING = (
+    layer(torch.nn.GRUCell, 1, 24),
+    layer(torch.nn.Conv1d, 1, 1, 3, padding=1, padding_mode="circular"),
+)
+LARGE = {
+    "matrices": lambda p: (p @ uniform(24, 37)).tanh() @ uniform(37, 24, seed=1),
+    "fft": burgers,
+    "complex": ginzburg_landau,
+    "stencil": lambda p: F.pad(p, (1, 1)).diff(n=2) + p.cumsum(1).softmax(1),
+    "scatter": scatters,
+    "gru": lambda p: GRU(p.new_zeros(len(p), 1), p),
+    "convolution": lambda p: RING(p[:, None])[:, 0] * p,
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_large_linear_operations_are_traced_with_their_tangents(name, either_kernel):
+    def step(state, item):
+        x, way = item.chunk(2, 1)
+        image = LARGE[name](x)
+        return Step(state, torch.cat([image, tangents(image, x, way[..., None])[..., 0]], 1))
+
+    items, spans = uniform(50, 48), Spans.packed(torch.tensor([1, 2] * 10 + [20]))
+    outputs = torch.empty_like(items)
+    CompiledScan(step, items[:1, :0], items[:1], hot=True)(items[:21, :0], items, outputs, spans)
+    expected = torch.autograd.functional.jvp(LARGE[name], *items.chunk(2, 1))
+    torch.testing.assert_close(outputs, torch.cat(expected, 1), rtol=1e-11, atol=1e-11)
+
+
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
 def test_narrower_processors_get_the_same_numbers(features, monkeypatch):
     if features and "+avx2" not in machine_code._host()[1]:
         pytest.skip("this CPU has no AVX2")
     monkeypatch.setattr(
-        machine_code, "assembly", lambda *given: assembly.assembly(*given[:2], features)
+        scan, "address_of", lambda write: machine_code.address_of(lambda _: write(features))
     )
     f = inner(systems.Ikeda())
     assert f.path == "compiled"
@@ -120,9 +179,9 @@ def test_a_scan_is_a_running_sum_either_way(direction):
 
     counts = (uniform(300).abs() * 9).long()
     spans, items = Spans.packed(counts), uniform(int(counts.sum()), 1, seed=1)
-    for scan in Scan(step), CompiledScan(step, items[:1], items[:1]):
+    for runner in Scan(step), CompiledScan(step, items[:1], items[:1]):
         outputs = torch.zeros_like(items)
-        taken = scan(items.new_zeros(300, 1), items, outputs, spans, direction)
+        taken = runner(items.new_zeros(300, 1), items, outputs, spans, direction)
         for part, sums, count in zip(
             items.split(counts.tolist()), outputs.split(counts.tolist()), taken, strict=True
         ):
@@ -174,7 +233,7 @@ def masked(p):
     [
         (lambda p: p / 2 if p.abs().max() < 9 else p, "tensors: the map"),
         (lambda p: p / 2 + 0 * torch.from_numpy(p.numpy()), "NumPy"),
-        (lambda p: p.cumsum(1) / 3, "cumsum"),
+        (lambda p: p.cumprod(1) / 3, "cumprod"),
         (masked, "tensors: the map"),
         (tis.Flow(lambda p: -torch.from_numpy(p.numpy()), 3), "the field is not compiled"),
         (lambda p: tis.Flow(torch.neg, 1)(p) / 2, "around a compiled Flow"),

@@ -45,9 +45,8 @@ def test_a_step_equals_the_dense_least_squares_solution(ends, compiled, dim, dev
     pull = links.mT @ defects[:, :-1].reshape(count, -1, 1) / damping[:, None, None]
     expected = -basis @ torch.linalg.solve(basis.T @ normal @ basis, basis.T @ pull)
 
-    table = chain.Chain(
-        torch.zeros(count * (steps + 1), dim, dtype=torch.float64, device=device), ()
-    )
+    points = torch.zeros(count * (steps + 1), dim, dtype=torch.float64, device=device)
+    table = chain.Chain(inner(tis.systems.Linear()), points, ())
     device = table.device
     spans, still = (
         Spans.packed(torch.full((count,), steps + 1, device=device)),

@@ -4,10 +4,11 @@ import sys
 import time
 from pathlib import Path
 
+import memory_network
 import pytest
 from reproduce_paper import reproduce
 from scoring import ideal_gap
-from support import ROOT, farthest_first_gap, uniform
+from support import ROOT, farthest_first_gap, gap, uniform
 
 #: Loose bounds around the paper's numbers, for runs with a fifth of its steps.
 PAPER = {
@@ -40,6 +41,14 @@ def test_the_papers_experiments(name):
 def test_the_benchmarks_ideal_is_farthest_first():
     sample = uniform(20_000, 2)
     assert ideal_gap(sample, 300) == pytest.approx(farthest_first_gap(sample, 300), rel=0.06)
+
+
+def test_a_network_that_remembers_two_bits_has_four_attractors_and_four_saddles():
+    result, rests = memory_network.main(["--units", "16", "--steps", "150", "-n", "200"])
+    unstable = (rests.multipliers.abs() > 1).sum(1)
+    assert (result.status, unstable.bincount().tolist()) == ("converged", [4, 4, 1])
+    assert gap(rests.points, result.points) <= result.spacing
+    assert Path("memory-network.png").stat().st_size > 5000
 
 
 def study(flags):

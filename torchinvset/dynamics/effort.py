@@ -21,7 +21,7 @@ class Effort:
     def __init__(self, dim: int, integrates: bool, compiled: bool, choice: Choice) -> None:
         large, self._integrates = dim > DENSE_DIMS, integrates
         #: The work of an image in a batch; and of a step in time, however few the orbits are.
-        self.step = choice.operations / _OPERATIONS + dim / 4 * large
+        self.step = choice.operations / _OPERATIONS + 0.75 * dim * large
         self.step = max(self.step, _INTEGRATION if integrates else 0.5)
         self.turn = _LANES * self.step
         if not compiled:

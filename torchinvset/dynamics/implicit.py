@@ -22,33 +22,40 @@ from .explicit import Velocity, combined
 Resolvent = Callable[[Tensor], Callable[[Tensor], Tensor]]
 
 
-def order_for(tolerance: float) -> int:
-    """Each order past the sixth would triple the rounding error."""
-    return 6 if tolerance < 1e-4 else 4
+def substeps(tolerance: float) -> tuple[int, ...]:
+    """The counts to extrapolate from, one for each order. Wider gaps magnify rounding less.
+
+    After a single substep the fast modes have not settled, which only a rough result can ignore.
+    """
+    return (2, 3, 4, 6, 8, 10) if tolerance < 1e-4 else (1, 2, 3, 4)
 
 
 def extrapolated(
-    velocity: Velocity, resolvent: Resolvent, order: int, x: Tensor, t: Tensor, h: Tensor
+    velocity: Velocity,
+    resolvent: Resolvent,
+    counts: tuple[int, ...],
+    x: Tensor,
+    t: Tensor,
+    h: Tensor,
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
     """The next point, an error estimate, and rough points along the step."""
     slope, changes = velocity(t[:, 0], x.clone()), []
-    for count in range(1, order + 1):
+    for count in counts:
         solve = resolvent(substep := h / count)
         way = [solve(substep * slope)]
         for number in range(1, count):
             later = velocity((t + number * substep)[:, 0], x + way[-1])
             way.append(way[-1] + solve(substep * later))
         changes.append(way[-1])
-    best, lower = _weights(1, order), [0.0, *_weights(2, order)]
+    best, lower = _weights(counts), [0.0, *_weights(counts[1:])]
     change = combined(None, best, changes)
     error = combined(None, [a - b for a, b in zip(best, lower, strict=True)], changes)
-    miss = (change - way[-1]) / order
+    miss = (change - way[-1]) / len(way)
     return x + change, error, [x + part + number * miss for number, part in enumerate(way, 1)]
 
 
-def _weights(first: int, last: int) -> list[float]:
-    """Those of the results with `first` to `last` substeps, in the polynomial's value at h = 0."""
-    counts = range(first, last + 1)
+def _weights(counts: tuple[int, ...]) -> list[float]:
+    """Those of the results with so many substeps, in their polynomial's value at h = 0."""
     return [math.prod(n / (n - m) for m in counts if m != n) for n in counts]
 
 

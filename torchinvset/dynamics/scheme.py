@@ -210,7 +210,7 @@ def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor
     estimate = _lasting(problem, state, h, size, estimate)
     error = squared_length((estimate / allowed).double()).sqrt().nan_to_num(torch.inf)
     return _Trial(
-        after, error, error ** (-1 / implicit.order_for(problem.tolerance)), stages, state
+        after, error, error ** (-1 / len(implicit.substeps(problem.tolerance))), stages, state
     )
 
 
@@ -224,8 +224,8 @@ def _extrapolated(
         root = torch.finfo(state.x.dtype).eps ** 0.5
         probes = root * (state.x.abs() + state.travelled) + _NOISE_FLOOR / _PROBE
         resolvent = implicit.own_resolvent(problem.velocity, state.x, t, probes)
-    order = implicit.order_for(problem.tolerance)
-    return implicit.extrapolated(problem.velocity, resolvent, order, state.x, t, h)
+    counts = implicit.substeps(problem.tolerance)
+    return implicit.extrapolated(problem.velocity, resolvent, counts, state.x, t, h)
 
 
 def _travelled(state: State, after: Tensor) -> Tensor:

@@ -138,9 +138,12 @@ def _flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
 def _agree(plain: Engine, engine: Engine, samples: Tensor, rounding: float) -> bool:
     links = linked(samples)
     if plain.ode:  # both run the same scheme, so its first steps show as much as all
-        points = plain.frame.to_user(samples).to(plain.dtype)
-        links = links[: len(links) * SMALL_JACOBIAN // plain.frame.dim + 4]
-        links[:, -1] = 1 / max(64.0, explicit_steps(plain.ode, points))
+        ode, frame = plain.ode, plain.frame
+        links = links[: len(links) * SMALL_JACOBIAN // frame.dim + 4]
+        points = frame.to_user(links[:, :-1]).to(plain.dtype)
+        velocities = ode.velocity(points.new_full((len(points),), ode.t0), points.clone()).detach()
+        speeds = (ode.T * velocities / frame.radius).abs().amax(1).nan_to_num(1.0)
+        links[:, -1] = 1 / (64 * speeds).clamp(min=max(64.0, explicit_steps(ode, points)))
     with torch.no_grad():
         expected, found = (each.images(links)[:, :-1] for each in (plain, engine))
     near = in_cube(expected, 1.0) | in_cube(found, 1.0)

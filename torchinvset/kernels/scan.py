@@ -108,7 +108,8 @@ class CompiledScan(Scan):
         """A `hot` step will take most of a run's time, so it is worth more compiling."""
         program = trace(lambda *arguments: _whole(step(*arguments)), (state, item))
         self._columns, self._listing = item.shape[1] + len(program.outputs), None
-        if len(program.code) > _MOST_COMPILED * (5 if hot else 1):
+        # LLVM's time grows with the square of the number of loads and stores.
+        if len(program.code) + self._columns**2 // 16 > _MOST_COMPILED * (5 if hot else 1):
             self._listing = Listing(program, state.shape[1])
             self._address, self._table = address_of(interpreter), self._listing.words
         else:

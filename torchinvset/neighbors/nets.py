@@ -16,7 +16,9 @@ from .wide import LEADING
 _RIVALS = 8  # neighbours compared at once; a voxel grid has already removed the crowds
 _SCRAMBLE = 0x61C8864680B583EB  # odd, so multiplying by it, with overflow, permutes the integers
 _WIDE_BATCH = 1024  # points in many dimensions that are compared with each other
-_PER_BALL = 10  # points for each one chosen: more would hardly make the choice more even
+_GROWTH = 1.06  # of the selection between recentrings: smaller is more even, and slower
+_SWEPT_SHARE = 0.75
+_PER_BALL = 20  # points for each one chosen: more would hardly make the choice more even
 
 
 def voxel_keys(points: Tensor, side: float) -> Tensor:
@@ -75,21 +77,29 @@ def thin_to(points: Tensor, most: int, radius: float, neighbors: Neighbors) -> T
     return kept
 
 
-def spread(points: Tensor, n: int, radius: float, neighbors: Neighbors) -> Tensor:
+def spread(
+    points: Tensor, n: int, radius: float, neighbors: Neighbors, dimension: float = 1.0
+) -> Tensor:
     """Indices of n of the points that leave a small gap. The points are about `radius` apart.
 
     Farthest-first choice alone can leave twice the best gap. A sweep that covers the points with
-    equal balls leaves the least on a curve, and little more on a surface.
+    equal balls leaves the least on a curve. On a surface it is better to sweep for fewer, and
+    between additions to move each to the middle of those that it stands for.
     """
     if len(points) <= n:
         return torch.arange(len(points), device=points.device)
+    swept = n if dimension < 1.5 else math.ceil(_SWEPT_SHARE * n)
     rows = torch.arange(len(points), device=points.device)
-    if len(points) > _PER_BALL * n:
-        rows = thin_to(points, _PER_BALL * n, radius, neighbors)
+    if len(points) > _PER_BALL * swept:
+        rows = thin_to(points, _PER_BALL * swept, radius, neighbors)
     some = points[rows]
-    near = neighbors.index(some).query(some, min(2 * _PER_BALL, len(some)))
-    chosen = rows[centres((some @ principal_axes(some)[0].to(some)).argsort(), *near, n)]
-    return _recentred(points, top_up(points, chosen, n, 0.0, neighbors), neighbors)
+    near = neighbors.index(some).query(some, min(2 * len(some) // swept + 4, len(some)))
+    chosen = rows[centres((some @ principal_axes(some)[0].to(some)).argsort(), *near, swept)]
+    while True:
+        most = min(n, max(swept, math.ceil(_GROWTH * len(chosen))))
+        chosen = _recentred(points, top_up(points, chosen, most, 0.0, neighbors), neighbors)
+        if len(chosen) >= n:
+            return chosen
 
 
 def top_up(points: Tensor, chosen: Tensor, n: int, least: float, neighbors: Neighbors) -> Tensor:

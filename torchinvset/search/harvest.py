@@ -37,8 +37,8 @@ def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Har
     order = nearby_order(pool.points)
     sites, known = pool.sites[order], pool.points[order]
     rows = torch.arange(len(pool), device=sites.device)  # those that have not failed
-    chosen, parts = spread(known, search.n, pool.resolution, search.neighbors), []
-    untested = chosen
+    chosen = spread(known, search.n, pool.resolution, search.neighbors, search.findings.dimension)
+    untested, parts = chosen, []
     while True:
         passed, *part = witnessed(search, sites[untested], horizon, keep_orbits)
         parts.append(part)

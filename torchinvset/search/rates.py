@@ -16,7 +16,7 @@ from .tuning import SLOWEST
 
 def steps_to_grow(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:
     """Steps in which a jump grows to this size, with some to spare for slower passages."""
-    growth = (torch.as_tensor(size).to(efolding) / search.f.jump).log1p()
+    growth = ((size + torch.zeros_like(efolding)) / search.f.jump).log1p()
     return (1.3 * growth * efolding).long() + 2
 
 

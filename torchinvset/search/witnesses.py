@@ -48,12 +48,13 @@ def _made_true(search: Search, walks: Tensor, whole: Tensor) -> tuple[Tensor, Te
     # A very costly flow's witnesses get no more digits than its tolerance.
     if (costly := f.integrates and f.effort.thrift < 1 / 2) or search.findings.sources:
         errors[_nearly_true(search, walks)] = 0.0
-    rows = errors.isinf().nonzero()[:, 0]
-    newton = Newton(max(f.tolerance, f.accuracy * costly), insist=True)
-    paths, arrived, _ = newton.solve(f, Paths.of(walks[rows]))
-    # A larger move means that the walk was not nearly true: it left the box between samples.
-    take(rows, paths.values.view(-1, *walks.shape[1:]), arrived, max(f.jump**0.5, 100 * f.jump))
-    if f.stiff and len(rows := (errors.isinf() & whole).nonzero()[:, 0]):
+    # Where one step stretches by a million, the integrator's own error is the best to be had.
+    for tolerance in [max(f.tolerance, f.accuracy * costly), f.jump / 2][: 1 + f.continuous]:
+        rows = errors.isinf().nonzero()[:, 0]
+        paths, arrived, _ = Newton(tolerance, insist=True).solve(f, Paths.of(walks[rows]))
+        # A larger move means that the walk was not nearly true: it left the box between samples.
+        take(rows, paths.values.view(-1, *walks.shape[1:]), arrived, max(f.jump**0.5, 100 * f.jump))
+    if len(rows := (errors.isinf() & whole).nonzero()[:, 0]):
         runs = _run_again(f, walks[rows])
         take(rows, runs, in_cube(runs).all(1), search.spacing)
     return orbits, errors

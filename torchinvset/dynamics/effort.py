@@ -33,7 +33,9 @@ class Effort:
         #: The work for one point of an orbit, in one step of Newton's method.
         self.newton_step = 6 * self.step + 3 * dim if large else dense
         #: The share of the usual number of starts that the map can afford, and if that is less.
-        self.thrift = min(1.0, (_COSTLY / self.step) ** 0.5)
+        self.thrift = min(
+            1.0, (_COSTLY / max(self.step, large * integrates * self.turn / 100)) ** 0.5
+        )
         self.costly = self.thrift < 1
         #: Points carried one step, tangents included; and steps taken one after another.
         self.evaluations = self.turns = 0

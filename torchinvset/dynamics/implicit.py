@@ -23,11 +23,11 @@ Resolvent = Callable[[Tensor], Callable[[Tensor], Tensor]]
 
 
 def substeps(tolerance: float) -> tuple[int, ...]:
-    """The counts to extrapolate from, one for each order. Wider gaps magnify rounding less.
+    """The counts to extrapolate from, one for each order. Each more would triple the rounding.
 
     After a single substep the fast modes have not settled, which only a rough result can ignore.
     """
-    return (2, 3, 4, 6, 8, 10) if tolerance < 1e-4 else (1, 2, 3, 4)
+    return (2, 3, 4, 5, 6, 7) if tolerance < 1e-4 else (1, 2, 3, 4)
 
 
 def extrapolated(

@@ -108,12 +108,14 @@ class InnerMap:
 
     @torch.no_grad()
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, rough: bool = False) -> None:
-        """See `Engine.linearize`. `rough` Jacobians may have only three digits."""
+        """See `Engine.linearize`. `rough` results may have only three digits."""
         self.effort.evaluations += (self.dim + 1) * int(spans.counts.sum())
         self._run(lambda engine: engine.linearize(links, outputs, spans, self.noise), rough)
-        if rough and self._rough:
-            given = links[rows := spans.rows()].to(self.frame.device)
-            outputs[rows, : self.dim] = self(given[:, :-1], given[:, -1]).to(outputs.device)
+
+    @property
+    def has_rough(self) -> bool:
+        """Whether `rough` results differ from the others."""
+        return self._rough is not None
 
     @cached_property
     def backward(self) -> InnerMap:

@@ -21,7 +21,7 @@ from .scheme import Problem, TooStiff
 from .stiffness import explicit_steps, likely_schemes
 
 _ROUGH = 1e-3  # a tolerance
-_MEASURED = 24  # samples whose cost is taken
+_MEASURED, _SETTLING = 24, 5  # samples whose cost is taken, and the step at which
 _MOST_FLOWS = 16  # compiled inside one map, in case it makes a new field in every call
 
 
@@ -61,7 +61,7 @@ class Engines:
                 if not self.automatic or ode.method == "implicit":
                     raise
         # The first copes better with a field that jumps, so it wins a near tie.
-        costs = [_cost(choice) * (1 + place / 2) for place, choice in enumerate(choices)]
+        costs = [_cost(choice) * (1 + place / 4) for place, choice in enumerate(choices)]
         return choices[costs.index(min(costs))] if choices else self.implicit()
 
     def rough(self, exact: Choice) -> Choice:
@@ -82,11 +82,13 @@ class Engines:
         engine, words = self._compiled(Engine(self._f, ode, self._frame, self._dtype))
         if ode and ode.method != "explicit":
             words += f", with the {ode.method} scheme"
-        # A first step takes the samples nearer to where orbits are, and is not typical.
-        points = engine.images(linked(self._samples[:_MEASURED]))[:, :-1]
-        points = points[in_cube(points)] if in_cube(points).any() else self._samples[:_MEASURED]
-        operations, turns = engine.operations, engine.turns
-        engine.images(linked(points))
+        # The first steps take the samples nearer to where orbits are, and are not typical.
+        images = self._samples[:_MEASURED]
+        for _ in range(_SETTLING if ode else 1):
+            points, operations, turns = images, engine.operations, engine.turns
+            images = engine.images(linked(points))[:, :-1]
+            if not len(images := images[in_cube(images)]):
+                break
         return Choice(
             engine, words, (engine.operations - operations) / len(points), engine.turns - turns
         )

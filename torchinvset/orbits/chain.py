@@ -48,18 +48,20 @@ class Chain:
         eye = torch.eye(self._dim, dtype=self.points.dtype, device=rows.device)
         self.linearized[rows] = torch.cat([eye[0] * 0, eye.flatten()])
 
-    def linearize(self, spans: Spans, stale: Tensor | None = None) -> None:
-        """An integration keeps its `stale` Jacobians, since they cost the most."""
+    def linearize(self, spans: Spans, stale: Tensor | None = None, rough: bool = False) -> None:
+        """An integration keeps its `stale` Jacobians. They may be rough, and if asked, images too."""
         f, links = self._f, Spans(spans.first, spans.counts - 1)
-        if stale is not None and f.integrates and stale.any():
-            rows, links = links.take(stale).rows(), links.take(~stale)
-            given = (each[rows].to(f.frame.device) for each in (self.points, self.durations))
-            self.linearized[rows, : f.dim] = f(*given).to(self.device)
-        f.linearize(self.links, self.linearized, links, rough=True)
+        stale = torch.zeros_like(links.counts, dtype=torch.bool) if stale is None else stale
+        kept = f.integrates and bool(stale.any())
+        f.linearize(self.links, self.linearized, links.take(~stale) if kept else links, rough=True)
+        if kept or (f.has_rough and not rough):
+            rows = (links if f.has_rough else links.take(stale)).rows()
+            points, durations = (x[rows].to(f.frame.device) for x in (self.points, self.durations))
+            self.linearized[rows, : f.dim] = f(points, durations).to(self.device)
 
-    def worst_defects(self, spans: Spans, stale: Tensor) -> Tensor:
+    def worst_defects(self, spans: Spans, stale: Tensor, rough: bool = False) -> Tensor:
         """A link that stretches rounding past the tolerance has its defect divided by that."""
-        self.linearize(spans, stale)
+        self.linearize(spans, stale, rough)
         rounding = (self._f.noise if self._f.stiff else self._f.frame.rounding) / self._f.tolerance
         states = self.points.new_zeros(len(spans.first), self._dim + 3)
         states[:, : self._dim], states[:, -1] = self.points[spans.first], rounding

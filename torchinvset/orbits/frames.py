@@ -46,10 +46,11 @@ class Frames:
         #: Of the link into each point.
         self._defects = torch.zeros_like(self.points)
 
-    def worst_defects(self, spans: Spans, stale: Tensor) -> Tensor:
+    def worst_defects(self, spans: Spans, stale: Tensor, rough: bool = False) -> Tensor:
         links = Spans(spans.first, (spans.counts - 1) * ~self.outgrown[spans.first])
         rows, f = links.rows(), self._f
-        images = f(*self._links(rows)).to(self.device)
+        points, durations = self._links(rows)
+        images = f(points, durations, rough).to(self.device)
         defects = wrap(images.sub_(self.points.index_select(0, rows + 1)), f.periodic)
         self._defects.index_copy_(0, rows + 1, defects)
         worst = defects.new_zeros(len(spans.first)).masked_fill(

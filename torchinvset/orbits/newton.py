@@ -26,6 +26,7 @@ _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
 _MOST_VECTORS = 64  # in a frame: a little more than the unstable directions that an orbit may have
 _FEW_VECTORS = 8  # with k times as many, a k²-th of a batch costs as much as all of it
 _NEAR_PLANE = 0.01  # a guess this near to an invariant plane is taken to mean an orbit in it
+_ROUGH_DEFECT = 1e-3  # the least that rough images can show
 _HELD = 1e-3  # the freedom of a point that should hardly move
 
 
@@ -57,6 +58,9 @@ class Newton:
     reach: float = math.inf
     #: Whether steps are cautious far from an orbit.
     damped: bool = True
+    #: The first steps, which may use rough images; and whether the last step goes `unchecked`.
+    rough_steps: int = 0
+    unchecked: bool = False
     #: Every orbit gets the frames that it needs. Otherwise only a few get large, costly ones.
     insist: bool = False
 
@@ -138,8 +142,9 @@ class Newton:
         steps = self.steps * (3 if self.closed and isinstance(chain, Frames) else 1)
         # The steps of a stiff integration vary erratically, so its error is noise.
         floor = f.jump / 2 * (f.effort.costly and f.integrates)
-        for step in range(steps + 1):
-            worst = chain.worst_defects(spans, stale)
+        for step in range(steps + (not self.unchecked)):
+            rough = step < self.rough_steps and f.has_rough
+            worst = chain.worst_defects(spans, stale, rough).clamp(min=rough * _ROUGH_DEFECT)
             last = record[:, (step - 1) % self.patience]
             done = (worst <= self.tolerance) | ((worst <= floor) & (10 * worst > last))
             arrived[orbits], gaining = done, worst < record[:, step % self.patience] / 2
@@ -187,14 +192,21 @@ class Newton:
 def nudged(f: InnerMap, guesses: Paths, steps: int = 1) -> Paths:
     """The pseudo-orbits after a step or two, which show cheaply where a solve would take them."""
     if f.dim > DENSE_DIMS:
-        newton = Newton(f.tolerance, steps, reach=f.tolerance**0.5, damped=False)
+        newton = Newton(
+            f.tolerance,
+            steps,
+            reach=f.tolerance**0.5,
+            damped=False,
+            rough_steps=steps,
+            unchecked=True,
+        )
         return newton.solve(f, guesses).paths
     chain = Chain(f, guesses.values, f.periodic)
     spans = Spans.packed(guesses.counts.to(chain.device))
     chain.end_at(spans.last)
     damping = chain.points.new_full((len(guesses),), f.tolerance)
     for _ in range(steps):
-        chain.linearize(spans)
+        chain.linearize(spans, rough=True)
         chain.step(spans, damping, torch.zeros_like(chain.points[spans.first]), pinned=False)
     return Paths(chain.points.to(guesses.values.device), guesses.counts)
 

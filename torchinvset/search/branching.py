@@ -74,7 +74,7 @@ def _departures(
     sites = graph.walk(parents, steps, -1)
     known = graph.along(sites)
     guesses = known.cut(0, known.counts - 1).then(routes)
-    newton = Newton(max(f.tolerance, f.accuracy), pin_start=True, reach=radius)
+    newton = Newton(max(f.tolerance, f.accuracy), pin_start=True, reach=radius, rough_steps=2)
     paths, arrived, _ = newton.solve(f, guesses, held=guesses.counts - 1)
     missed = ~arrived | (wrap(paths.tails - routes.tails, f.periodic).norm(dim=1) > radius / 2)
 

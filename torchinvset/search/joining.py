@@ -69,7 +69,9 @@ def _solved(search: Search, past: Paths, middles: Paths, future: Paths) -> tuple
     past, middles, future = past.cut(0, past.counts[rows] - 1, rows), middles[rows], future[rows]
     guesses = graph.along(past).then(middles, graph.along(future))
     tolerance = max(f.tolerance, f.accuracy)
-    newton = Newton(tolerance, pin_start=True, pin_end=True, shift=f.continuous, reach=_MISMATCH)
+    newton = Newton(
+        tolerance, pin_start=True, pin_end=True, shift=f.continuous, reach=_MISMATCH, rough_steps=2
+    )
     paths, arrived[rows], durations = newton.solve(f, guesses)
     good = arrived[rows].nonzero()[:, 0]
     past, future, guesses, paths = (each[good] for each in (past, future, guesses, paths))

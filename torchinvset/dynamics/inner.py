@@ -63,6 +63,9 @@ class InnerMap:
         self._compiled = isinstance(self._engine, CompiledEngine)
         self.effort = Effort(self.dim, self.integrates, self._compiled, choice)
         self._choice = choice
+        #: Whether orbits are solved with whole Jacobians. An integration on tensors pays for each
+        #: call and little for its size, so it takes them all at once for longer.
+        self.dense = self.dim <= DENSE_DIMS * (3 if self.integrates and not self._compiled else 1)
         #: An invariant plane that holds all that is known of the set, if the search has seen one.
         self.plane: Plane | None = None
         #: Kernels that have this map inside them, by their makers' keys.

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..dynamics.effort import DENSE_DIMS
 from ..dynamics.inner import InnerMap
 from ..dynamics.plane import Plane
 from ..kernels.scan import Spans
@@ -69,7 +68,7 @@ class Newton:
         counts, values = guesses.counts, guesses.values
         found = Solution(Paths(values.clone(), counts), counts < 0, values.new_ones(len(counts)))
         rows = torch.arange(len(counts), device=counts.device)
-        if f.dim <= DENSE_DIMS:
+        if f.dense:
             self._solve(f, found, rows, held, partial(Chain, f, periodic=f.periodic), f.dim**2)
         else:
             self._solve_large(f, found, rows, held)
@@ -109,7 +108,7 @@ class Newton:
     ) -> Tensor:  # fmt: skip
         """Solve these orbits of `found` in place, and return those that outgrew their frames."""
         paths, device, outgrown = found.paths, orbits.device, [orbits[:0]]
-        size = _CHUNK[device.type] // max(entries, 1)
+        size = _CHUNK[device.type] * (16 if f.integrates else 1) // max(entries, 1)
         for part in batches(paths.counts[orbits], size, fewest=16):
             chain = chain_of(paths[which := orbits[part]].values)
             spans = Spans.packed(paths.counts[which].to(chain.device))
@@ -191,7 +190,7 @@ class Newton:
 
 def nudged(f: InnerMap, guesses: Paths, steps: int = 1) -> Paths:
     """The pseudo-orbits after a step or two, which show cheaply where a solve would take them."""
-    if f.dim > DENSE_DIMS:
+    if not f.dense:
         newton = Newton(
             f.tolerance,
             steps,

@@ -90,7 +90,7 @@ def _floquet(f: InnerMap, paths: Paths, durations: Tensor) -> tuple[Tensor, Tens
     """The e-folding times of each cycle's weakest directions, and whether one is neutral."""
     periods = paths.counts - 1
     times = paths.values.new_ones(len(paths.values)).index_copy_(0, paths.spans.last - 1, durations)
-    if f.dim > DENSE_DIMS:
+    if not f.dense:
         sizes = leading_multipliers(f, paths, times)
     else:
         monodromy = products(f.jacobians(paths.values, times), Spans(paths.first, periods))

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..base.randomness import Random
-from ..dynamics.effort import DENSE_DIMS
 from ..dynamics.inner import InnerMap
 from ..dynamics.plane import invariant_plane
 from ..neighbors import Neighbors
@@ -93,7 +92,7 @@ class Search:
     def fit_plane(self) -> None:
         """If the pool lies in an invariant plane, orbits near that are solved within it."""
         f = self.f
-        if f.dim > DENSE_DIMS and not f.periodic:
+        if not (f.dense or f.periodic):
             f.plane = invariant_plane(f, self.pool.points, f.tolerance / 4)
 
     def doubts(self) -> Tensor:

@@ -42,7 +42,8 @@ class ChafeeInfante(_SineModes):
 class KuramotoSivashinsky(_SineModes):
     """u_t = (u²)_x − u_xx − viscosity·u_xxxx, for odd u of period 2π.
 
-    The default is the chaotic case of Christiansen, Cvitanović and Putkaradze (1997).
+    The default is the chaotic case of Christiansen, Cvitanović and Putkaradze (1997). The box
+    holds their attractors, and also equilibria and the orbits that connect them.
     """
 
     def __init__(self, modes: int = 16, viscosity: float = 0.02991, T: float = 0.2) -> None:

@@ -162,9 +162,9 @@ class InnerMap:
     def simulate(self, starts: Tensor, gaps: Tensor, spans: Spans) -> tuple[Tensor, Tensor, Tensor]:
         """A sample for each gap, the steps that stayed, and whether the whole trajectory did.
 
-        See `Engine.simulate`.
+        See `Engine.simulate`. The samples after an orbit has left are not set.
         """
-        samples = starts.new_zeros(len(gaps), self.dim)
+        samples = starts.new_empty(len(gaps), self.dim)
         stayed, excursions = self._run(
             lambda engine: engine.simulate(starts, gaps[:, None], samples, spans, self.jump / 2)
         )

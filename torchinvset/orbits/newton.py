@@ -134,6 +134,11 @@ class Newton:
 
     def _iterate(self, f: InnerMap, chain: Chain | Frames, spans: Spans, freedom: float) -> Tensor:
         self._prepare(chain, spans)
+        if self.unchecked and isinstance(chain, Chain):  # which needs no defects before a step
+            for _ in range(self.steps):
+                chain.linearize(spans, rough=True)
+                self._step(f, chain, spans, chain.points.new_full(spans.first.shape, f.tolerance))
+            return spans.counts < 0
         arrived, orbits = spans.counts < 0, torch.arange(len(spans.first), device=chain.device)
         record = chain.points.new_full((len(orbits), self.patience), math.inf)
         stale = torch.zeros_like(arrived)
@@ -190,24 +195,10 @@ class Newton:
 
 def nudged(f: InnerMap, guesses: Paths, steps: int = 1) -> Paths:
     """The pseudo-orbits after a step or two, which show cheaply where a solve would take them."""
-    if not f.dense:
-        newton = Newton(
-            f.tolerance,
-            steps,
-            reach=f.tolerance**0.5,
-            damped=False,
-            rough_steps=steps,
-            unchecked=True,
-        )
-        return newton.solve(f, guesses).paths
-    chain = Chain(f, guesses.values, f.periodic)
-    spans = Spans.packed(guesses.counts.to(chain.device))
-    chain.end_at(spans.last)
-    damping = chain.points.new_full((len(guesses),), f.tolerance)
-    for _ in range(steps):
-        chain.linearize(spans, rough=True)
-        chain.step(spans, damping, torch.zeros_like(chain.points[spans.first]), pinned=False)
-    return Paths(chain.points.to(guesses.values.device), guesses.counts)
+    newton = Newton(
+        f.tolerance, steps, reach=f.tolerance**0.5, damped=False, rough_steps=steps, unchecked=True
+    )
+    return newton.solve(f, guesses).paths
 
 
 def project(f: InnerMap, orbits: Tensor) -> Tensor:

@@ -12,12 +12,12 @@ from torch.nn.functional import normalize
 from ..box import confine, wrap
 from ..orbits.graph import Stretches
 from ..orbits.newton import Newton
-from ..orbits.paths import Paths, lifetimes, simulated
+from ..orbits.paths import Paths, batches, lifetimes, simulated
 from . import rates
 from .finds import Find, Finds, stay_between
 from .joining import joined
 from .state import Search
-from .tuning import FEW, FIRST_RESOLUTION, SHORT, SLOWEST
+from .tuning import AT_ONCE, FEW, FIRST_RESOLUTION, SHORT, SLOWEST
 
 
 class Departure(NamedTuple):
@@ -34,10 +34,16 @@ class Departure(NamedTuple):
 
 def kicked(search: Search, parents: Tensor) -> Finds:
     """Move an ancestor by less than a jump, and simulate. The orbits part near the parent."""
+    efolding = search.graph.efolding(parents)
+    steps = (efolding[:, 0] * math.log(search.pool.resolution / search.f.jump)).long()
+    steps = rates.lookback(search, parents, steps)
+    for part in batches(steps, AT_ONCE // 4, fewest=4 * FEW):
+        yield from _kicked(search, parents[part], steps[part], efolding[part])
+
+
+def _kicked(search: Search, parents: Tensor, steps: Tensor, efolding: Tensor) -> Finds:
     f, graph, random = search.f, search.graph, search.random
-    efolding = graph.efolding(parents)
-    steps = (efolding[:, 0] * math.log(search.pool.resolution / f.jump)).long()
-    past = graph.walk(parents, rates.lookback(search, parents, steps), -1)
+    past = graph.walk(parents, steps, -1)
     # Sizes that span one step's stretching reach every part of a fixed point's manifold.
     sizes = f.jump * (-random.uniform(len(parents), 1).abs() / efolding[:, :1].clamp(min=0.1)).exp()
     starts = graph.at(past.heads) + sizes * normalize(random.directions(len(parents), f.dim), dim=1)

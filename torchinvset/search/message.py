@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from ..box import wrap
 from ..status import Status
 from .harvest import Harvest
@@ -13,10 +15,10 @@ def message(search: Search, found: Harvest) -> str:
     parts = [_outcome(search, found)]
     if search.findings.sources:
         parts.append("Witnesses that come from a stiff source hold only when run backward")
-    if _too_thick(search, found):
+    if (dimension := _unresolved_dimension(search, found)) >= 2.5:
         parts.append(
             f"The set is too thick for {len(found.points):,} points to resolve: its dimension "
-            f"seems to be {search.findings.dimension:.0f} or more, and gaps are "
+            f"seems to be {dimension:.0f} or more, and gaps are "
             f"{found.spacing:.2g} wide. Read the cloud as a sample of it"
         )
     if search.f.dim > COVERED_DIMS and found.status != Status.INTERRUPTED:
@@ -30,13 +32,16 @@ def message(search: Search, found: Harvest) -> str:
     return ". ".join(parts)
 
 
-def _too_thick(search: Search, found: Harvest) -> bool:
-    """Whether a fair number of points leaves gaps of an eighth of the cloud's width."""
+def _unresolved_dimension(search: Search, found: Harvest) -> float:
+    """If a fair number of points leaves gaps of an eighth of the cloud's width, that implies it."""
     frame, points = search.f.frame, found.points
-    if len(points) < max(search.n, FEW**2) or search.findings.dimension < 2.5:
-        return False
-    offsets = wrap(points - points.mean(0), frame.periodic) * frame.radius
-    return FEW * found.spacing > 2 * float(offsets.norm(dim=1).max())
+    if len(points) < max(search.n, FEW**2):
+        return 0.0
+    offsets = wrap(points - points.mean(0), frame.periodic)
+    if FEW * found.spacing < 2 * float((offsets * frame.radius).norm(dim=1).max()):
+        return 0.0
+    apart = search.neighbors.index(points).query(points, 2)[0][:, 1].median()
+    return math.log(len(points)) / math.log1p(2 * float(offsets.norm(dim=1).max() / apart))
 
 
 def _outcome(search: Search, found: Harvest) -> str:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import kernel
+from .memory import load, prefetch, store
 
-int64: Any = types.int64
 uint64: Any = types.uint64
 _TABLE, _NUMBERS = "float64[:, :]", "int64[::1]"
 
@@ -24,17 +23,6 @@ def _call(context: Any, address: Any, buffer: Any, constants: Any, rows: Any) ->
         builder.call(builder.inttoptr(arguments[0], function.as_pointer()), arguments[1:])
 
     return types.void(*[types.int64] * 4), generate
-
-
-@intrinsic
-def _prefetch(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.inttoptr(arguments[0], pointer), *map(number, (0, 3, 1))])
-
-    return types.void(types.int64), generate
 
 
 def _drive(
@@ -58,50 +46,52 @@ def _drive(
     """
     # Unsigned indices spare Numba a test for negative ones at every access.
     state_width, item_width = uint64(states.shape[1]), uint64(items.shape[1])
-    output = state_width + item_width
-    advances = output + uint64(outputs.shape[1])
-    stops, busy, steps = advances + uint64(1), 0, 0
+    output_width, output = uint64(outputs.shape[1]), state_width + item_width
+    advances, stops = buffer[output + output_width], buffer[output + output_width + uint64(1)]
+    rows, left, sources, targets = lanes[0], lanes[1], lanes[2], lanes[3]
+    source_step, target_step = direction * items.strides[0], direction * outputs.strides[0]
+    busy = steps = 0
     while busy or waiting < stop:
-        while busy < len(lanes) and waiting < stop:
+        while busy < len(rows) and waiting < stop:
             if counts[waiting] > 0:
                 lane = uint64(busy)
                 place = first[waiting] + (counts[waiting] - 1 if direction < 0 else 0)
-                lanes[lane, 0], lanes[lane, 1], lanes[lane, 2] = waiting, place, counts[waiting]
+                rows[lane], left[lane] = waiting, counts[waiting]
+                sources[lane] = np.int64(items.ctypes.data) + place * items.strides[0]
+                targets[lane] = np.int64(outputs.ctypes.data) + place * outputs.strides[0]
                 for column in range(state_width):
                     buffer[column, lane] = states[uint64(waiting), column]
-                for column in range(item_width):
-                    buffer[state_width + column, lane] = items[uint64(place), column]
                 busy += 1
             waiting += 1
+        for column in range(item_width):
+            offset, numbers = np.int64(column) * items.strides[1], buffer[state_width + column]
+            for lane in range(uint64(busy)):
+                numbers[lane] = load(sources[lane] + offset)
+        for offset in range(0, items.strides[0], 64):  # more streams than a CPU foresees
+            for lane in range(uint64(busy)):
+                prefetch(sources[lane] + 2 * source_step + offset)
         _call(address, buffer.ctypes.data, constants, busy)  # type: ignore[call-arg]
-        steps += busy
-        for number in range(busy - 1, -1, -1):
+        steps, ended = steps + busy, False
+        for lane in range(uint64(busy)):
+            if stops[lane] == 0 and advances[lane] != 0:
+                for column in range(output_width):
+                    place = targets[lane] + np.int64(column) * outputs.strides[1]
+                    store(place, buffer[output + column, lane])
+                sources[lane] += source_step
+                targets[lane] += target_step
+                left[lane] -= 1
+                prefetch(targets[lane] + 4 * target_step)
+            ended |= stops[lane] != 0 or left[lane] == 0
+        for number in range(busy - 1 if ended else -1, -1, -1):
             lane = uint64(number)
-            place, done = lanes[lane, 1], buffer[stops, lane] != 0
-            if not done and buffer[advances, lane] != 0:
-                for column in range(uint64(outputs.shape[1])):
-                    outputs[uint64(place), column] = buffer[output + column, lane]
-                lanes[lane, 1] += direction
-                lanes[lane, 2] -= 1
-                done = lanes[lane, 2] == 0
-                if not done:
-                    # The lanes read more streams than a CPU foresees.
-                    ahead = int64(items.ctypes.data) + (place + 3 * direction) * items.strides[0]
-                    for offset in range(0, items.strides[0], 64):
-                        _prefetch(ahead + offset)
-                    for column in range(item_width):
-                        buffer[state_width + column, lane] = items[
-                            uint64(place + direction), column
-                        ]
-            if done:
-                row, busy = uint64(lanes[lane, 0]), busy - 1
-                taken[row] = counts[row] - lanes[lane, 2]
+            if stops[lane] != 0 or left[lane] == 0:
+                row, busy = uint64(rows[lane]), busy - 1
+                taken[row] = counts[row] - left[lane]
                 for column in range(state_width):
                     states[row, column] = buffer[column, lane]
-                for column in range(output):
                     buffer[column, lane] = buffer[column, uint64(busy)]
-                for column in range(3):
-                    lanes[lane, column] = lanes[uint64(busy), column]
+                for column in range(4):
+                    lanes[column, lane] = lanes[column, uint64(busy)]
     return steps
 
 

@@ -132,7 +132,7 @@ class CompiledScan(Scan):
         tables = (states.numpy(), items.numpy(), outputs.numpy(), first, counts, taken)
 
         def share(start: int, stop: int) -> None:
-            buffer, lanes = self._buffer(), np.zeros((LANES, 3), np.int64)
+            buffer, lanes = self._buffer(), np.zeros((4, LANES), np.int64)
             steps.append(drive(*kernel, *tables, buffer, lanes, start, stop))
             self._buffers.append(buffer)
 

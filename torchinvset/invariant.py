@@ -26,11 +26,10 @@ from .search.harvest import harvest
 from .search.message import message
 from .search.stages import explore, pool_size
 from .search.state import Search
-from .search.tuning import HORIZONS
+from .search.tuning import HORIZONS, STORED
 from .status import Status
 
-_ENERGY_SAMPLE = 20_000  # points of the pool that a round's energy is taken on
-_STORED_PER_POINT = 100  # points of orbits and their indexes at the peak of a run, roughly
+_ENERGY_SAMPLE = 5000  # points of the pool that a round's energy is taken on
 
 
 def invariant_set(
@@ -124,7 +123,7 @@ class _Job:
         return job
 
     def memory(self, horizon: int) -> float:
-        points = _STORED_PER_POINT + (2 * horizon + 1) * (1 + self.keep_orbits)
+        points = STORED + (2 * horizon + 1) * (1 + self.keep_orbits)
         return 8 * self.frame.dim * points * self.n
 
     def problem(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ..kernels.jit import kernel
 
 def centres(order: Tensor, distances: Tensor, nearest: Tensor, most: int) -> Tensor:
     """At most so many rows, given each point's `(n, k)` nearest and the order of a sweep."""
-    tables = [each.cpu().contiguous().numpy() for each in (order, distances.double(), nearest)]
+    tables = [each.cpu().contiguous().numpy() for each in (order, distances, nearest)]
     found, low, high = np.empty(len(order), np.int64), 0.0, float(distances.max())
     for _ in range(64):
         if high - low < high / 200:

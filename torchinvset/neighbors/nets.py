@@ -17,6 +17,7 @@ _RIVALS = 8  # neighbours compared at once; a voxel grid has already removed the
 _SCRAMBLE = 0x61C8864680B583EB  # odd, so multiplying by it, with overflow, permutes the integers
 _WIDE_BATCH = 1024  # points in many dimensions that are compared with each other
 _GROWTH = 1.06  # of the selection between recentrings: smaller is more even, and slower
+_QUERIES = 2**18  # at a time
 _SWEPT_SHARE = 0.75
 _PER_BALL = 20  # points for each one chosen: more would hardly make the choice more even
 
@@ -93,8 +94,8 @@ def spread(
     if len(points) > _PER_BALL * swept:
         rows = thin_to(points, _PER_BALL * swept, radius, neighbors)
     some = points[rows]
-    near = neighbors.index(some).query(some, min(2 * len(some) // swept + 4, len(some)))
-    chosen = rows[centres((some @ principal_axes(some)[0].to(some)).argsort(), *near, swept)]
+    order = (some @ principal_axes(some)[0].to(some)).argsort()
+    chosen = rows[centres(order, *_nearest(some, 2 * len(some) // swept + 3, neighbors), swept)]
     while True:
         most = min(n, max(swept, math.ceil(_GROWTH * len(chosen))))
         chosen = _recentred(points, top_up(points, chosen, most, 0.0, neighbors), neighbors)
@@ -123,6 +124,20 @@ def top_up(points: Tensor, chosen: Tensor, n: int, least: float, neighbors: Neig
         gaps = torch.where(closer, distances[:, 0], gaps).index_fill_(0, added, -1)
         chosen = torch.cat([chosen, added])
     return chosen
+
+
+def _nearest(points: Tensor, k: int, neighbors: Neighbors) -> tuple[Tensor, Tensor]:
+    """The distances and rows of each point's k nearest, in half the usual memory."""
+    index, shape = neighbors.index(points), (len(points), min(k, len(points)))
+    tables = (
+        points.new_empty(shape, dtype=torch.float32),
+        points.new_empty(shape, dtype=torch.int32),
+    )
+    for queries, distances, rows in zip(
+        *(x.split(_QUERIES) for x in (points, *tables)), strict=True
+    ):
+        distances[:], rows[:] = index.query(queries, shape[1])
+    return tables
 
 
 def _recentred(points: Tensor, chosen: Tensor, neighbors: Neighbors) -> Tensor:

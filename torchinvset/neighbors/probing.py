@@ -61,7 +61,11 @@ def visit(
             x = y = z = 0.0
             for axis in range(dim):
                 value = queries[start + number, axis]
-                x, y, z = x + value * axes[0, axis], y + value * axes[1, axis], z + value * axes[2, axis]
+                x, y, z = (
+                    x + value * axes[0, axis],
+                    y + value * axes[1, axis],
+                    z + value * axes[2, axis],
+                )
             # Half a cell over, so that a set in a plane such as x = 0 is not on the cells' faces.
             x, y, z = x * per_unit[0] + 0.5, y * per_unit[1] + 0.5, z * per_unit[2] + 0.5
             if not abs(x) + abs(y) + abs(z) < 1e18:

@@ -58,11 +58,14 @@ class Stretches(NamedTuple):
 
 
 class OrbitGraph:
-    """An open start has `margin` more stored steps before it, which only witnesses may use."""
+    """An open start has `margin` more stored steps before it, which only witnesses may use.
 
-    def __init__(self, f: InnerMap, margin: int) -> None:
+    `room` is for so many points. What is never written takes no memory, and growing copies all.
+    """
+
+    def __init__(self, f: InnerMap, margin: int, room: int = 0) -> None:
         self._f, self.margin, self.tick = f, margin, _FLOW_TICKS if f.continuous else 1
-        self._storage, self._stored = f.samples.new_empty(0, f.dim, dtype=torch.float64), 0
+        self._storage, self._stored = f.samples.new_empty(room, f.dim, dtype=torch.float64), 0
         none = self._storage.new_zeros(0, dtype=torch.long)
         self.stretches = Stretches.plain(none, self._storage.new_zeros(0, 2), none > 0)
 

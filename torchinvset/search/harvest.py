@@ -34,6 +34,7 @@ class Harvest:
 def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Harvest:
     """Choose n points, and replace those whose witness fails."""
     pool, horizon = search.pool, search.horizon or _horizon(search)
+    pool.forget()
     order = nearby_order(pool.points)
     sites, known = pool.sites[order], pool.points[order]
     rows = torch.arange(len(pool), device=sites.device)  # those that have not failed

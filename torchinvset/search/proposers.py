@@ -19,7 +19,7 @@ from .finds import Finds, Sites
 from .joining import joined
 from .rewinding import rewound
 from .state import Search
-from .tuning import DISTANT, FEW, SHORT, SLOWEST
+from .tuning import DISTANT, FEW, SHORT, SLOWEST, STARTS
 
 
 def slide(search: Search, parents: Tensor) -> Finds:
@@ -147,7 +147,8 @@ def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
     f, graph, pool = search.f, search.graph, search.pool
     window = graph.along(graph.walk(parents, _preview_steps(graph.efolding(parents)[:, 0]), -1))
     points, offsets = window.tails.nan_to_num(), search.random.directions(len(parents), f.dim)
-    if len(pool) > FEW:  # most lie along the set, which may be a small part of the manifold
+    if len(pool) > FEW and not _on_curves(search, window):
+        # Most lie along the set, which may be a small part of the manifold.
         choices = search.random.integers(4, len(points), 1)
         others = pool.points[pool.neighbours(points, 4).gather(1, choices)[:, 0]]
         along = search.random.integers(4, len(points), 1) > 0
@@ -159,6 +160,19 @@ def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
     reached, ways = ways.norm(dim=1) / pool.resolution, _unit(ways).nan_to_num()
     ways *= search.gap * (1.1 + 2 * search.random.uniform(len(parents), 1).square())
     return confine(points[:, None] + torch.stack([ways, -ways], 1), f.periodic), reached
+
+
+def _on_curves(search: Search, windows: Paths) -> bool:
+    """Whether a sample of a large batch has one unstable direction, which any offset finds."""
+    if len(windows) < FEW * STARTS:
+        return False
+    f, rows = search.f, search.random.integers(len(windows), STARTS).repeat(2)
+    pairs = windows[rows]
+    pairs.values[pairs.spans.last] += search.pool.resolution * search.random.directions(
+        len(rows), f.dim
+    )
+    first, second = _unit(wrap(nudged(f, pairs).tails - windows.tails[rows], f.periodic)).chunk(2)
+    return bool(((first * second).sum(1).abs() > 0.9).double().mean() > 1 - 1 / FEW)
 
 
 def _upstream(search: Search, targets: Tensor) -> Tensor:

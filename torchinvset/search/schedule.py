@@ -30,6 +30,8 @@ class Queue:
     priority: float = math.inf
     #: The tries that it gets all the same, since a batch last paid for itself.
     grace: int = 0
+    #: The tries since it last filled a gap.
+    barren: int = 0
 
     @property
     def alive(self) -> bool:
@@ -45,7 +47,10 @@ class Queue:
         parts: list[Tensor] = []
         taken = 0.0
         for line, share in (self.frontier, 0.5 if len(self.sweep) else 1.0), (self.sweep, 1.0):
-            weights = (search.graph.efolding(line[: int(weight) + FEW])[:, 0] + 1).cumsum(0)
+            typical = 1 + float(search.graph.efolding(line[: FEW**2])[:, 0].mean().nan_to_num())
+            weights = (
+                search.graph.efolding(line[: int(weight / typical) + FEW])[:, 0].add(1).cumsum(0)
+            )
             parts.append(
                 line[: max(search.several(FEW), int((weights <= share * weight - taken).sum()))]
             )
@@ -122,6 +127,9 @@ class Schedule:
         hoped = len(gaps) + SHARE
         queue.rate, queue.priority = hoped / (work + SHARE * CALL), hoped / (work + CALL)
         findings.yields[queue.name] = max(findings.yields.get(queue.name, 0), queue.priority)
+        queue.barren = 0 if len(gaps) else queue.barren + tries
+        if queue.barren > len(self._search.pool) + FEW**4:  # every parent has had its chance
+            queue.sweep = queue.sweep[:0]
         self.follow_up(gaps, queue)
         if queue.proposer.previews and not len(queue.sweep) and tries < 200 * len(gaps):
             self._sweep_again(queue, tries)

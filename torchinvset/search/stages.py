@@ -30,7 +30,7 @@ class Witnesses(NamedTuple):
 def pool_size(search: Search) -> int:
     """The choice of n points is only as even as the pool is dense. A map's surplus is cheap."""
     f, n = search.f, search.n
-    size = 3 * n if f.effort.costly else 4 * n if f.integrates else 4 * n + min(2 * n, 50_000)
+    size = 3 * n if f.effort.costly else 4 * n if f.integrates else 4 * n + min(2 * n, 10_000)
     return max(size, FEW * OUTLINE)
 
 

@@ -13,7 +13,7 @@ from ..dynamics.plane import invariant_plane
 from ..neighbors import Neighbors
 from ..orbits.graph import OrbitGraph
 from .pool import Pool
-from .tuning import CALL, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT
+from .tuning import CALL, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT, STORED
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Search:
     ) -> None:
         self.f, self.neighbors, self.n, self.horizon = f, neighbors, n, horizon
         self.random = Random(seed, f.frame.device, torch.float64)
-        self.graph = graph = OrbitGraph(f, margin=horizon or HORIZONS[1])
+        self.graph = graph = OrbitGraph(f, horizon or HORIZONS[1], STORED * n)
         self.pool = Pool(graph.stretches.begin, graph.points, FIRST_RESOLUTION, neighbors)
         self.findings = Findings(patience=max(graph.margin, SHORT))
         #: Where orbits were last seen that neither left nor settled in the longest run.

@@ -20,10 +20,11 @@ SLOWEST = 4096  # e-folding time. One orbit is then 10^5 points long, so slower 
 
 # Effort, in steps of a small compiled map.
 CALL = 2e5  # Python's own overhead for one batch of a proposer
-SWEEP = 300  # two previews of a map, which is what trying one parent costs
+SWEEP = 150  # the preview of a map, which is what trying one parent costs
 SHARE = 1 / 8  # of all work so far: the most that one bet may take, so no weak piece holds it up
 REWARD = 10  # times the mean work for a point: what filling a gap is worth
 AT_ONCE = 2**20  # points of orbits in one batch, which bounds its memory
+STORED = 100  # points of orbits for each point of the answer: most runs keep fewer
 
 # Scouting.
 STARTS = 256  # of each kind. A basin of one hundredth of the outline is then rarely missed

@@ -1,6 +1,7 @@
 import matplotlib
 import pytest
 import torch
+from pretend_gpu import pretend_gpu
 
 matplotlib.use("agg")
 
@@ -17,9 +18,21 @@ def own_kernel_cache(tmp_path_factory):
         yield
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-def device(request):
-    return torch.device(request.param)
+@pytest.fixture
+def pretend():
+    with pretend_gpu() as mode:
+        yield mode
+
+
+def _device(request):
+    if request.param == "pretend":
+        request.getfixturevalue("pretend")
+    return torch.device("cpu" if request.param == "cpu" else "cuda")
+
+
+_GPUS = ["pretend", pytest.param("cuda", marks=pytest.mark.cuda)]
+device = pytest.fixture(_device, params=["cpu", *_GPUS], name="device")
+gpu = pytest.fixture(_device, params=_GPUS, name="gpu")
 
 
 @pytest.fixture(params=["kdtree", "keops"])

@@ -23,8 +23,8 @@ def rotation(dim):
     return torch.linalg.qr(uniform(dim, dim, seed=dim)).Q
 
 
-def inner(f, box, device="cpu"):
-    return InnerMap(f, Frame(tis.Box(box), torch.device(device), torch.float64))
+def inner(f, box):
+    return InnerMap(f, Frame(tis.Box(box), torch.device("cpu"), torch.float64))
 
 
 class Bent(torch.nn.Module):
@@ -72,15 +72,15 @@ def test_evaluations_do_not_grow_with_the_space_even_if_half_of_it_expands():
 
 @pytest.mark.parametrize("unstable", [1, 3, 7])
 @pytest.mark.parametrize("traced", [True, False])
-def test_frames_grow_to_the_unstable_dimension_of_each_orbit(unstable, traced, device):
+def test_frames_grow_to_the_unstable_dimension_of_each_orbit(unstable, traced):
     rates = torch.cat([torch.linspace(1.5, 2.5, unstable), torch.linspace(0.1, 0.6, 30 - unstable)])
     matrix = rotation(30) * rates @ rotation(30).T
 
     def f(x):
         return (x if traced else torch.tensor(x.tolist()).to(x) * 0 + x) @ matrix.to(x) + x**2 / 10
 
-    g, guesses = inner(f, [(-1, 1)] * 30, device), uniform(5, 60, 30).to(device) / 100
-    assert (g.path == "compiled") == (traced and device.type == "cpu")
+    g, guesses = inner(f, [(-1, 1)] * 30), uniform(5, 60, 30) / 100
+    assert (g.path == "compiled") == traced
     paths, arrived, _ = Newton(1e-10, insist=True).solve(g, Paths.of(guesses))
     orbits = paths.values.view(guesses.shape)
     assert arrived.all()

@@ -17,8 +17,8 @@ from torchinvset.search.stages import explore
 from torchinvset.search.state import Search
 
 
-def inner(system, device="cpu"):
-    return InnerMap(system, Frame(system.box, torch.device(device), torch.float64))
+def inner(system):
+    return InnerMap(system, Frame(system.box, torch.device("cpu"), torch.float64))
 
 
 @pytest.mark.parametrize("dim", [1, 2, 5])
@@ -47,7 +47,6 @@ def test_a_step_equals_the_dense_least_squares_solution(ends, compiled, dim, dev
 
     points = torch.zeros(count * (steps + 1), dim, dtype=torch.float64, device=device)
     table = chain.Chain(inner(tis.systems.Linear()), points, ())
-    device = table.device
     spans, still = (
         Spans.packed(torch.full((count,), steps + 1, device=device)),
         table.points[:count] * 0,
@@ -73,7 +72,7 @@ def test_a_noisy_orbit_is_shadowed_whatever_the_chunks(monkeypatch):
     noisy = (torch.stack(path, 1) + 1e-4 * uniform(200, 21, 2)).clamp(-1, 1)
     whole, chunked = noisy.clone(), noisy.clone()
     assert newton.project(f, whole).all()
-    monkeypatch.setitem(newton._CHUNK, "cpu", 1)
+    monkeypatch.setattr(newton, "_CHUNK", 1)
     newton.project(f, chunked)
     torch.testing.assert_close(whole, chunked)
     assert (whole - noisy).abs().median() < 2e-4

@@ -91,6 +91,9 @@ class Frame:
         #: The rounding of the user's coordinates, in inner units.
         self.rounding = torch.finfo(dtype).eps * float((1 + center.abs() / radius).max())
 
+    def on(self, device: torch.device | str) -> Frame:
+        return Frame(self.box, torch.device(device), self.dtype)
+
     def to_inner(self, points: Tensor) -> Tensor:
         return wrap((points - self.center) / self.radius, self.periodic)
 

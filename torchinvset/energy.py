@@ -50,9 +50,14 @@ def mismatch(points: Tensor, images: Tensor, neighbors: Neighbors) -> Tensor:
     if not (measurable(points) and measurable(images)):
         return infinite(points)
     to_image, to_point = neighbors.nearest(images, points)[1], neighbors.nearest(points, images)[1]
-    backward = wrap(points - images.index_select(0, to_image), neighbors.periodic)
-    forward = wrap(images - points.index_select(0, to_point), neighbors.periodic)
+    backward = wrap(points - _gathered(images, to_image), neighbors.periodic)
+    forward = wrap(images - _gathered(points, to_point), neighbors.periodic)
     return (backward.square().sum() + forward.square().sum()) / 2
+
+
+def _gathered(points: Tensor, rows: Tensor) -> Tensor:
+    """By the form whose gradient is summed in a fixed order on their device, so runs repeat."""
+    return points[rows] if points.is_cuda else points.index_select(0, rows)
 
 
 def check_cloud(points: Tensor, fewest: int) -> None:

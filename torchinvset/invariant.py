@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from .base import checks
 from .box import Box, BoxLike, Frame
-from .dynamics.adopt import Map, own_device
+from .dynamics.adopt import Map, chosen_device
 from .dynamics.inner import InnerMap
 from .energy import mismatch
 from .files.atomic import PathLike
@@ -21,6 +22,7 @@ from .files.points import starting_points
 from .neighbors import Neighbors
 from .result import Result
 from .runs.checkpoint import Checkpoint
+from .runs.farming import farmed_out
 from .runs.journal import Journal, describe
 from .search.harvest import harvest
 from .search.message import message
@@ -55,7 +57,6 @@ def invariant_set(
     file to save to and resume from. Ctrl-C writes it, and returns the best cloud so far.
     Without a `device`, the work is done where the map's own tensors are, or else on the CPU.
     """
-    device = own_device(f) if device is None else device
     job = _Job.checked(box, n, seed, device, dtype, backend, horizon, keep_orbits, progress)
     return _run(job, f, start=start, checkpoint=checkpoint)
 
@@ -73,15 +74,22 @@ def follow(
     horizon: int | str = "auto",
     keep_orbits: bool = False,
     progress: bool = True,
+    executor: Any = None,
 ) -> Iterator[Result]:
     """`invariant_set` of `family(value)` for each value, starting from the last one's points.
 
     Each step also looks for pieces that have just been born. Ctrl-C ends the series with an
-    interrupted result.
+    interrupted result. With an `executor`, from `concurrent.futures` or Dask, its workers take
+    the values side by side and each from nothing. The results still come in order.
     """
-    job = _Job.checked(box, n, seed, device, dtype, backend, horizon, keep_orbits, progress)
+    # Workers may have a GPU that this machine lacks.
+    here = device if executor is None else None
+    job = _Job.checked(box, n, seed, here, dtype, backend, horizon, keep_orbits, progress)
     if not callable(family):
         raise TypeError(f"family must be a function from a value to a map, not {family!r}")
+    if executor is not None:
+        task = partial(_run_member, replace(job, device=device, progress=False), family)
+        return farmed_out(executor, task, iter(values), progress)
 
     def results(values: Iterator[Any]) -> Iterator[Result]:
         hints = None
@@ -99,8 +107,10 @@ def follow(
 class _Job:
     """The arguments, checked once."""
 
-    frame: Frame
-    neighbors: Neighbors
+    box: Box
+    device: torch.device | str | None
+    dtype: torch.dtype
+    backend: str
     n: int
     seed: int
     horizon: int | None
@@ -112,19 +122,20 @@ class _Job:
         cls, box: BoxLike, n: int, seed: int, device: Any, dtype: torch.dtype, backend: str,
         horizon: int | str, keep_orbits: bool, progress: bool,
     ) -> _Job:  # fmt: skip
-        frame = Frame(Box(box), checks.present_device(device), checks.float_dtype(dtype))
+        box, dtype, backend = Box(box), checks.float_dtype(dtype), Neighbors(backend).backend
+        checks.present_device(device)
         n, seed = checks.whole_number("n", n), checks.whole_number("seed", seed, 0)
         if isinstance(horizon, str) and horizon != "auto":
             raise ValueError(f"horizon must be 'auto' or a whole number, not {horizon!r}")
         fixed = None if horizon == "auto" else checks.whole_number("horizon", horizon)
-        job = cls(frame, Neighbors(backend, frame.periodic), n, seed, fixed, keep_orbits, progress)
+        job = cls(box, device, dtype, backend, n, seed, fixed, keep_orbits, progress)
         first = fixed or HORIZONS[0]
-        checks.within_limits(n, frame.dim, first, job.memory(first), frame.device)
+        checks.within_limits(n, box.dim, first, job.memory(first), torch.device("cpu"))
         return job
 
     def memory(self, horizon: int) -> float:
         points = STORED + (2 * horizon + 1) * (1 + self.keep_orbits)
-        return 8 * self.frame.dim * points * self.n
+        return 8 * self.box.dim * points * self.n
 
     def problem(self) -> dict[str, Any]:
         return {
@@ -135,6 +146,10 @@ class _Job:
         }
 
 
+def _run_member(job: _Job, family: Callable[[Any], Map], value: Any) -> Result:
+    return _run(job, family(value))
+
+
 def _run(
     job: _Job,
     f: Map,
@@ -143,11 +158,11 @@ def _run(
     checkpoint: PathLike | None = None,
     hints: Tensor | None = None,
 ) -> Result:
-    began, frame = time.perf_counter(), job.frame
-    warm = hints is not None
-    given = hints if start is None else starting_points(start, frame.dim)
-    inner = InnerMap(f, frame)
-    search = Search(inner, job.neighbors, job.n, job.seed, job.horizon)
+    began, warm, device = time.perf_counter(), hints is not None, chosen_device(f, job.device)
+    given = hints if start is None else starting_points(start, job.box.dim)
+    frame = (inner := InnerMap(f, Frame(job.box, device, job.dtype))).frame
+    neighbors = Neighbors(job.backend, frame.periodic, device)
+    search = Search(inner, neighbors, job.n, job.seed, job.horizon)
     saved = None if checkpoint is None else Checkpoint(checkpoint, inner, job.problem())
     earlier = saved.resume_search(search) if saved else []
     hints = None if given is None else frame.to_inner(given.to(frame.device, torch.float64))
@@ -167,23 +182,27 @@ def _run(
         journal.record(
             "harvest", _energy(search, found.points, len(found.points)), len(found.points)
         )
-    settings = {"map": describe(f), **job.problem(), "backend": job.neighbors.backend}
-    settings |= {"device": str(frame.device), "dtype": str(frame.dtype)}
+    settings = {"map": describe(f), **job.problem(), "backend": job.backend}
+    settings |= {"device": str(device), "dtype": str(frame.dtype)}
     settings |= {"kernels": inner.path, "evaluations": inner.effort.evaluations}
+    if inner.gpu:
+        settings["device_kernels"] = " and ".join(sorted(inner.gpu.used)) or "none"
+        settings["device_evaluations"] = inner.gpu.evaluations
     if start is not None and given is not None:
         settings["start"] = (
             str(start) if isinstance(start, str | os.PathLike) else f"{len(given)} points"
         )
+    orbits = found.orbits
     return Result(
-        points=frame.to_user_in_box(found.points).to(frame.dtype),
+        points=frame.to_user_in_box(found.points).to(device, frame.dtype),
         status=found.status,
         message=message(search, found),
         history=journal.records,
         spacing=found.spacing,
         box=frame.box,
-        error=(found.errors * frame.unit).to(frame.dtype),
+        error=(found.errors * frame.unit).to(device, frame.dtype),
         horizon=found.horizon,
-        orbits=None if found.orbits is None else frame.to_user_in_box(found.orbits).to(frame.dtype),
+        orbits=None if orbits is None else frame.to_user_in_box(orbits).to(device, frame.dtype),
         settings=settings,
     )
 

@@ -93,7 +93,7 @@ def minimize(
             journal.record("start", run.objective, len(cloud))
     settings = {"map": describe(f), **problem, "steps": steps, "tol": tol, "backend": backend}
     settings |= {"device": str(cloud.points.device), "dtype": str(cloud.points.dtype)}
-    points, box = cloud.points.detach().clone(), run.f.frame.box
+    points, box = cloud.points.detach().clone(), run.frame.box
     return Result(
         points, status, _MESSAGES[status], journal.records, run.spacing(), box, settings=settings
     )
@@ -119,7 +119,7 @@ class _Run:
         points = checks.point_rows("the cloud", cloud.points)
         check_cloud_size(len(points), points.shape[1], points.device)
         frame = Frame(cloud.box or enclosing_cube(points), points.device, points.dtype)
-        self._cloud, self._potential = cloud, potential
+        self._cloud, self._potential, self.frame = cloud, potential, frame
         self.neighbors, self.f = Neighbors(backend, frame.periodic), InnerMap(f, frame)
         self.random, self.objective = Random(0, points.device, points.dtype), math.nan
         self._fresh, start = True, tamed(self.f, frame.to_inner(points), self.random)
@@ -142,14 +142,14 @@ class _Run:
         if extra is not None:
             self._check_potential(extra(start))
         descent = Descent(self.f, start, self.neighbors, extra, self._variables())
-        self.objective = descent.loss * self.f.frame.unit**2 / size
+        self.objective = descent.loss * self.frame.unit**2 / size
         for _ in range(steps):
             if descent.steepness <= tol:
                 break
             if not descent.step():
                 return Status.STALLED
             self.points = descent.points.detach().clone()
-            self.objective = descent.loss * self.f.frame.unit**2 / size
+            self.objective = descent.loss * self.frame.unit**2 / size
             if after_step():
                 return Status.INTERRUPTED
         return Status.CONVERGED if descent.steepness <= tol else Status.STEP_LIMIT
@@ -157,7 +157,7 @@ class _Run:
     @torch.no_grad()
     def write_back(self) -> None:
         """Update the user's cloud. At a coarse level, its points stand several to a place."""
-        points, n = self.f.frame.to_user(wrap(self.points, self.f.periodic)), len(self._cloud)
+        points, n = self.frame.to_user(wrap(self.points, self.f.periodic)), len(self._cloud)
         self._cloud.points.copy_(points.repeat(math.ceil(n / len(points)), 1)[:n])
 
     def spacing(self) -> float:
@@ -168,7 +168,7 @@ class _Run:
             return math.inf
         nearest = self.points[self.neighbors.nearest(self.points, images)[1]]
         return float(
-            (wrap(images - nearest, self.f.periodic) * self.f.frame.radius).norm(dim=1).max()
+            (wrap(images - nearest, self.f.periodic) * self.frame.radius).norm(dim=1).max()
         )
 
     def save(self, checkpoint: Checkpoint, history: list[Record]) -> None:
@@ -189,7 +189,7 @@ class _Run:
         return [parameter for parameter in parameters if parameter.requires_grad]
 
     def _inner_potential(self, points: Tensor) -> Tensor:
-        frame = self.f.frame
+        frame = self.frame
         context = (
             (frame.box, self.neighbors.backend) if isinstance(self._potential, LennardJones) else ()
         )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .base import checks
 from .box import Box, BoxLike, Frame
-from .dynamics.adopt import Map
+from .dynamics.adopt import Map, chosen_device
 from .dynamics.inner import InnerMap
 from .neighbors import Neighbors
 from .search.closing import closed_orbits
@@ -69,13 +69,13 @@ def periodic_points(
 
     The search goes on until nine times as many starts find nothing new.
     """
-    frame = Frame(Box(box), checks.present_device(device), torch.float64)
+    frame = Frame(Box(box), chosen_device(f, device), torch.float64)
     period, seed = checks.whole_number("period", period), checks.whole_number("seed", seed, 0)
     if period > MAX_PERIOD:
         raise ValueError(f"period = {period} is past the limit of {MAX_PERIOD}. Use a lower one")
-    checks.within_limits(_EFFORT, frame.dim, period, 1e5 * period * frame.dim, frame.device)
-    search = Search(InnerMap(f, frame), Neighbors(backend, frame.periodic), _EFFORT, seed)
-    found = closed_orbits(search, period)
+    checks.within_limits(_EFFORT, frame.dim, period, 1e5 * period * frame.dim, torch.device("cpu"))
+    neighbors = Neighbors(backend, frame.periodic, frame.device)
+    found = closed_orbits(Search(InnerMap(f, frame), neighbors, _EFFORT, seed), period)
     count = len(found.points)
     if not found.isolated.all():
         status = Status.CONTINUUM
@@ -86,7 +86,8 @@ def periodic_points(
     else:
         status = Status.FINITE if count else Status.EMPTY
         message = f"{count:,} point{'s' * (count != 1)} with a period that divides {period}"
-    points = frame.to_user_in_box(found.points)
-    return PeriodicPoints(
-        points, found.periods, found.multipliers, found.isolated, status, message, frame.box
+    points = frame.to_user_in_box(found.points.to(frame.device))
+    periods, multipliers, isolated = (
+        column.to(frame.device) for column in (found.periods, found.multipliers, found.isolated)
     )
+    return PeriodicPoints(points, periods, multipliers, isolated, status, message, frame.box)

@@ -34,7 +34,7 @@ def child_images(f: SampledMap, parents: Tensor, level: int) -> tuple[Tensor, Te
     A block is its first cell and its extent along each axis, both `(m · 2^d, d)`. It may run past
     the end of a periodic axis.
     """
-    side, device = 2 ** (level + 1), f.frame.device
+    side, device = 2 ** (level + 1), f.side(len(parents) * 3**f.dim)
     lattice = corner_offsets(f.dim, 3, device)[:, None].double()
     first = parents.new_empty(len(parents), 2**f.dim, f.dim)
     extent = torch.empty_like(first)

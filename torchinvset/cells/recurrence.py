@@ -81,7 +81,7 @@ def confirmed(f: InnerMap, graph: CellGraph, pieces: Pieces) -> np.ndarray:
         walks = walks[(home >= 0) & ~hunt.found[home]]
         if not len(walks):
             break
-    return hunt.found.cpu().numpy()
+    return hunt.found.numpy()
 
 
 class _Hunt:
@@ -89,7 +89,7 @@ class _Hunt:
         recurrent = torch.from_numpy(pieces.labels >= 0)
         self.cells = CellLookup(graph.cells[recurrent], graph.level, f.periodic)
         self._f, self._centres = f, self.cells.centres.to(f.samples)
-        self._labels = torch.from_numpy(pieces.labels)[recurrent].to(f.frame.device)
+        self._labels = torch.from_numpy(pieces.labels)[recurrent]
         self._random = Random(0, f.frame.device, f.frame.dtype)
         self.found = self._labels.new_zeros(pieces.count, dtype=torch.bool)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..base import checks
 from ..box import Box, BoxLike, Frame
+from ..dynamics.adopt import chosen_device
 from ..dynamics.inner import InnerMap
 from .graph import CellGraph, TooManyEdges, first_graph, refined
 
@@ -33,7 +34,7 @@ def checked_map(f: Any, box: BoxLike, levels: int, device: torch.device | str | 
             f"apart, and even a curve would need "
             f"{_memory(2.0 ** min(levels, 99), box.dim)} of memory. Use fewer levels"
         )
-    return InnerMap(f, Frame(box, checks.present_device(device), torch.float64))
+    return InnerMap(f, Frame(box, chosen_device(f, device), torch.float64))
 
 
 def subdivide(f: InnerMap, levels: int, max_cells: int) -> CellGraph:

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..base.checks import present_device
 from .flow import euler_step, integrating_with
+from .numpy_map import NumpyMap
+from .placement import placed
 
 Map = Callable[[Tensor], Tensor]
 
@@ -33,15 +37,16 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
     failure = None
     # A function may close over weights of the other dtype, which no copy can convert.
     for dtype in (samples.dtype, other):
+        local = placed(f, samples.to(dtype))
         try:
             with torch.no_grad():
-                images = f(samples.to(dtype, copy=True))
+                images = local(samples.to(dtype, copy=True))
         except Exception as error:
             failure = failure or error
             continue
         _check_output(images, samples)
         single = torch.float32 in (dtype, _as_tensor(images).dtype, samples.dtype)
-        adopted = _in_dtype(f, dtype)
+        adopted = _in_dtype(local, dtype)
         _check_row_by_row(adopted, samples)
         return adopted, torch.float32 if single else torch.float64
     raise ValueError(
@@ -50,10 +55,27 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
     ) from failure
 
 
-def own_device(f: Any) -> torch.device | None:
-    """The GPU that a module's tensors are on, if they are on one."""
-    tensors = [*f.parameters(), *f.buffers()] if isinstance(f, nn.Module) else []
-    return tensors[0].device if tensors and tensors[0].is_cuda else None
+def adopt_both(f: Any, samples: Tensor, device: torch.device) -> tuple[Map, torch.dtype, Map | None]:
+    """`adopt` for `samples` on the CPU, and then the map on `device`, if that is a GPU it runs on."""
+    there = None
+    if device.type != "cpu" and not isinstance(f, NumpyMap):
+        with suppress(ValueError):
+            there, dtype = adopt(f, samples.to(device))
+    try:
+        return *adopt(f, samples), there
+    except ValueError:
+        if there is None:
+            raise
+    return lambda points: there(points.to(device)).cpu(), dtype, there
+
+
+def chosen_device(f: Any, device: torch.device | str | None) -> torch.device:
+    """The one that is given, or else the GPU that a module's tensors are on, or else the CPU."""
+    owner = getattr(f, "__self__", f)
+    if device is None and isinstance(owner, nn.Module):
+        tensors = [*owner.parameters(), *owner.buffers()]
+        device = next((tensor.device for tensor in tensors if tensor.is_cuda), None)
+    return present_device(device)
 
 
 def _private_copy(f: Any, like: Tensor) -> Any:

@@ -66,14 +66,14 @@ class Engine:
         """
         dim = self.frame.dim
         for rows in spans.rows().split(_SHIFTED_AT_ONCE // dim**2 + 1):
-            shifted = links[rows].to(self.frame.device).repeat(dim + 1, 1, 1)
+            shifted = links[rows].repeat(dim + 1, 1, 1)
             inward = -torch.full_like(shifted[0, :, :dim], noise**0.5).copysign(shifted[0, :, :dim])
             for axis in range(dim):
                 shifted[axis, :, axis] += inward[:, axis]
             moved = self.images(shifted.flatten(0, 1))[:, :dim].view(dim + 1, len(rows), dim)
             columns = wrap(moved[:dim] - moved[dim], self.frame.periodic).permute(1, 2, 0)
             jacobians = (columns / inward[:, None]).nan_to_num_(0.0, 0.0, 0.0)
-            outputs[rows] = torch.cat([moved[dim], jacobians.flatten(1)], 1).to(outputs.device)
+            outputs[rows] = torch.cat([moved[dim], jacobians.flatten(1)], 1)
 
     def simulate(
         self, starts: Tensor, gaps: Tensor, samples: Tensor, spans: Spans, slack: float

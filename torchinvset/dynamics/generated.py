@@ -18,13 +18,13 @@ from .engine import Engine, excursion
 from .scheme import Problem, State, TooStiff
 
 _MOST_TANGENTS = 60_000  # operations. Past this, differences of images are as fast
-_STATE_ENTRIES = 2**20  # at a time
+_STATE_ENTRIES = {"cpu": 2**20, "cuda": 2**26}  # at a time
 
 
 class CompiledEngine(Engine):
     """Raises `Untraceable` if the system cannot be compiled. `example` is a `(1, d)` point.
 
-    A kernel is made on first use. One that turns out too large leaves its job to `Engine`, which
+    The kernels run where their tensors are. Each is made on first use. One that turns out too large leaves its job to `Engine`, which
     still works with the compiled images.
     """
 
@@ -33,12 +33,12 @@ class CompiledEngine(Engine):
         self._steps = _FlowSteps(ode, frame, example.double()) if ode else _MapSteps(f, frame)
         self._example = example.double()
         self._link = torch.cat([self._example, self._example.new_ones(1, 1)], 1)
-        self._images = CompiledScan(self._steps.image, self._blank(1), self._link, hot=True)
+        self._images = CompiledScan(self._steps.image, self._blank(self._link), self._link, hot=True)
 
     def images(self, links: Tensor, watch: bool = False) -> Tensor:
         outputs = torch.empty_like(links)
         # A map's links cost alike and need no state, so they go in long runs.
-        run = 1 if self.ode else len(links) // 256 + 1
+        run = 1 if self.ode or links.is_cuda else len(links) // 256 + 1
         first = torch.arange(0, len(links), run, device=links.device)
         self._run(self._images, links, outputs, Spans(first, (len(links) - first).clamp(max=run)))
         return outputs
@@ -46,7 +46,7 @@ class CompiledEngine(Engine):
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, noise: float) -> None:
         if self.linearization is None:
             return super().linearize(links, outputs, spans, noise)
-        if self.ode and len(spans.first) < 64:  # too few sequences to fill the lanes
+        if links.is_cuda or (self.ode and len(spans.first) < 64):  # else lanes would be idle
             spans = Spans(rows := spans.rows(), torch.ones_like(rows))
         self._run(self.linearization, links, outputs, spans, self.frame.dim**2 * bool(self.ode))
 
@@ -54,6 +54,8 @@ class CompiledEngine(Engine):
         self, starts: Tensor, gaps: Tensor, samples: Tensor, spans: Spans, slack: float
     ) -> tuple[Tensor, Tensor]:
         if self._simulation is None:
+            if starts.is_cuda:
+                raise Untraceable("a step is too large for a kernel")
             return super().simulate(starts, gaps, samples, spans, slack)
         states = self._departures(starts, slack)
         self._scan(self._simulation, states, gaps, samples, spans)
@@ -70,7 +72,7 @@ class CompiledEngine(Engine):
     def linearization(self) -> CompiledScan | None:
         if self.frame.dim * self._images.size > _MOST_TANGENTS:
             return None
-        state = self._blank(1, self.frame.dim**2 * bool(self.ode))
+        state = self._blank(self._link, self.frame.dim**2 * bool(self.ode))
         try:
             return CompiledScan(self._steps.linearization, state, self._link, hot=True)
         except Untraceable:
@@ -87,23 +89,24 @@ class CompiledEngine(Engine):
     def _run(
         self, scan: CompiledScan, links: Tensor, outputs: Tensor, spans: Spans, extra: int = 0
     ) -> None:
-        size = _STATE_ENTRIES // (self._steps.width + extra + 16) + 1
+        size = _STATE_ENTRIES[links.device.type] // (self._steps.width + extra + 16) + 1
         for first, counts in zip(*(part.split(size) for part in spans), strict=True):
-            self._scan(scan, self._blank(len(first), extra), links, outputs, Spans(first, counts))
+            self._scan(scan, self._blank(first, extra), links, outputs, Spans(first, counts))
 
     def _scan(
         self, scan: CompiledScan, states: Tensor, items: Tensor, outputs: Tensor, spans: Spans
     ) -> None:
-        before = scan.steps
-        scan(states, items, outputs, spans)
-        self.operations += (scan.steps - before) * scan.size
+        kernel = scan.on(states.device)
+        before = kernel.steps
+        kernel(states, items, outputs, spans)
+        self.operations += (kernel.steps - before) * kernel.size
         self._steps.check(states)
 
-    def _blank(self, count: int, extra: int = 0) -> Tensor:
-        return self._example.new_zeros(count, self._steps.width + extra)
+    def _blank(self, rows: Tensor, extra: int = 0) -> Tensor:
+        return rows.new_zeros(len(rows), self._steps.width + extra, dtype=torch.float64)
 
     def _departures(self, starts: Tensor, slack: float) -> Tensor:
-        states = self._blank(len(starts), self.frame.dim + 4)
+        states = self._blank(starts, self.frame.dim + 4)
         states[:, self._steps.width : -4], states[:, -1] = starts, 1 + slack
         return states
 

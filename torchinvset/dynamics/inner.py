@@ -7,18 +7,19 @@ from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from ..box import Frame, in_cube, wrap
 from ..kernels.program import Program
 from ..kernels.scan import Scan, Spans
-from .adopt import adopt
+from .adopt import adopt_both
 from .effort import DENSE_DIMS, Effort
 from .engine import Engine, linked
 from .flow import Flow
 from .generated import CompiledEngine
 from .numpy_map import NumpyMap, with_gradient
+from .offload import Accelerator
 from .plane import Plane
 from .scheme import Problem, TooStiff
 from .selection import Engines
@@ -28,6 +29,7 @@ _EXACT = 1e-10  # the defect of a true orbit, where rounding allows it
 _ROUNDINGS = 8  # otherwise this many times the map's own noise
 # At this step a smooth map's fourth differences vanish, and float32 rounding does not.
 _NOISE_STEP = {torch.float64: 3e-6, torch.float32: 1e-4}
+_WEIGHTS_PER_STEP = 500  # of a network, that cost as much as one step of a small map
 
 _Outcome = TypeVar("_Outcome")
 
@@ -35,17 +37,21 @@ _Outcome = TypeVar("_Outcome")
 class InnerMap:
     """A checked map on the cube [-1, 1]^d. Where the map is undefined, its images are not finite.
 
-    It computes in the frame's dtype or better, and answers in the dtype of the question.
+    It computes in the frame's dtype or better, and answers in the dtype of the question. Its own
+    `frame` is on the CPU. If the given one is on a GPU, large batches are sent to that `device`,
+    and images and Jacobians may be asked for on either side.
     """
 
     def __init__(self, f: Any, frame: Frame) -> None:
+        self.device, given, frame = frame.device, frame, frame.on("cpu")
         self.frame, self.dim, self.periodic = frame, frame.dim, frame.periodic
         generator = torch.Generator().manual_seed(0)
         count = _SAMPLES + (self.dim == _SAMPLES)
         unit = torch.rand(count, self.dim, generator=generator, dtype=torch.float64, device="cpu")
         #: Fixed points of comparison: the images of these identify the map.
-        self.samples = (1.98 * unit - 0.99).to(frame.device, frame.dtype)
-        self._f, dtype = adopt(f, frame.to_user(self.samples))
+        self.samples = (1.98 * unit - 0.99).to(frame.dtype)
+        self._f, dtype, there = adopt_both(f, frame.to_user(self.samples), self.device)
+        self.gpu: Accelerator | None = None
         self._has_own_derivatives = not isinstance(f, NumpyMap)  # it cannot know the box's scale
         rounding = frame.rounding * torch.finfo(dtype).eps / torch.finfo(frame.dtype).eps
         if rounding > 1e-4:
@@ -78,6 +84,8 @@ class InnerMap:
         self.accuracy = max(self.noise, ode.tolerance if ode else 0.0)
         #: The largest jump between two stretches of orbit that count as one.
         self.jump = max(self.tolerance, _ROUNDINGS * self.accuracy)
+        if self.device.type != "cpu":
+            self.gpu = Accelerator(there, given, self.samples, self.noise, self._image_work(f))
 
     @torch.no_grad()
     def __call__(
@@ -87,10 +95,16 @@ class InnerMap:
         rows = points.reshape(-1, self.dim)
         self.effort.evaluations += len(rows)
         # For one step of a small map, torch is as fast as a kernel.
-        if not self.integrates and (self.dim <= DENSE_DIMS or not self._compiled):
+        plain = not self.integrates and (self.dim <= DENSE_DIMS or not self._compiled)
+        if plain and (rows.is_cuda or self.side(len(rows)).type == "cpu"):
             return self._evaluate(rows).reshape(points.shape)
         images = self._run(lambda engine: engine.images(linked(rows, durations)), rough)[:, :-1]
         return images.to(points.dtype).contiguous().view(points.shape)
+
+    def side(self, images: int) -> torch.device:
+        """Where so many images are best computed."""
+        pays = self.gpu and self.gpu.pays(images, images * self.gpu.step)
+        return self.device if pays else self.frame.device
 
     @torch.no_grad()
     def stays_inside(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
@@ -186,15 +200,16 @@ class InnerMap:
     def _run(self, job: Callable[[Engine], _Outcome], rough: bool = False) -> _Outcome:
         """A field may be stiff only where no sample was. From then on the scheme is implicit."""
         engine = (rough and self._rough) or self._engine
-        before = engine.operations
+        worker = self.gpu.beside(engine) if self.gpu else engine
+        before = worker.operations
         try:
-            return job(engine)
+            return job(worker)
         except TooStiff:
             last = not (self._engines.automatic and engine.ode and engine.ode.method != "implicit")
             if engine is self._engine and last:
                 raise
         finally:
-            self.effort.operations += engine.operations - before
+            self.effort.operations += worker.operations - before
         if engine is self._engine:
             self._engine, self.path, *_ = self._engines.implicit()
         self._rough = None
@@ -203,8 +218,17 @@ class InnerMap:
     def _evaluate(self, points: Tensor) -> Tensor:
         if not len(points):
             return points.clone()
+        f, frame = self._f, self.frame
+        if points.is_cuda and self.gpu and self.gpu.f:
+            f, frame = self.gpu.f, self.gpu.frame
+            self.gpu.evaluations += len(points)
         # The conversion makes a new tensor, so a map that overwrites its input does no harm.
-        return self.frame.to_inner(self._f(self.frame.to_user(points)))
+        return frame.to_inner(f(frame.to_user(points.to(frame.device)))).to(points.device)
+
+    def _image_work(self, f: Any) -> float:
+        """Without a trace, only its weights show that a network is costly."""
+        weights = sum(map(torch.numel, f.parameters())) if isinstance(f, nn.Module) else 0
+        return max(self.effort.step, weights / _WEIGHTS_PER_STEP, 1.0)
 
     @cached_property
     def _autograd_is_right(self) -> bool:

@@ -55,6 +55,14 @@ class Problem:
         problem = self.with_linear_part(like) if method == "semilinear" else self
         return replace(problem, method=method)
 
+    def to(self, device: torch.device, velocity: Velocity) -> Problem:
+        """The same on another device, with the field's form for that."""
+        box = self.box and (self.box[0].to(device), self.box[1].to(device))
+        linear = self.linear and LinearPart(
+            *(part if part is None else part.to(device) for part in vars(self.linear).values())
+        )
+        return replace(self, velocity=velocity, box=box, linear=linear)
+
     @property
     def linear_rate(self) -> float:
         """The fastest decay of the linear part, per T."""

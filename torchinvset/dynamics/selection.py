@@ -17,6 +17,7 @@ from .engine import Engine, linked
 from .flow import Flow, integrating_with
 from .generated import CompiledEngine
 from .integrator import SMALL_JACOBIAN, integrate
+from .placement import placed
 from .scheme import Problem, TooStiff
 from .stiffness import explicit_steps, likely_schemes
 
@@ -42,7 +43,7 @@ class Engines:
     ) -> None:
         self._f, self._frame, self._dtype, self._rounding = f, frame, dtype, rounding
         self._samples, self._points = samples, frame.to_user(samples).to(dtype)
-        self._ode, self.flows = _flows_in(f, self._points)
+        self._ode, self.flows = flows_in(f, self._points)
         if self._ode:
             periodic = torch.tensor(frame.periodic, dtype=torch.long, device=frame.device)
             box = (frame.center, frame.radius.index_fill(0, periodic, torch.inf))
@@ -95,8 +96,6 @@ class Engines:
 
     def _compiled(self, plain: Engine) -> tuple[Engine, str]:
         f, frame = self._f, self._frame
-        if frame.device.type != "cpu":
-            return plain, "tensors: kernels are generated only for the CPU"
         try:
             if plain.ode or not self.flows:
                 engine: Engine = CompiledEngine(f, plain.ode, frame, self._samples[:1])
@@ -104,7 +103,9 @@ class Engines:
             else:
                 engine = Engine(integrating_with(_CompiledFlows())(f), None, frame, self._dtype)
                 words = "tensors around a compiled Flow: the map does more than call it"
-            if _agree(plain, engine, self._samples, self._rounding):
+            links = trial_links(plain, self._samples)
+            expected, found = (each.images(links)[:, :-1] for each in (plain, engine))
+            if same_images(plain, expected, found, self._rounding):
                 return engine, words
             raise Untraceable("its trace gives other images than it does")
         except Untraceable as reason:
@@ -117,7 +118,7 @@ def _cost(choice: Choice) -> float:
     return 100 * choice.operations + 5e6 * choice.turns
 
 
-def _flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
+def flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
     """The ODE if the map is just one Flow, and the number of Flows that it calls."""
     calls: list[tuple[Problem, Tensor, Tensor]] = []
 
@@ -133,21 +134,24 @@ def _flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
         if len(calls) == 1:
             ode, rows, ends = calls[0]
             if torch.equal(rows, points) and torch.equal(images.nan_to_num(), ends.nan_to_num()):
-                return ode, 1
+                return replace(ode, velocity=placed(ode.velocity, points[:, 0], points)), 1
     return None, len(calls)
 
 
-def _agree(plain: Engine, engine: Engine, samples: Tensor, rounding: float) -> bool:
+def trial_links(plain: Engine, samples: Tensor) -> Tensor:
+    """To compare engines on. A flow's are short, since its first steps show as much as all."""
     links = linked(samples)
-    if plain.ode:  # both run the same scheme, so its first steps show as much as all
+    if plain.ode:
         ode, frame = plain.ode, plain.frame
         links = links[: len(links) * SMALL_JACOBIAN // frame.dim + 4]
         points = frame.to_user(links[:, :-1]).to(plain.dtype)
         velocities = ode.velocity(points.new_full((len(points),), ode.t0), points.clone()).detach()
         speeds = (ode.T * velocities / frame.radius).abs().amax(1).nan_to_num(1.0)
         links[:, -1] = 1 / (64 * speeds).clamp(min=max(64.0, explicit_steps(ode, points)))
-    with torch.no_grad():
-        expected, found = (each.images(links)[:, :-1] for each in (plain, engine))
+    return links
+
+
+def same_images(plain: Engine, expected: Tensor, found: Tensor, rounding: float) -> bool:
     near = in_cube(expected, 1.0) | in_cube(found, 1.0)
     # Far images are compared by their ratio, and only if none is near.
     compared = near if near.any() else expected.isfinite().all(1)

@@ -13,6 +13,7 @@ class Strided:
     def __init__(self, f: InnerMap, stride: int = 1) -> None:
         self.f, self.stride = f, stride
         self.frame, self.dim, self.periodic, self.noise = f.frame, f.dim, f.periodic, f.noise
+        self.side = f.side
 
     def __call__(self, points: Tensor) -> Tensor:
         if self.f.continuous:

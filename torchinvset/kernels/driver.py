@@ -67,9 +67,9 @@ def _drive(
             offset, numbers = np.int64(column) * items.strides[1], buffer[state_width + column]
             for lane in range(uint64(busy)):
                 numbers[lane] = load(sources[lane] + offset)
-        for offset in range(0, items.strides[0], 64):  # more streams than a CPU foresees
+        for line in range(0, items.strides[0], 64):  # more streams than a CPU foresees
             for lane in range(uint64(busy)):
-                prefetch(sources[lane] + 2 * source_step + offset)
+                prefetch(sources[lane] + 2 * source_step + line)
         _call(address, buffer.ctypes.data, constants, busy)  # type: ignore[call-arg]
         steps, ended = steps + busy, False
         for lane in range(uint64(busy)):

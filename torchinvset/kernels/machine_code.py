@@ -1,16 +1,14 @@
-"""Compile programs with LLVM, and keep the machine code in memory and on disk."""
+"""Compile programs with LLVM for this CPU, and load them."""
 
 from __future__ import annotations
 
 import hashlib
-import os
-import tempfile
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
+
+from . import disk
 
 _loaded: dict[bytes, tuple[Any, int]] = {}  # each engine must outlive its function's address
 _lock = threading.Lock()
@@ -22,11 +20,11 @@ def address_of(write: Callable[[str], str]) -> int:
 
     cpu, features = _host()
     text = write(features)
-    key = hashlib.sha256(f"{llvm.llvm_version_info} {cpu} {features} {text}".encode()).digest()
+    recipe = f"{llvm.llvm_version_info} {cpu} {features} {text}"
+    key = hashlib.sha256(recipe.encode()).digest()
     with _lock:
         if key not in _loaded:
-            if (code := _read(key)) is None:
-                _write(key, code := compiled(text))
+            code = disk.kept(recipe, lambda: compiled(text))
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
@@ -40,11 +38,6 @@ def compiled(text: str) -> bytes:
     module, machine = llvm.parse_assembly(text), _machine()
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     return machine.emit_object(module)
-
-
-def cache_folder() -> Path:
-    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchinvset"
-    return Path(os.environ.get("TORCHINVSET_CACHE") or usual) / "kernels"
 
 
 @cache
@@ -64,20 +57,3 @@ def _machine() -> Any:
 
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(*_host(), opt=1, jit=True)
-
-
-def _read(key: bytes) -> bytes | None:
-    """A file starts with a checksum, since a damaged one would crash the process."""
-    with suppress(OSError, RuntimeError):
-        stored = (cache_folder() / key.hex()).read_bytes()
-        if stored[: len(key)] == hashlib.sha256(key + stored[len(key) :]).digest():
-            return stored[len(key) :]
-    return None
-
-
-def _write(key: bytes, code: bytes) -> None:
-    with suppress(OSError, RuntimeError):  # without a writable folder, each process compiles
-        (folder := cache_folder()).mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as scratch:
-            scratch.write(hashlib.sha256(key + code).digest() + code)
-        os.replace(scratch.name, folder / key.hex())

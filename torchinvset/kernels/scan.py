@@ -1,4 +1,4 @@
-"""One step, written for tensors, run along many sequences: by torch, or as a compiled kernel."""
+"""One step, written for tensors, run along many sequences: by torch, or as a kernel."""
 
 from __future__ import annotations
 
@@ -11,14 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import cuda_driver
 from .assembly import LANES, assembly
+from .cuda_source import constant_table, cuda_source
 from .interpreter import Listing, interpreter
 from .jit import in_parallel
 from .machine_code import address_of
 from .products import packed
+from .program import Program, Untraceable
 from .tracing import trace
 
 _MOST_COMPILED = 4000  # operations, which take a fifth of a second. More are interpreted
+_MOST_FUSED = 20_000  # operations in one thread of a GPU. Larger models have work for its BLAS
 _THREAD_WORK = 5_000_000  # operations that repay starting a thread
 
 
@@ -98,6 +102,9 @@ class Scan:
                 )
         return taken
 
+    def on(self, device: torch.device) -> Scan:
+        return self
+
 
 class CompiledScan(Scan):
     """The same on the CPU, traced from one example of a state and an item, or `Untraceable`."""
@@ -107,6 +114,8 @@ class CompiledScan(Scan):
     ) -> None:
         """A `hot` step will take most of a run's time, so it is worth more compiling."""
         program = trace(lambda *arguments: _whole(step(*arguments)), (state, item))
+        self._program = program if program.operations <= _MOST_FUSED else None
+        self._updated, self._fused = state.shape[1], dict[torch.device, FusedScan]()
         self._columns, self._listing = item.shape[1] + len(program.outputs), None
         # LLVM's time grows with the square of the number of loads and stores.
         if len(program.code) + self._columns**2 // 16 > _MOST_COMPILED * (5 if hot else 1):
@@ -141,6 +150,16 @@ class CompiledScan(Scan):
         self.steps += sum(steps)
         return torch.from_numpy(taken)
 
+    def on(self, device: torch.device) -> CompiledScan | FusedScan:
+        """The same for tensors on this device. Raises `Untraceable` or `NoKernel`."""
+        if device.type == "cpu":
+            return self
+        if self._program is None:
+            raise Untraceable(f"a step takes more than {_MOST_FUSED:,} operations")
+        if device not in self._fused:
+            self._fused[device] = FusedScan(self._program, self._updated, device)
+        return self._fused[device]
+
     def _buffer(self) -> np.ndarray:
         """One that no other thread is using, on a cache line."""
         with suppress(IndexError):
@@ -152,6 +171,34 @@ class CompiledScan(Scan):
         if listing:
             buffer[listing.first_constant :][: len(listing.constants)] = listing.constants[:, None]
         return buffer
+
+
+class FusedScan(Scan):
+    """The program of a `CompiledScan` on a GPU, in one launch."""
+
+    def __init__(self, program: Program, updated: int, device: torch.device) -> None:
+        self._constants = torch.from_numpy(constant_table(program)).to(device)
+        index = self._constants.device.index
+        self._kernel = cuda_driver.loaded(cuda_source(program, updated), index)
+        self.size, self._steps = program.operations, self._constants.new_zeros((), dtype=torch.long)
+
+    @property
+    def steps(self) -> int:
+        return int(self._steps)
+
+    def __call__(
+        self, states: Tensor, items: Tensor, outputs: Tensor, spans: Spans, direction: int = 1
+    ) -> Tensor:
+        first, counts = (part.contiguous() for part in spans)
+        taken, steps = counts.new_empty(2, len(counts))
+        if len(counts):
+            arguments = [self._constants.data_ptr(), len(counts), direction]
+            arguments += [column.data_ptr() for column in (first, counts, taken, steps)]
+            for table in states, items, outputs:
+                arguments += [table.data_ptr(), *table.stride()]
+            self._kernel.launch(len(counts), arguments)
+            self._steps += steps.sum()
+        return taken
 
 
 def _whole(step: Step) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -123,7 +123,7 @@ class _Recorder(TorchDispatchMode):
         return result
 
     def _follow(self, op: Any, name: str, args: Any, kwargs: Any) -> np.ndarray:
-        tensors = _tensors([*args, *kwargs.values()])
+        tensors = tensors_in([*args, *kwargs.values()])
         varied = [each for each in tensors if self.depends(each)]
         imaginary = kwargs.get("dtype") in _COMPLEX or any(
             isinstance(each, complex) or getattr(each, "dtype", None) in _COMPLEX
@@ -156,7 +156,7 @@ class _Recorder(TorchDispatchMode):
         return self._rules[name](*given, **kwargs)
 
     def _linear(self, op: Any, args: Any, kwargs: Any) -> np.ndarray:
-        varied = [each for each in _tensors(args) if self.depends(each)]
+        varied = [each for each in tensors_in(args) if self.depends(each)]
 
         def applied(*given: Tensor) -> Tensor:
             stand_ins = iter(given)
@@ -177,7 +177,7 @@ class _Recorder(TorchDispatchMode):
             raise Untraceable(f"it calls torch's {name} on complex numbers")
         parts = [
             np.moveaxis(self.nodes(each), -1, 0) if each.is_complex() else (self.nodes(each), 0.0)
-            for each in _tensors(args)
+            for each in tensors_in(args)
         ]
         found = table[name](*parts, *(each for each in args if not isinstance(each, Tensor)))
         return np.stack(found, -1) if isinstance(found, tuple) else found
@@ -237,9 +237,9 @@ class _NoEscapes(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _tensors(values: Any) -> list[Tensor]:
+def tensors_in(values: Any) -> list[Tensor]:
     if isinstance(values, list | tuple):
-        return [tensor for value in values for tensor in _tensors(value)]
+        return [tensor for value in values for tensor in tensors_in(value)]
     return [values] if isinstance(values, Tensor) else []
 
 

@@ -11,7 +11,7 @@ from ..kernels.jit import kernel
 
 def centres(order: Tensor, distances: Tensor, nearest: Tensor, most: int) -> Tensor:
     """At most so many rows, given each point's `(n, k)` nearest and the order of a sweep."""
-    tables = [each.cpu().contiguous().numpy() for each in (order, distances, nearest)]
+    tables = [each.contiguous().numpy() for each in (order, distances, nearest)]
     found, low, high = np.empty(len(order), np.int64), 0.0, float(distances.max())
     for _ in range(64):
         if high - low < high / 200:
@@ -19,7 +19,7 @@ def centres(order: Tensor, distances: Tensor, nearest: Tensor, most: int) -> Ten
         middle = (low + high) / 2
         low, high = (middle, high) if _sweep(*tables, middle, found) > most else (low, middle)
     count = _sweep(*tables, high, found)
-    return torch.from_numpy(found[: count if count <= most else 0]).to(order.device)
+    return torch.from_numpy(found[: count if count <= most else 0])
 
 
 @kernel

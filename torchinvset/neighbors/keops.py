@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import warnings
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -13,7 +15,22 @@ from .keops_setup import keops_session
 
 _BLOCK = {"cpu": 64, "cuda": 256}  # points: a GPU needs long rows to keep its threads busy
 _SHARED_K = 8  # each k is a compilation of its own, so the small ones share this one
-_EXACT_INDICES = 2**24  # KeOps returns indices in the points' dtype
+_EXACT_INDICES = 16_000_000  # KeOps returns indices in the points' dtype, and refuses more
+
+
+@cache
+def works_on(device: torch.device) -> bool:
+    """Whether a small search comes out right there. If not, a warning says why."""
+    points = torch.arange(128, dtype=torch.float64, device=device).square().cos().view(-1, 2)
+    try:
+        found = KeOpsIndex(points, ()).query(points.flip(0))[1]
+        if found[:, 0].tolist() == [*reversed(range(len(points)))]:
+            return True
+        reason = "KeOps finds wrong neighbours"
+    except (RuntimeError, ValueError) as error:
+        reason = str(error)
+    warnings.warn(f"neighbours are sought on the CPU, not on {device}: {reason}", stacklevel=2)
+    return False
 
 
 class KeOpsIndex:
@@ -25,10 +42,10 @@ class KeOpsIndex:
 
     def query(self, queries: Tensor, k: int = 1, within: float = math.inf) -> tuple[Tensor, Tensor]:
         targets = self._targets
-        distances = queries.new_full((len(queries), k), math.inf)
+        distances = targets.points.new_full((len(queries), k), math.inf)
         indices = torch.zeros_like(distances, dtype=torch.long)
         if not len(queries):
-            return distances, indices
+            return distances.to(queries), indices.to(queries.device)
         blocks = Blocks(wrap(queries.detach().to(targets.points), self._periodic), self._block)
         source, target, least = candidate_pairs(blocks, targets, k, within, self._periodic)
 
@@ -45,9 +62,9 @@ class KeOpsIndex:
 
         found, column = torch.cat([found, more], 1).topk(k, largest=False)
         where, near = torch.cat([where, elsewhere], 1).gather(1, column), found < within
-        distances[blocks.order] = found.where(near, math.inf).to(distances)
+        distances[blocks.order] = found.where(near, math.inf)
         indices[blocks.order] = targets.order[where] * near
-        return distances, indices
+        return distances.to(queries), indices.to(queries.device)
 
     def _reduce(
         self, blocks: Blocks, source: Tensor, target: Tensor, k: int

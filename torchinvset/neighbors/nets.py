@@ -1,4 +1,4 @@
-"""Evenly spread subsets of a cloud, chosen in batches so that the work stays on its device."""
+"""Evenly spread subsets of a cloud."""
 
 from __future__ import annotations
 

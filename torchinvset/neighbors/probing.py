@@ -31,7 +31,7 @@ def visit(
         mixed = i * 0x61C8864680B583EB + j * 0x2545F4914F6CDD1D + k * 0x1CE4E5B9BF58476D
         return np.uint64(mixed >> 32 & (len(first) - 1))
 
-    def is_taken(row: np.uint64, place: np.uint64) -> bool:
+    def is_taken(row: int, place: np.uint64) -> bool:
         other = first[place]
         while other >= 0:
             left = radius * radius
@@ -45,7 +45,7 @@ def visit(
             other = following[np.uint64(other)]
         return False
 
-    def is_taken_nearby(row: np.uint64, number: np.uint64) -> bool:
+    def is_taken_nearby(row: int, number: int) -> bool:
         x, y, z = places[0, number], places[1, number], places[2, number]
         a, b, c = radius * per_unit[0], radius * per_unit[1], radius * per_unit[2]
         for i in range(cell(x - a), cell(x + a) + 1):
@@ -56,7 +56,7 @@ def visit(
         return False
 
     for start in range(np.uint64(0), np.uint64(len(queries)), np.uint64(_BLOCK)):
-        size = np.uint64(min(_BLOCK, len(queries) - np.int64(start)))
+        size = np.uint64(np.minimum(_BLOCK, len(queries) - np.int64(start)))
         for number in range(size):
             x = y = z = 0.0
             for axis in range(dim):

@@ -16,10 +16,12 @@ from torch import Tensor
 
 from ..box import confine, wrap
 from ..dynamics.inner import InnerMap
+from ..dynamics.offload import trusted
 from ..kernels.matrices import inverses, times
 from ..kernels.scan import CompiledScan, Scan, Spans, Step
 
 _COMPILED_DIMS = 16  # the kernels have about 4 d³ operations; past this, matrices are faster
+_LAUNCHES = 10  # times as many in a Newton step as in one evaluation
 _ROUNDING = 1e-15  # of P's trace, added to it so that rounding cannot make it indefinite
 
 
@@ -32,9 +34,8 @@ class Chain:
 
     def __init__(self, f: InnerMap, points: Tensor, periodic: tuple[int, ...]) -> None:
         self._f, self._dim, self._periodic = f, (dim := points.shape[1]), periodic
-        # A GPU would need many launches for each step of time, so small tables go to the CPU.
-        points = points.cpu() if dim <= _COMPILED_DIMS else points
-        self.device, self._passes = points.device, _passes(dim, periodic, dim <= _COMPILED_DIMS)
+        self.device, passes = points.device, _passes(dim, periodic, dim <= _COMPILED_DIMS)
+        self._passes = [scan.on(self.device) for scan in passes]
         self._table = table = points.new_empty(len(points), sum(_widths(dim)))
         self.points, duration, shifts, freedom, *_ = table.split(_widths(dim), 1)
         self.durations, self.shifts, self.freedom = duration[:, 0], shifts[:, 0], freedom[:, 0]
@@ -49,15 +50,14 @@ class Chain:
         self.linearized[rows] = torch.cat([eye[0] * 0, eye.flatten()])
 
     def linearize(self, spans: Spans, stale: Tensor | None = None, rough: bool = False) -> None:
-        """An integration keeps its `stale` Jacobians. They may be rough, and if asked, images too."""
+        """An integration keeps its `stale` Jacobians. They may be rough; if asked, images too."""
         f, links = self._f, Spans(spans.first, spans.counts - 1)
         stale = torch.zeros_like(links.counts, dtype=torch.bool) if stale is None else stale
         kept = f.integrates and bool(stale.any())
         f.linearize(self.links, self.linearized, links.take(~stale) if kept else links, rough=True)
         if kept or (f.has_rough and not rough):
             rows = (links if f.has_rough else links.take(stale)).rows()
-            points, durations = (x[rows].to(f.frame.device) for x in (self.points, self.durations))
-            self.linearized[rows, : f.dim] = f(points, durations).to(self.device)
+            self.linearized[rows, : f.dim] = f(self.points[rows], self.durations[rows])
 
     def worst_defects(self, spans: Spans, stale: Tensor, rough: bool = False) -> Tensor:
         """A link that stretches rounding past the tolerance has its defect divided by that."""
@@ -124,15 +124,44 @@ class Chain:
         return mean - covariance.view(-1, self._dim, self._dim) @ force - first
 
 
+def best_device(f: InnerMap, counts: Tensor) -> torch.device:
+    """For orbits of these lengths. Without fused passes a GPU would need launches for each step."""
+    work = float(counts.sum()) * f.effort.newton_step
+    large = f.gpu and f.gpu.pays(len(counts), work / _LAUNCHES) and f.dim <= _COMPILED_DIMS
+    return f.device if large and _fuses(f.dim, f.periodic, f.device) else f.frame.device
+
+
 def products(jacobians: Tensor, spans: Spans) -> Tensor:
     """The `(B, d, d)` product of each span of `(N, d, d)` Jacobians, with the last on the left."""
-    dim, device = jacobians.shape[1], jacobians.device
-    items = jacobians.flatten(1).cpu() if dim <= _COMPILED_DIMS else jacobians.flatten(1)
+    dim, items = jacobians.shape[1], jacobians.flatten(1)
     states = items.new_zeros(len(spans.first), dim * dim)
     states[:, :: dim + 1] = 1
-    spans = Spans(*(part.to(items.device) for part in spans))
     _product_pass(dim, dim <= _COMPILED_DIMS)(states, items, items[:, :0], spans)
-    return states.view(-1, dim, dim).to(device)
+    return states.view(-1, dim, dim)
+
+
+@cache
+def _fuses(dim: int, periodic: tuple[int, ...], device: torch.device) -> bool:
+    """Whether the passes run on this GPU, and give what they do on tensors."""
+    row, known = sum(_widths(dim)), sum(_widths(dim)[:6])
+    shapes = [(dim + 3, known, 0), (3 * dim + dim * dim + 1, known, row - known)]
+    shapes.append((3 * dim, row, dim + 1))
+
+    def outcome(scan: Scan, side: torch.device, widths: tuple[int, int, int]) -> Tensor:
+        numbers = torch.arange(3 * sum(widths), dtype=torch.float64, device=side).square().cos()
+        states, items, outputs = (2 + numbers.view(3, -1) / 2).split(widths, 1)
+        states, spans = states[:1] / 100, Spans.packed(torch.full((1,), 3, device=side))
+        scan.on(side)(states, items / 4, outputs, spans, -1 if widths is shapes[2] else 1)
+        return torch.cat([states.flatten(), outputs.flatten()]).cpu()
+
+    def agree() -> bool:
+        fused, plain = (_passes(dim, periodic, compiled) for compiled in (True, False))
+        return all(
+            outcome(one, device, widths).allclose(outcome(other, torch.device("cpu"), widths), 1e-8)
+            for one, other, widths in zip(fused, plain, shapes, strict=True)
+        )
+
+    return trusted(agree, f"fused orbit solves are not used on {device}")
 
 
 def _widths(dim: int) -> list[int]:

@@ -33,7 +33,7 @@ class Frames:
     def __init__(self, f: InnerMap, points: Tensor, size: int) -> None:
         self._f, self._size = f, size
         self._reduced = reduced = Chain(f, points.new_zeros(len(points), size), ())
-        self.device, self.points = reduced.device, points.to(reduced.device, copy=True)
+        self.device, self.points = reduced.device, points.clone()
         self.durations, self.shifts, self.freedom = (
             reduced.durations,
             reduced.shifts,
@@ -50,7 +50,7 @@ class Frames:
         links = Spans(spans.first, (spans.counts - 1) * ~self.outgrown[spans.first])
         rows, f = links.rows(), self._f
         points, durations = self._links(rows)
-        images = f(points, durations, rough).to(self.device)
+        images = f(points, durations, rough)
         defects = wrap(images.sub_(self.points.index_select(0, rows + 1)), f.periodic)
         self._defects.index_copy_(0, rows + 1, defects)
         worst = defects.new_zeros(len(spans.first)).masked_fill(
@@ -83,8 +83,7 @@ class Frames:
         self.points[last] = self.points[spans.first]
 
     def _links(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        device = self._f.frame.device
-        return self.points.index_select(0, rows).to(device), self.durations[rows].to(device)
+        return self.points.index_select(0, rows), self.durations[rows]
 
     def _move(self, rows: Tensor, frames: Tensor) -> None:
         changes = (self._reduced.points[rows, :, None] * frames[rows]).sum(1)
@@ -133,7 +132,7 @@ class FlatFrames(Frames):
 
     def __init__(self, f: InnerMap, points: Tensor, plane: Plane) -> None:
         super().__init__(f, confine(points - plane.offsets(points), ()), len(plane.axes))
-        self._axes = plane.axes.to(self.device)
+        self._axes = plane.axes
         self._frames = self._axes.expand(len(points), -1, -1)
 
     def _seeds(self, spans: Spans) -> Tensor:
@@ -142,7 +141,7 @@ class FlatFrames(Frames):
     def _linearize(self, spans: Spans, seeds: Tensor, closed: bool) -> Tensor:
         f, axes, rows = self._f, self._axes, Spans(spans.first, spans.counts - 1).rows()
         points, durations = self._links(rows)
-        slopes = f.tangents(points, axes.to(points)[None], durations, rough=True).to(self.device)
+        slopes = f.tangents(points, axes[None], durations, rough=True)
         defects = self._defects.index_select(0, rows + 1) @ axes.T
         self._reduced.linearized[rows] = torch.cat([defects, (slopes @ axes.T).mT.flatten(1)], 1)
         return self._table()
@@ -170,8 +169,7 @@ def _sweep(f: InnerMap, size: int) -> Scan:
 
     def tangents(points: Tensor, vectors: Tensor, durations: Tensor) -> Tensor:
         if not (is_tracing() and f.program):
-            x, ways, spans = (each.to(f.frame.device) for each in (points, vectors, durations))
-            return f.tangents(x, ways, spans, rough=True).to(points)
+            return f.tangents(points, vectors, durations, rough=True)
         images = inlined(f.program, torch.cat([points, points + probe * vectors[0]]))
         return (wrap(images[1:] - images[:1], f.periodic)[None] / probe).nan_to_num(0.0, 0.0, 0.0)
 

@@ -171,14 +171,12 @@ class OrbitGraph:
 
         It is cut short at an open end, or with `overrun` where the stored points give out.
         """
-        table, on_host = self.stretches, [part.cpu().contiguous() for part in (sites, steps)]
+        table, counts = self.stretches, torch.empty_like(sites)
         extra = overrun * (table.overrun if direction > 0 else table.overrun * 0 + self.margin)
         columns = (table.begin, table.end, table.origin, table.destination, extra)
-        counts = torch.empty_like(on_host[0])
         found = counts.new_empty(int(steps.clamp(min=0).sum()) + len(sites))
-        arrays = (part.cpu().contiguous().numpy() for part in (*on_host, *columns, found, counts))
-        total = _walk(self.tick, direction, *arrays)
-        return Paths(found[:total].to(sites.device), counts.to(sites.device))
+        arrays = (part.contiguous().numpy() for part in (sites, steps, *columns, found, counts))
+        return Paths(found[: _walk(self.tick, direction, *arrays)], counts)
 
 
 @kernel

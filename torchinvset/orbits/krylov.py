@@ -78,14 +78,14 @@ def leading_multipliers(f: InnerMap, cycles: Paths, durations: Tensor) -> Tensor
     starts = torch.arange(1, f.dim + 1).to(durations).square().cos().expand(len(cycles), -1)
     most = max(_MOST // 2 // int(periods.max()), _MOST // 8)
     _, hessenberg, used = _arnoldi(f, product, starts, most, 0.0)
-    hessenberg, used, rows = hessenberg.cpu(), used.cpu(), torch.arange(len(used), device="cpu")
+    rows = torch.arange(len(used), device=used.device)
     leak = hessenberg[rows, used, used - 1]
     hessenberg[rows, used, used - 1] = 0
     values, vectors = torch.linalg.eig(hessenberg[:, :-1])
     # A Ritz value that may yet cross the unit circle says nothing about a rate.
     sizes, doubts = values.abs(), leak[:, None] * vectors[rows, used - 1].abs()
     known = doubts < ((sizes - 1).abs() / 2).clamp(min=1e-4)
-    return sizes.where(known, 0.0).to(durations)
+    return sizes.where(known, 0.0)
 
 
 def _arnoldi(

@@ -15,12 +15,12 @@ from ..dynamics.inner import InnerMap
 from ..dynamics.plane import Plane
 from ..kernels.scan import Spans
 from . import krylov
-from .chain import Chain
+from .chain import Chain, best_device
 from .frames import FlatFrames, Frames
 from .paths import Paths, batches
 from .recurrence import return_times
 
-_CHUNK = {"cpu": 2**17, "cuda": 2**22}  # Jacobian entries at a time; a CPU is fastest in its cache
+_CHUNK = 2**17  # Jacobian entries at a time, for the cache. A GPU or an integration takes more
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up
 _MOST_VECTORS = 64  # in a frame: a little more than the unstable directions that an orbit may have
 _FEW_VECTORS = 8  # with k times as many, a k²-th of a batch costs as much as all of it
@@ -108,9 +108,10 @@ class Newton:
     ) -> Tensor:  # fmt: skip
         """Solve these orbits of `found` in place, and return those that outgrew their frames."""
         paths, device, outgrown = found.paths, orbits.device, [orbits[:0]]
-        size = _CHUNK[device.type] * (16 if f.integrates else 1) // max(entries, 1)
+        side = best_device(f, paths.counts[orbits]) if f.dense else device
+        size = _CHUNK * (32 if f.gpu else 16 if f.integrates else 1) // max(entries, 1)
         for part in batches(paths.counts[orbits], size, fewest=16):
-            chain = chain_of(paths[which := orbits[part]].values)
+            chain = chain_of(paths[which := orbits[part]].values.to(side))
             spans = Spans.packed(paths.counts[which].to(chain.device))
             if held is not None:
                 chain.freedom[spans.first + held[which].to(chain.device)] = _HELD
@@ -119,7 +120,7 @@ class Newton:
             found.arrived[which], found.durations[which] = arrived.to(device), durations.to(device)
             solved = Paths(chain.points.to(device), paths.counts[which])
             if isinstance(chain, Frames):
-                kept = ~chain.outgrown[spans.first].to(device)
+                kept = ~chain.outgrown[spans.first]
                 outgrown.append(which[~kept])
                 which, solved = which[kept], solved[kept]
             paths.put(which, solved)
@@ -177,9 +178,7 @@ class Newton:
     def _step(self, f: InnerMap, chain: Chain | Frames, spans: Spans, damping: Tensor) -> None:
         last = spans.last
         ends = chain.points[last]
-        velocity = (
-            f.velocities(ends.to(f.frame.device)).to(ends) if self.shift else torch.zeros_like(ends)
-        )
+        velocity = f.velocities(ends.cpu()).to(ends) if self.shift else torch.zeros_like(ends)
         if self.closed:
             chain.step_closed(spans, damping, velocity)
         else:

@@ -95,7 +95,7 @@ class Paths:
 
 def _copy(source: Tensor, first: Tensor, target: Tensor, places: Tensor, counts: Tensor) -> None:
     """Copy `counts` rows from each of `first` to its place."""
-    if source.is_cuda or source.element_size() != 8:
+    if source.element_size() != 8:
         target[Spans(places, counts).rows()] = source[Spans(first, counts).rows()]
     elif len(target):
         flat = (each.contiguous().view(-1).numpy().view(np.int64) for each in (source, target))

@@ -30,7 +30,7 @@ class Checkpoint:
     """`problem` holds the settings that must match; the map is known by a sample of its values."""
 
     def __init__(self, path: PathLike, f: InnerMap, problem: Mapping[str, Any]) -> None:
-        self.path, self._f, self._images = writable(path), f, f(f.samples).double().cpu()
+        self.path, self._f, self._images = writable(path), f, f(f.samples).double()
         box = {"box": f.frame.box.bounds, "periodic": f.periodic, "dtype": str(f.frame.dtype)}
         self._problem = json.loads(json.dumps({**box, **problem}))
         self._next_save = 0.0
@@ -88,7 +88,7 @@ class Checkpoint:
         saved, history = found
 
         def tensor(name: str) -> Tensor:
-            return torch.from_numpy(np.array(saved[name])).to(search.f.frame.device)
+            return torch.from_numpy(np.array(saved[name]))
 
         if saved.version == 1:
             orbits = tensor("orbits").double().flatten(0, 1)
@@ -99,8 +99,8 @@ class Checkpoint:
         search.pool.keep(sites := tensor("sites"), search.graph.at(sites))
         search.pool.resolution, search.undecided = saved.header["resolution"], tensor("undecided")
         search.findings, generator = Findings(**saved.header["findings"]), search.random.generator
-        if len(saved["random"]) == len(generator.get_state()):  # not so on another kind of device
-            generator.set_state(tensor("random").cpu())
+        if len(saved["random"]) == len(generator.get_state()):  # not so if a GPU drew them
+            generator.set_state(tensor("random"))
         return history
 
     def _is_same_map(self, images: Tensor) -> bool:

@@ -42,9 +42,9 @@ def fixed_points(search: Search, starts: Tensor, radius: float) -> Finds:
 
 def _too_repelling(f: InnerMap, points: Tensor) -> Finds:
     """If one step blows rounding up to the box's size, no orbit can keep to a weaker direction."""
-    rates = torch.linalg.eigvals(equilibria.jacobians(f, points).cpu()).real
+    rates = torch.linalg.eigvals(equilibria.jacobians(f, points)).real
     unstable, violent = (rates > 0).sum(1), rates.amax(1) > -math.log(f.noise)
-    yield Sources(points[(violent & (unstable == f.dim) & (unstable > 1)).to(points.device)])
+    yield Sources(points[(violent & (unstable == f.dim) & (unstable > 1))])
     if len(rates := rates[violent & (unstable > 1) & (unstable < f.dim)]):
         yield Missing(
             f"an equilibrium repels by a factor of e^{rates.max():.0f} in one step T, so only the "
@@ -94,8 +94,7 @@ def _floquet(f: InnerMap, paths: Paths, durations: Tensor) -> tuple[Tensor, Tens
         sizes = leading_multipliers(f, paths, times)
     else:
         monodromy = products(f.jacobians(paths.values, times), Spans(paths.first, periods))
-        # CUDA finds eigenvalues one matrix at a time.
-        sizes = torch.linalg.eigvals(monodromy.nan_to_num(0, 1e150, -1e150).cpu()).abs().to(times)
+        sizes = torch.linalg.eigvals(monodromy.nan_to_num(0, 1e150, -1e150)).abs()
     # The Jacobians' own errors swamp the multipliers that are far below the largest.
     sizes = sizes.where(sizes > 1e-6 * sizes.amax(1, keepdim=True), 0.0)
     exponents = sizes.log() / periods[:, None]

@@ -53,7 +53,7 @@ class Outline:
         """
         pool, graph = self._search.pool, self._graphs[-1]
         allowed = torch.zeros(len(graph), dtype=torch.bool, device="cpu")
-        allowed[pool.vacant(self._centres(graph), 2 * pool.resolution + graph.width).cpu()] = True
+        allowed[pool.vacant(self._centres(graph), 2 * pool.resolution + graph.width)] = True
         graph = cells.restricted(graph, allowed)
         return self._linked(self._refinements(graph)[-1] if zoom else graph)
 
@@ -110,7 +110,7 @@ class Outline:
         return graphs
 
     def _centres(self, graph: cells.CellGraph) -> Tensor:
-        return cells.centres(graph.cells, graph.level).to(self._f.frame.device)
+        return cells.centres(graph.cells, graph.level)
 
     def _linked(self, graph: cells.CellGraph) -> Links:
         return Links(self._strided, self._centres(graph), graph.width, self._search.neighbors)

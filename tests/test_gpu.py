@@ -218,7 +218,8 @@ def test_keops_can_link_with_a_library_that_has_no_plain_name(tmp_path, monkeypa
     subprocess.run(command, input=code.encode(), env=os.environ | paths, check=True)
 
 
-def test_the_keops_cache_is_named_by_the_gpus(pretend):
+def test_the_keops_cache_is_named_by_the_gpus(pretend, monkeypatch, tmp_path):
+    monkeypatch.setenv("KEOPS_CACHE_FOLDER", str(tmp_path))
     assert keops_setup._own_cache_folder(keops_setup._gpus()).name.startswith("sm86-")
 
 

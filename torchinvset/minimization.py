@@ -16,7 +16,8 @@ from .box import Frame, enclosing_cube, in_cube, wrap
 from .cloud import PointCloud, check_cloud_size
 from .dynamics.adopt import Map
 from .dynamics.inner import InnerMap
-from .energies.descent import Descent, split, tamed
+from .energies.descent import WILD, Descent, split, tamed
+from .energies.renewal import Renewal
 from .files.atomic import PathLike
 from .lennard_jones import LennardJones
 from .neighbors import Neighbors
@@ -25,11 +26,13 @@ from .runs.checkpoint import Checkpoint
 from .runs.journal import Journal, describe
 from .status import Record, Status
 
-_SMALLEST_LEVEL = 250  # points: fewer cannot outline a set
-_SPLIT = 4  # points that each one becomes at the next level
+_SMALLEST_LEVEL = 1000  # points: fewer may not outline a set
+_LEVELS = 22  # each can halve the spacing, and all of them take it to 1e-6 with some to spare
+_LEVEL_STEPS = 4  # at least
+_FEW_STRAY = 0.01  # a smaller share goes unmentioned
 _MESSAGES = {
     Status.CONVERGED: "the gradient is below tol. Low energy alone does not put points on the set",
-    Status.STEP_LIMIT: "every step was used. Raise steps, or use invariant_set for the set itself",
+    Status.STEP_LIMIT: "every step was used. Low energy alone does not put points on the set",
     Status.STALLED: "no step lowers the energy any further, though the gradient is above tol",
     Status.INTERRUPTED: "stopped early, at the last step that was finished",
 }
@@ -52,8 +55,9 @@ def minimize(
 
     It stops after `steps`, or when no entry of the gradient of n·energy exceeds `tol`, in units
     of the box's half-width. The potential's parameters are variables too. `multilevel` starts
-    from a few of the points and splits them until there are n again, sharing the steps among the
-    levels. `callback(step, cloud)` runs after each step, and stops the run by returning True.
+    from a few of the points. Between its levels, stray points die and new ones are born in the
+    gaps, until there are n again. `callback(step, cloud)` runs after each step, and stops the run
+    by returning True.
     """
     began = time.perf_counter()
     steps, tol = (
@@ -65,7 +69,7 @@ def minimize(
     problem = {"method": "energy", "n": len(cloud), "multilevel": multilevel}
     problem["potential"] = None if potential is None else describe(potential)
     saved = None if checkpoint is None else Checkpoint(checkpoint, run.f, problem)
-    earlier = run.resume(saved) if saved else []
+    earlier = run.resume(saved, plan) if saved else []
 
     with Journal(steps, progress, began, earlier) as journal:
 
@@ -79,8 +83,10 @@ def minimize(
             return callback is not None and callback(len(journal.records), cloud) is True
 
         try:
-            for size, last_step in plan:
-                status = run.descend(size, last_step - len(journal.records), tol, after_step)
+            status = Status.STEP_LIMIT
+            for level, (size, last_step) in enumerate(plan):
+                if run.enter(level, size, last=level == len(plan) - 1):
+                    status = run.descend(last_step - len(journal.records), tol, after_step)
                 if status == Status.INTERRUPTED:
                     break
         except KeyboardInterrupt:
@@ -94,18 +100,21 @@ def minimize(
     settings = {"map": describe(f), **problem, "steps": steps, "tol": tol, "backend": backend}
     settings |= {"device": str(cloud.points.device), "dtype": str(cloud.points.dtype)}
     points, box = cloud.points.detach().clone(), run.frame.box
-    return Result(
-        points, status, _MESSAGES[status], journal.records, run.spacing(), box, settings=settings
-    )
+    message = _MESSAGES[status]
+    if status != Status.INTERRUPTED and (stray := run.stray_share()) > _FEW_STRAY:
+        remedy = "Raise steps or n" if multilevel else "Pass multilevel=True"
+        message += (
+            f". {stray:.0%} of the points are stray: no endless chain of near images passes through "
+            f"them in the box. {remedy}, or use invariant_set"
+        )
+    return Result(points, status, message, journal.records, run.spacing(), box, settings=settings)
 
 
 def _plan(n: int, steps: int, multilevel: bool) -> list[tuple[int, int]]:
-    """Each level's size, and the step that it ends with. Coarse steps are cheap, so get more."""
-    sizes = [n]
-    while multilevel and sizes[0] >= _SPLIT * _SMALLEST_LEVEL and len(sizes) < steps // 2:
-        sizes.insert(0, sizes[0] // _SPLIT)
-    shares = [((level + 1) / len(sizes)) ** 0.6 for level in range(len(sizes))]
-    return [(size, math.floor(steps * share)) for size, share in zip(sizes, shares, strict=True)]
+    """Each level's size, and the step that it ends with."""
+    count, first = max(min(_LEVELS, steps // _LEVEL_STEPS) * multilevel, 1), min(n, _SMALLEST_LEVEL)
+    sizes = [round(first * (n / first) ** (level / max(count - 2, 1))) for level in range(count - 1)]
+    return [(size, steps * number // count) for number, size in enumerate([*sizes, n], 1)]
 
 
 class _Run:
@@ -122,22 +131,34 @@ class _Run:
         self._cloud, self._potential, self.frame = cloud, potential, frame
         self.neighbors, self.f = Neighbors(backend, frame.periodic), InnerMap(f, frame)
         self.random, self.objective = Random(0, points.device, points.dtype), math.nan
-        self._fresh, start = True, tamed(self.f, frame.to_inner(points), self.random)
+        # Without a box, the set may reach past the points that it is sought from.
+        self._renewal = Renewal(self.f, self.neighbors, self.random, 0 if cloud.box else WILD)
+        #: The level that the points are at, and their distance apart as it began.
+        self._level, self._radius = -1, 0.0
+        start = tamed(self.f, frame.to_inner(points), self.random)
         if start is None:
             raise ValueError(
                 "the map is undefined, or lands far outside the box, at every point tried. "
                 "Check the map and the box"
             )
-        self.points = start
+        self.points = self._before = start
 
-    def descend(self, size: int, steps: int, tol: float, after_step: Callable[[], bool]) -> Status:
-        if self._fresh:
-            self._fresh = False
-            if size < len(self.points):
-                self.points = self.random.some(self.points, size)
-        if size < len(self.points):  # a resumed run is past this level
-            return Status.STEP_LIMIT
-        start = self.points = split(self.points, size, self.neighbors, self.random)
+    def enter(self, level: int, size: int, last: bool) -> bool:
+        """Make the points of this level. False if a resumed run is past it."""
+        if level < self._level and not last:
+            return False
+        points, radius = self.points, self._radius or 2 * min(size, len(self.points)) ** (-1 / self.f.dim)
+        if self._level < 0 and size < len(points):
+            points = self.random.some(points, size)
+        elif 0 <= self._level < level:
+            points, radius = self._renewal.renewed(points, self._before, radius, size)
+        if last:
+            points = split(points, size, self.neighbors, self.random)
+        self.points, self._before, self._level, self._radius = points, points, level, radius
+        return True
+
+    def descend(self, steps: int, tol: float, after_step: Callable[[], bool]) -> Status:
+        start, size = self.points, len(self.points)
         extra = None if self._potential is None else self._inner_potential
         if extra is not None:
             self._check_potential(extra(start))
@@ -160,6 +181,9 @@ class _Run:
         points, n = self.frame.to_user(wrap(self.points, self.f.periodic)), len(self._cloud)
         self._cloud.points.copy_(points.repeat(math.ceil(n / len(points)), 1)[:n])
 
+    def stray_share(self) -> float:
+        return self._renewal.stray_share(self.points)
+
     def spacing(self) -> float:
         """The widest gap that the images show. A piece that the cloud missed does not show."""
         images = self.f(self.points)
@@ -173,13 +197,16 @@ class _Run:
 
     def save(self, checkpoint: Checkpoint, history: list[Record]) -> None:
         variables = {f"variable_{i}": variable for i, variable in enumerate(self._variables())}
-        checkpoint.save(history, {}, points=self.points, **variables)
+        checkpoint.save(history, {"level": self._level, "radius": self._radius}, points=self.points, **variables)
 
-    def resume(self, checkpoint: Checkpoint) -> list[Record]:
+    def resume(self, checkpoint: Checkpoint, plan: list[tuple[int, int]]) -> list[Record]:
         if (found := checkpoint.load()) is None:
             return []
         saved, history = found
-        self.points, self._fresh = torch.from_numpy(saved["points"]).to(self.points), False
+        self.points = self._before = torch.from_numpy(saved["points"]).to(self.points)
+        # Without a level in the file, the first that has room for its points takes them as they are.
+        roomy = next(level for level, (size, _) in enumerate(plan) if size >= len(self.points))
+        self._level, self._radius = saved.header.get("level", roomy), saved.header.get("radius", 0.0)
         for i, variable in enumerate(self._variables()):
             variable.data = torch.from_numpy(saved[f"variable_{i}"]).to(variable)
         return history

@@ -83,7 +83,7 @@ class _TwoSided(Engine):
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, noise: float) -> None:
         count = int(spans.counts.sum())
         evaluations = count * (self.frame.dim + 1)
-        engine, side = self._side(self._jacobians_agree, count, evaluations, links.is_cuda)
+        engine, side = self._side(self._jacobians_agree, evaluations, evaluations, links.is_cuda)
         self._gpu.evaluations += evaluations * (side.type != "cpu")
         if side.type == links.device.type:
             return self._counted(engine, engine.linearize, links, outputs, spans, noise)

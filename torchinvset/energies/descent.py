@@ -23,7 +23,7 @@ _EVALUATIONS = 26  # for one line search; torch's default leaves a single step n
 _SCALED_LOSS = {torch.float64: 1e6, torch.float32: 1.0}
 _RESCALE_BELOW = 1e-4
 _REORDER_EVERY = 20  # steps, since the points drift from the order that keeps searches in cache
-_WILD = 1e3  # an image this many half-widths away would swamp every other term
+WILD = 1e3  # an image this many half-widths away would swamp every other term
 
 
 class _LBFGS(torch.optim.LBFGS):
@@ -126,7 +126,7 @@ class Descent:
 
     def _energy(self) -> Tensor:
         """A point without an image has left: it pays a fixed price, and the images draw it back."""
-        if not self.points.detach().abs().max() < _WILD:
+        if not self.points.detach().abs().max() < WILD:
             return infinite(self.points)
         points = wrap(self.points.index_select(0, self._order), self._f.periodic)
         images = self._f.differentiable(points)
@@ -146,10 +146,10 @@ def tamed(f: InnerMap, points: Tensor, random: Random) -> Tensor | None:
     None if there is no such place.
     """
     points, spares = points.clone(), torch.cat([points, random.uniform(4 * len(points), f.dim)])
-    tame = f(spares).abs().amax(1) < _WILD
-    lost = (~tame[: len(points)] | (points.abs().amax(1) >= _WILD)).nonzero()[:, 0]
+    tame = f(spares).abs().amax(1) < WILD
+    lost = (~tame[: len(points)] | (points.abs().amax(1) >= WILD)).nonzero()[:, 0]
     if len(lost):
-        spares = spares[tame & (spares.abs().amax(1) < _WILD)].flip(0)  # the fresh ones first
+        spares = spares[tame & (spares.abs().amax(1) < WILD)].flip(0)  # the fresh ones first
         if not len(spares):
             return None
         points[lost] = spares[torch.arange(len(lost), device=lost.device) % len(spares)]

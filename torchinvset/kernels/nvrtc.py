@@ -56,10 +56,10 @@ def compiled(source: str, architecture: str) -> bytes:
 
 @cache
 def library() -> ctypes.CDLL:
-    """The one of torch's own version if that is loaded, else pip's, else the toolkit's."""
+    """The one of torch's own version if that is loaded, else the toolkit's, else pip's."""
     wheels = (path for root in sys.path for path in Path(root).glob("nvidia/*/lib/libnvrtc.so.*"))
     own = [f"libnvrtc.so.{torch.version.cuda.split('.')[0]}"] if torch.version.cuda else []
-    for name in [*own, *map(str, wheels), "libnvrtc.so"]:
+    for name in [*own, "libnvrtc.so", *map(str, wheels)]:
         with suppress(OSError):
             return ctypes.CDLL(name)
     raise NoKernel("libnvrtc was not found. Install a CUDA build of torch, or a CUDA toolkit")

@@ -21,10 +21,17 @@ services:
 
   worker:
     <<: *common
-    # One run at a time in each worker, so that its time and memory are that run's own.
-    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --no-dashboard]
+    # One run at a time in each worker, so that its time and memory are that run's own. Dask's
+    # own limit for such a worker is the machine's memory divided by its cores; 0 sets none.
+    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --no-dashboard, --memory-limit, "${MEMORY:-0}"]
     environment:
+      # Dask would set each of these to 1, and MKL's beats OpenMP's.
       OMP_NUM_THREADS: "${THREADS:-1}"
+      MKL_NUM_THREADS: "${THREADS:-1}"
+      OPENBLAS_NUM_THREADS: "${THREADS:-1}"
+      # Dask's 64 kB makes every large tensor fetch fresh pages from the system.
+      MALLOC_TRIM_THRESHOLD_: "1073741824"
+      MALLOC_MMAP_THRESHOLD_: "33554432"
     depends_on: [scheduler]
     restart: on-failure
     deploy:

@@ -104,11 +104,9 @@ def sets() -> None:
 
 
 def minimize() -> None:
-    f = SYSTEMS["henon"]
-
-    def run(n: int, **settings: Any) -> tis.Result:
-        cloud = tis.PointCloud.sample(f.box, n, device=options.device)
-        return tis.minimize(f, cloud, progress=False, **settings)
+    def run(n: int, name: str = "henon", **settings: Any) -> tis.Result:
+        cloud = tis.PointCloud.sample(SYSTEMS[name].box, n, device=options.device)
+        return tis.minimize(SYSTEMS[name], cloud, progress=False, **settings)
 
     run(100, steps=2)
     for n in (10**4 // options.shrink, 10**5 // options.shrink):
@@ -122,9 +120,13 @@ def minimize() -> None:
             "baseline",
             note,
         )
-    seconds, result = timed(partial(run, n, multilevel=True))
-    note = f"energy {result.energy:.1e}, baseline {energy:.1e}"
-    row(f"`minimize`, multilevel, n = {n:,}", seconds, theirs, "baseline", note)
+    for name in "henon", "horseshoe":
+        seconds, result = timed(partial(run, n, name, multilevel=True))
+        sample = dense(name, 10 * n)[0].points
+        found, ideal = score(result.points, sample), ideal_gap(sample, n)
+        note = f"{found.off:.1g} off; gap/ideal {found.gap / ideal:.1f}"
+        theirs = baseline(name, n)[0]
+        row(f"`minimize`, multilevel, {name}, n = {n:,}", seconds, theirs, "baseline", note)
 
 
 def with_scipy(points: np.ndarray, queries: np.ndarray) -> Any:
@@ -152,6 +154,9 @@ def cover() -> None:
     """CMGDB gets a batched map, and our first grid: from a single cell it loses the set."""
     import CMGDB
 
+    def unbatched(box: list[float]) -> list[float]:
+        raise RuntimeError("CMGDB asked for a single box, so its batched map is not what is timed")
+
     for name, levels in [("henon", 13), ("saddle-3d", 9)]:
         f, levels = SYSTEMS[name], levels - 2 * (options.shrink > 1)
         seconds, cells = timed(partial(tis.cover, f, f.box, levels, device=options.device), 3)
@@ -160,9 +165,7 @@ def cover() -> None:
                 CMGDB.BoxMapBatch, lambda x, f=f: f(torch.from_numpy(x)).numpy(), padding=padding
             )
             depth, bounds = levels * f.box.dim, (f.box.low.tolist(), f.box.high.tolist())
-            model = CMGDB.Model(
-                depth, depth, 12, 10_000, *bounds, lambda box, g=boxes: g([box])[0].tolist()
-            )
+            model = CMGDB.Model(depth, depth, 12, 10_000, *bounds, unbatched)
             model.set_batch_map(boxes)
             theirs, (graph, _) = timed(partial(CMGDB.ComputeMorseGraph, model))
             count = sum(len(graph.morse_set(vertex)) for vertex in range(graph.num_vertices()))

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import torchinvset as tis
-from torchinvset.cli import main
+from torchinvset.cli import doctor, main
 
 MODEL = """
 import numpy as np, torch
@@ -95,6 +95,10 @@ def test_what_is_inside():
     assert run("cover product --levels 4 --out c.mat --plot c.svg --overlay m.npz") == 0
 
 
+def test_doctor_tries_the_fused_kernels(gpu):
+    assert doctor._fuse(str(gpu))
+
+
 def test_doctor_and_systems(capsys):
     assert run("doctor") == run("systems") == 0
     printed = capsys.readouterr().out
@@ -125,6 +129,8 @@ def test_doctor_and_systems(capsys):
         ("run MODEL:flat --box=0:1", "shape"),
         ("run none.py:step --box=0:1", "does not exist"),
         ("cover henon --levels 40", "GB"),
+        ("follow henon --sweep a=1,2 --scheduler 0", "processes"),
+        ("follow henon --sweep a=1,2 --scheduler bad://address", "tcp://"),
         ("show MODEL", "not an .npz"),
     ],
 )

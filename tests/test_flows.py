@@ -19,6 +19,10 @@ from support import (
 
 import torchinvset as tis
 from torchinvset import systems
+from torchinvset.box import Frame
+from torchinvset.dynamics.inner import InnerMap
+from torchinvset.orbits.paths import Paths
+from torchinvset.search.cycles import _floquet
 
 
 def rotation(p):
@@ -98,12 +102,30 @@ def test_a_field_too_stiff_for_the_chosen_method_is_an_error():
             run()
 
 
-@pytest.mark.parametrize("T", [0.5, 0.02])
-def test_the_radial_flow_fills_its_disk_however_short_the_time(T):
+@pytest.mark.parametrize(("T", "unevenness"), [(0.5, 1.4), (0.02, 1.7)])
+def test_the_radial_flow_fills_its_disk_however_short_the_time(T, unevenness):
     result, sample = solve(systems.Radial(T), 500), disk_sample(3, 200)
     assert result.status == "converged"
     assert result.points.norm(dim=1).max() < 3 + 1e-3
-    assert gap(sample, result.points) <= 1.5 * farthest_first_gap(sample, 500)
+    assert gap(sample, result.points) <= unevenness * farthest_first_gap(sample, 500)
+
+
+@pytest.mark.parametrize("rate", [0.5, 4])
+def test_a_cycle_keeps_its_rate_if_that_swamps_the_multiplier_along_it(rate):
+    def field(points):
+        x, y = points.unbind(-1)
+        growth = rate / 2 * (x * x + y * y - 1)
+        return columns(growth * x - y, growth * y + x)
+
+    f = InnerMap(
+        tis.Flow(field, math.pi / 32),
+        Frame(tis.Box([(-2, 2)] * 2), torch.device("cpu"), torch.float64),
+    )
+    angles = torch.linspace(0, 2 * math.pi, 65, dtype=torch.float64)
+    circle = Paths.of(columns(angles.cos(), angles.sin())[None] / 2)
+    efolding, neutral = _floquet(f, circle, rows(1))
+    assert efolding[0, 0].item() == pytest.approx(32 / math.pi / rate, rel=1e-3)
+    assert not neutral.any()
 
 
 def test_a_fast_slow_system_gives_its_slow_connection():

@@ -50,7 +50,9 @@ def stiff(x):
 
 
 def both_sides(f, box, gpu):
-    return [InnerMap(f, Frame(tis.Box(box), side, torch.float64)) for side in (torch.device("cpu"), gpu)]
+    return [
+        InnerMap(f, Frame(tis.Box(box), side, torch.float64)) for side in (torch.device("cpu"), gpu)
+    ]
 
 
 @pytest.mark.parametrize("direction", [1, -1])
@@ -159,7 +161,9 @@ def test_a_function_may_close_over_a_matrix_on_either_side(home, as_field, gpu, 
     here, there = both_sides(f, [(-1, 1)] * 2, gpu)
     points, slopes = uniform(300, 2), matrix.cpu() - torch.eye(2)
     for g in here, there:
-        torch.testing.assert_close(g(points), points @ (slopes.matrix_exp() if as_field else slopes))
+        torch.testing.assert_close(
+            g(points), points @ (slopes.matrix_exp() if as_field else slopes)
+        )
     assert there.gpu.evaluations == 300
 
 
@@ -232,6 +236,8 @@ def test_a_failed_keops_build_shows_the_compilers_words(tmp_path):
     compiler.chmod(0o755)
     code = "import torch, torchinvset as tis; tis.InvarianceEnergy(abs, 'keops')(torch.eye(2))"
     settings = {"CXX": str(compiler), "KEOPS_CACHE_FOLDER": str(tmp_path / "keops")}
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | settings, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | settings, capture_output=True
+    )
     assert b"Its compiler said: ld: cannot find -lxyz" in done.stderr
     assert not done.stdout

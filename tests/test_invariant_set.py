@@ -212,3 +212,10 @@ def test_a_repeller_too_strong_for_the_first_covering_is_found_with_its_basin():
     result = solve(lambda x: torch.tanh(1e5 * (x - 0.123)) / 2 + x / 4, 100, [(-1, 1)])
     assert result.status == "converged"
     assert gap(torch.linspace(-2 / 3, 2 / 3, 500)[:, None], result.points) < 0.02
+
+
+def test_a_map_that_varies_faster_than_a_covering_samples_it_is_not_called_empty():
+    def diffusing(x):
+        return x + 0.333 + 0.9 * torch.sin(2 * torch.pi * x)
+
+    assert len(solve(diffusing, 100, [(1536, 4705)]).points) == 100

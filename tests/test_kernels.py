@@ -167,7 +167,10 @@ def test_both_engines_simulate_alike(system):
     samples, stayed, whole = f.simulate(starts := uniform(100, 2) * 0.9, gaps, spans)
     f._engine = Engine(f._f, f._engine.ode, f.frame, torch.float64)
     again = f.simulate(starts, gaps, spans)
-    torch.testing.assert_close(samples, again[0], rtol=0, atol=1e-6)
+    reached = torch.cat([part.cumsum(0) for part in gaps.split(counts.tolist())])
+    inside = reached <= stayed.repeat_interleave(counts)
+    assert inside.sum() > 50
+    torch.testing.assert_close(samples[inside], again[0][inside], rtol=0, atol=1e-6)
     assert torch.equal(stayed, again[1])
     assert torch.equal(whole, again[2])
 

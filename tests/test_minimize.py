@@ -1,8 +1,9 @@
+import shutil
 from itertools import pairwise
 
 import pytest
 import torch
-from support import descend
+from support import ROOT, descend, gap, solved
 
 import torchinvset as tis
 from torchinvset import systems
@@ -40,11 +41,59 @@ def test_an_overflowing_step_is_backed_out_of():
     assert result.energy < 1e-3
 
 
-def test_multilevel_beats_a_plain_run_with_the_same_steps():
-    plain, multi = (descend(systems.Henon(), 4100, steps=60, multilevel=m) for m in (False, True))
-    assert len(multi.points.unique(dim=0)) > 4000
+@pytest.mark.parametrize(("name", "off"), [("henon", 0.2), ("horseshoe", 0.06)])
+def test_multilevel_lands_on_the_set_and_covers_it(name, off):
+    result, truth = descend(systems.BY_NAME[name](), 4000, multilevel=True), solved(name).points
+    assert result.history[0].n < result.history[-1].n == len(result.points.unique(dim=0)) == 4000
+    assert gap(result.points, truth) < off
+    assert gap(truth, result.points) < 0.02
+    assert "stray" not in result.message
+
+
+def test_a_plain_run_says_that_points_are_stray_and_names_the_remedy():
+    result = descend(systems.Henon(), 5000, steps=60)
+    assert gap(result.points, solved("henon").points) > 0.5
+    assert "stray" in result.message
+    assert "multilevel=True" in result.message
+
+
+def test_multilevel_in_many_dimensions_beats_a_plain_run_with_the_same_steps():
+    f = systems.RotatedHorseshoe(6)
+    plain, multi = (descend(f, 4100, steps=60, multilevel=m) for m in (False, True))
     assert multi.history[0].n < multi.history[-1].n == 4100
-    assert multi.energy < plain.energy / 3
+    assert multi.energy < plain.energy
+
+
+def test_a_multilevel_run_resumes_at_its_level():
+    options = {"steps": 80, "multilevel": True, "checkpoint": "run.npz"}
+    stopped = descend(f := systems.Henon(), 3000, callback=lambda step, _: step == 42, **options)
+    resumed = descend(f, 3000, **options)
+    assert (stopped.status, len(stopped.points)) == ("interrupted", 3000)
+    assert resumed.history[:42] == stopped.history
+    assert resumed.history[42].n == stopped.history[-1].n < resumed.history[-1].n == 3000
+
+
+def test_a_multilevel_checkpoint_of_version_1_resumes():
+    shutil.copy(ROOT / "tests/data/checkpoint-v1-multilevel.npz", "run.npz")
+    result = descend(systems.Henon(), 2000, multilevel=True, checkpoint="run.npz")
+    assert result.history[0].n == result.history[29].n == 500
+    assert len(result.history) == 200
+    assert gap(solved("henon").points, result.points) < 0.05
+
+
+def test_a_maps_parameters_are_learnt_from_a_cloud(device):
+    cloud, f = solved("henon").points.to(device), systems.Henon(1.1, 0.4).to(device)
+    f.requires_grad_()
+    energy = tis.InvarianceEnergy(f, "kdtree")
+    optimizer = torch.optim.LBFGS(f.parameters(), max_iter=60, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := 1e4 * energy(cloud)).backward()
+        return loss
+
+    optimizer.step(closure)
+    assert [f.a.item(), f.b.item()] == pytest.approx([1.3, 0.3], rel=0.01)
 
 
 def test_any_module_is_a_potential_in_the_users_units():

@@ -17,7 +17,7 @@ from .cloud import PointCloud, check_cloud_size
 from .dynamics.adopt import Map
 from .dynamics.inner import InnerMap
 from .energies.descent import WILD, Descent, split, tamed
-from .energies.renewal import Renewal
+from .energies.renewal import RENEWED_DIMS, Renewal
 from .files.atomic import PathLike
 from .lennard_jones import LennardJones
 from .neighbors import Neighbors
@@ -26,7 +26,8 @@ from .runs.checkpoint import Checkpoint
 from .runs.journal import Journal, describe
 from .status import Record, Status
 
-_SMALLEST_LEVEL = 1000  # points: fewer may not outline a set
+_FIRST_LEVEL = 1000  # points: far fewer may not outline a set
+_SPLIT = 4  # points that each one becomes, where levels only split
 _LEVELS = 22  # each can halve the spacing, and all of them take it to 1e-6 with some to spare
 _LEVEL_STEPS = 4  # at least
 _FEW_STRAY = 0.01  # a smaller share goes unmentioned
@@ -56,8 +57,8 @@ def minimize(
     It stops after `steps`, or when no entry of the gradient of n·energy exceeds `tol`, in units
     of the box's half-width. The potential's parameters are variables too. `multilevel` starts
     from a few of the points. Between its levels, stray points die and new ones are born in the
-    gaps, until there are n again. `callback(step, cloud)` runs after each step, and stops the run
-    by returning True.
+    gaps, until there are n again; above four dimensions they only split. `callback(step, cloud)`
+    runs after each step, and stops the run by returning True.
     """
     began = time.perf_counter()
     steps, tol = (
@@ -65,7 +66,7 @@ def minimize(
         checks.positive_number("tol", tol, or_zero=True),
     )
     run = _Run(f, cloud, potential, backend)
-    plan = _plan(len(cloud), steps, multilevel)
+    plan = _plan(len(cloud), steps, multilevel, run.f.dim)
     problem = {"method": "energy", "n": len(cloud), "multilevel": multilevel}
     problem["potential"] = None if potential is None else describe(potential)
     saved = None if checkpoint is None else Checkpoint(checkpoint, run.f, problem)
@@ -110,11 +111,18 @@ def minimize(
     return Result(points, status, message, journal.records, run.spacing(), box, settings=settings)
 
 
-def _plan(n: int, steps: int, multilevel: bool) -> list[tuple[int, int]]:
+def _plan(n: int, steps: int, multilevel: bool, dim: int) -> list[tuple[int, int]]:
     """Each level's size, and the step that it ends with."""
-    count, first = max(min(_LEVELS, steps // _LEVEL_STEPS) * multilevel, 1), min(n, _SMALLEST_LEVEL)
-    sizes = [round(first * (n / first) ** (level / max(count - 2, 1))) for level in range(count - 1)]
-    return [(size, steps * number // count) for number, size in enumerate([*sizes, n], 1)]
+    if not multilevel:
+        return [(n, steps)]
+    if dim > RENEWED_DIMS:  # only the descent brings points in, and coarse steps are cheap
+        sizes = [n]
+        while sizes[0] >= _FIRST_LEVEL and len(sizes) < steps // 2:
+            sizes.insert(0, sizes[0] // _SPLIT)
+        return [(size, int(steps * (k / len(sizes)) ** 0.6)) for k, size in enumerate(sizes, 1)]
+    count, first = max(min(_LEVELS, steps // _LEVEL_STEPS), 1), min(n, _FIRST_LEVEL)
+    sizes = [round(first * (n / first) ** (k / max(count - 2, 1))) for k in range(count - 1)]
+    return [(size, steps * k // count) for k, size in enumerate([*sizes, n], 1)]
 
 
 class _Run:
@@ -147,13 +155,14 @@ class _Run:
         """Make the points of this level. False if a resumed run is past it."""
         if level < self._level and not last:
             return False
-        points, radius = self.points, self._radius or 2 * min(size, len(self.points)) ** (-1 / self.f.dim)
+        points, renews = self.points, self.f.dim <= RENEWED_DIMS
+        radius = self._radius or 2 * min(size, len(points)) ** (-1 / self.f.dim)
         if self._level < 0 and size < len(points):
             points = self.random.some(points, size)
-        elif 0 <= self._level < level:
+        elif renews and 0 <= self._level < level:
             points, radius = self._renewal.renewed(points, self._before, radius, size)
-        if last:
-            points = split(points, size, self.neighbors, self.random)
+        if last or not renews:
+            points = split(points, max(size, len(points)), self.neighbors, self.random)
         self.points, self._before, self._level, self._radius = points, points, level, radius
         return True
 
@@ -197,7 +206,9 @@ class _Run:
 
     def save(self, checkpoint: Checkpoint, history: list[Record]) -> None:
         variables = {f"variable_{i}": variable for i, variable in enumerate(self._variables())}
-        checkpoint.save(history, {"level": self._level, "radius": self._radius}, points=self.points, **variables)
+        checkpoint.save(
+            history, {"level": self._level, "radius": self._radius}, points=self.points, **variables
+        )
 
     def resume(self, checkpoint: Checkpoint, plan: list[tuple[int, int]]) -> list[Record]:
         if (found := checkpoint.load()) is None:
@@ -206,7 +217,10 @@ class _Run:
         self.points = self._before = torch.from_numpy(saved["points"]).to(self.points)
         # Without a level in the file, the first that has room for its points takes them as they are.
         roomy = next(level for level, (size, _) in enumerate(plan) if size >= len(self.points))
-        self._level, self._radius = saved.header.get("level", roomy), saved.header.get("radius", 0.0)
+        self._level, self._radius = (
+            saved.header.get("level", roomy),
+            saved.header.get("radius", 0.0),
+        )
         for i, variable in enumerate(self._variables()):
             variable.data = torch.from_numpy(saved[f"variable_{i}"]).to(variable)
         return history

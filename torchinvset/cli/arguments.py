@@ -51,6 +51,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     )
     flag("--out", metavar="FILE.npz", help="every result, for tis.load_sweep")
     flag("--animate", metavar="FILE.gif", help="one frame for each value")
+    flag("--scheduler", metavar="N|ADDRESS", help="spread it over N processes, or a Dask cluster")
 
     command("cover", commands.cover, "cover the set with cells", _system, _cells, _output)
     command(
@@ -114,7 +115,7 @@ def _energy(parser: argparse.ArgumentParser) -> None:
     flag("--init", choices=STARTS, help="default: random")
     flag("--steps", type=_count, help="default: 200")
     flag("--tol", type=float, help="stop at this gradient (default: 1e-6)")
-    flag("--multilevel", action="store_true", default=None, help="start small, and split points")
+    flag("--multilevel", action="store_true", default=None, help="refine in levels, without strays")
     flag("--lennard-jones", type=int, metavar="M", help="add that potential, on M neighbours")
     flag("--weight", type=float, help="its weight (default: 1)")
     flag("--exponent", type=float, metavar="P", help="its exponent (default: 1)")

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+from tqdm import tqdm
 
 from .. import covering, invariant
 from ..base import checks
@@ -22,8 +23,9 @@ from ..periodic import periodic_points
 from ..result import Result, load, save_sweep
 from ..status import Status
 from ..systems import BY_NAME
-from .loading import load_system
+from .loading import load_family, load_system
 from .outputs import check_outputs, deliver, present, save_table
+from .workers import workers
 
 _POTENTIAL = {"weight": "weight", "exponent": "p", "delta": "delta", "local_delta": "local"}
 _ENERGY_ONLY = ("init", "steps", "tol", "multilevel", "lennard_jones", *_POTENTIAL)
@@ -47,24 +49,19 @@ def run(options: Namespace) -> Status:
 
 def follow(options: Namespace) -> Status:
     name, values = options.sweep
-    box = load_system(options, **{name: values[0]})[1]
+    family = load_family(options)
+    box = family(**{name: values[0]})[1]
     check_outputs(options, box, (".npz",))
     results: list[Result] = []
-    series = invariant.follow(
-        lambda value: load_system(options, **{name: value})[0],
-        values,
-        box,
-        **_search_options(options),
-    )
     try:
-        with suppress(KeyboardInterrupt):
+        with suppress(KeyboardInterrupt), workers(options.scheduler) as executor:
+            settings = _search_options(options) | {"executor": executor}
+            series = invariant.follow(lambda v: family(**{name: v})[0], values, box, **settings)
             for value, result in zip(values, series, strict=False):
                 result.settings |= {"command": options.line, "parameter": name, "value": value}
                 results.append(result)
-                count, spacing = len(result.points), result.spacing
-                print(
-                    f"{name} = {value:<10.6g} {result.status}, n = {count}, spacing {spacing:.2g}"
-                )
+                summary = f"n = {len(result.points)}, spacing {result.spacing:.2g}"
+                tqdm.write(f"{name} = {value:<10.6g} {result.status}, {summary}")
     finally:  # a value that fails does not cost those before it
         if options.out and results:
             save_sweep(options.out, values[: len(results)], results)

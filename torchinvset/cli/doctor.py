@@ -6,6 +6,7 @@ import os
 import platform
 import shutil
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +18,7 @@ from ..base.randomness import Random
 from ..invariant import invariant_set
 from ..neighbors import Neighbors
 from ..neighbors.keops_setup import missing_tools
-from ..systems import Connecting1D
+from ..systems import Connecting1D, Henon
 from ..version import __version__
 
 _PACKAGES = (
@@ -30,6 +31,7 @@ _PACKAGES = (
     "pykeops",
     "matplotlib",
     "tqdm",
+    "cloudpickle",
 )
 _REINSTALL = "reinstall with `pip install --force-reinstall {}`"
 
@@ -53,6 +55,9 @@ def doctor(options: Namespace) -> None:
             ),
             _report(f"orbits on {device}", partial(_solve, device), _REINSTALL.format("numba")),
         ]
+        if device != "cpu":
+            remedy = "update the NVIDIA driver to one for torch's CUDA version"
+            passed.append(_report(f"fused kernels on {device}", partial(_fuse, device), remedy))
     if not all(passed):
         sys.exit(1)
 
@@ -104,3 +109,12 @@ def _solve(device: str) -> bool:
     f = Connecting1D()
     points = invariant_set(f, f.box, 50, device=device, backend="kdtree", progress=False).points
     return len(points) == 50 and bool(((points - 0.5).abs() < 0.5 + 1e-6).all())
+
+
+def _fuse(device: str) -> bool:
+    """A run that is large enough for the GPU. A kernel that fails its own check warns."""
+    f = Henon()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message="(?s).*torchinvset doctor")
+        result = invariant_set(f, f.box, 2000, device=device, backend="kdtree", progress=False)
+    return result.status == "converged" and "fused" in result.settings["device_kernels"]

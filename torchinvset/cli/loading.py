@@ -8,11 +8,13 @@ import inspect
 import numbers
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
 from torch import nn
 
 from ..box import Box
@@ -22,19 +24,28 @@ from ..dynamics.numpy_map import NumpyMap
 from ..systems import BY_NAME
 
 
-def load_system(options: Namespace, **swept: float) -> tuple[Map, Box]:
-    parameters, wrapped = dict(options.param) | swept, options.flow is not None or options.numpy
+def load_system(options: Namespace) -> tuple[Map, Box]:
+    return load_family(options)()
+
+
+def load_family(options: Namespace) -> Callable[..., tuple[Map, Box]]:
+    """From further parameters to the map and its box. It pickles with the user's own code."""
     if options.forced and options.flow is None:
         raise ValueError("--forced needs --flow T, with T the forcing period")
     if options.numpy and options.flow is not None:
         raise ValueError("--numpy is for maps. Write the field for --flow with torch")
     if ":" in options.system or options.system.endswith(".py"):
-        source, default_box = _from_file(options.system)
-    else:
-        source, default_box = _built_in(options.system, parameters), None
-        if wrapped:
-            raise ValueError("--flow and --numpy are for your own FILE.py:name. Use --param T=…")
-    f = _with_parameters(source, parameters, options.system)
+        return partial(_member, options, *_from_file(options.system))
+    source = _built_in(options.system, dict(options.param))
+    if options.flow is not None or options.numpy:
+        raise ValueError("--flow and --numpy are for your own FILE.py:name. Use --param T=…")
+    return partial(_member, options, source, None)
+
+
+def _member(
+    options: Namespace, source: Any, default_box: Any, /, **swept: float
+) -> tuple[Map, Box]:
+    f = _with_parameters(source, dict(options.param) | swept, options.system)
     box = _box(options, getattr(f, "box", None) or default_box, built_in=source in BY_NAME.values())
     if options.flow is not None:
         return Flow(f, options.flow, forced=options.forced), box
@@ -77,6 +88,7 @@ def _import(path: Path) -> ModuleType:
         spec.loader.exec_module(module)
     except Exception as error:
         raise ValueError(f"{path} failed to load: {type(error).__name__}: {error}") from error
+    cloudpickle.register_pickle_by_value(module)  # workers need not have the file
     return module
 
 

@@ -55,7 +55,9 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
     ) from failure
 
 
-def adopt_both(f: Any, samples: Tensor, device: torch.device) -> tuple[Map, torch.dtype, Map | None]:
+def adopt_both(
+    f: Any, samples: Tensor, device: torch.device
+) -> tuple[Map, torch.dtype, Map | None]:
     """`adopt` for `samples` on the CPU, and then the map on `device`, if that is a GPU it runs on."""
     there = None
     if device.type != "cpu" and not isinstance(f, NumpyMap):

@@ -33,7 +33,9 @@ class CompiledEngine(Engine):
         self._steps = _FlowSteps(ode, frame, example.double()) if ode else _MapSteps(f, frame)
         self._example = example.double()
         self._link = torch.cat([self._example, self._example.new_ones(1, 1)], 1)
-        self._images = CompiledScan(self._steps.image, self._blank(self._link), self._link, hot=True)
+        self._images = CompiledScan(
+            self._steps.image, self._blank(self._link), self._link, hot=True
+        )
 
     def images(self, links: Tensor, watch: bool = False) -> Tensor:
         outputs = torch.empty_like(links)

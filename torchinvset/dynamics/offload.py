@@ -33,7 +33,9 @@ _Outcome = TypeVar("_Outcome")
 class Accelerator:
     """The GPU of one run. `f` is the map there, if it runs there; `samples` are on the CPU."""
 
-    def __init__(self, f: Map | None, frame: Frame, samples: Tensor, noise: float, step: float) -> None:
+    def __init__(
+        self, f: Map | None, frame: Frame, samples: Tensor, noise: float, step: float
+    ) -> None:
         self.f, self.frame, self.device = f, frame, frame.device
         self.samples, self.noise = samples, noise
         #: The work of one image, and the evaluations that were made here.

@@ -8,7 +8,6 @@ near images lead to it and from it for ever, as a cell does in a box covering.
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
 import torch
@@ -20,10 +19,10 @@ from ..dynamics.inner import InnerMap
 from ..neighbors import Neighbors
 from ..neighbors.nets import thin
 
+RENEWED_DIMS = 4  # in more, a few copies leave holes in a ball, which break true chains
 _LINKS = 8  # near points that a chain may go on to
 _COPIES = 3  # of each point, which fill its ball at half the radius
-_FILLED_DIMS = 4  # in more, a cloud fills no volume, and new points must lie along it
-JUMP = float(os.environ.get("J", 0.4))
+_REACH = 0.7  # of a ball's radius: how far its copies lie, and how far a link may miss
 _FINEST = 1e-3  # radius at which a cloud is judged: points nearer to the set are not stray
 
 
@@ -36,19 +35,18 @@ class Renewal:
     random: Random
     margin: float
 
-    def renewed(self, points: Tensor, before: Tensor, radius: float, size: int) -> tuple[Tensor, float]:
+    def renewed(
+        self, points: Tensor, before: Tensor, radius: float, size: int
+    ) -> tuple[Tensor, float]:
         """At most `size` evenly spread points, and their distance apart, which `radius` was.
 
         The points `before` the last descent compete too, since it may have drained a thin piece.
         """
-        if self.f.dim <= _FILLED_DIMS:
-            offsets = 0.7 * radius * self.random.directions(_COPIES * len(points), self.f.dim)
-        else:
-            offsets, before = self._chords(points), before[:0]
-            radius = min(radius, max(self._spacing(points), radius / _LINKS))
+        offsets = _REACH * radius * self.random.directions(_COPIES * len(points), self.f.dim)
         copies = self._inside(points.repeat(_COPIES, 1) + offsets)
         images = self._inside(self.f(copies))  # these lie along the unstable manifolds
-        offered = self._inside(torch.cat([points, self.f(points), images, self.f(images), copies, before]))
+        offered = torch.cat([points, self.f(points), images, self.f(images), copies, before])
+        offered = self._inside(offered)
         # Any finer, and the offer would have holes that no later level could fill.
         least = max(radius / 2, 100 * self.f.noise)
         offered = offered[thin(offered, least, self.neighbors)]
@@ -69,13 +67,6 @@ class Renewal:
         index, some = self.neighbors.index(points), points[:: len(points) // 10_000 + 1]
         return float(index.query(some, min(_LINKS, len(points)))[0][:, -1].median())
 
-    def _chords(self, points: Tensor) -> Tensor:
-        """For each copy of each point, an offset toward a near one or away from it."""
-        near = self.neighbors.index(points).query(points, min(_LINKS, len(points)))[1]
-        others = near.gather(1, self.random.integers(near.shape[1], len(points), _COPIES)).T
-        chords = wrap(points[others] - points, self.f.periodic).flatten(0, 1)
-        return chords * self.random.uniform(len(chords), 1)
-
     def _inside(self, points: Tensor, slack: float = 0.0) -> Tensor:
         points = wrap(points, self.f.periodic)
         return points[in_cube(points, self.margin + slack)]
@@ -83,8 +74,11 @@ class Renewal:
     def _lasting(self, points: Tensor, radius: float) -> Tensor:
         """Which points lie on an endless chain, if each stands for a ball of about this radius."""
         images = self.f(points)
-        alive, rows = in_cube(images, self.margin + 1), torch.arange(len(points), device=points.device)
-        jumps = JUMP * radius * (1 + self._stretching(points))
+        alive, rows = (
+            in_cube(images, self.margin + 1),
+            torch.arange(len(points), device=points.device),
+        )
+        jumps = _REACH * radius * (1 + self._stretching(points))
         # For each way, each point's links: where they end, and whether they are short enough.
         ends = rows.new_zeros(2, len(points), _LINKS)
         short, rows = torch.zeros_like(ends, dtype=torch.bool), rows[alive]
@@ -93,7 +87,9 @@ class Renewal:
             count, widest = min(_LINKS, len(rows)), float(jumps[rows].max())
             for way, (targets, queries) in enumerate([(points, images), (images, points)]):
                 which = unsure[way]
-                lengths, found = self.neighbors.index(targets[rows]).query(queries[which], count, widest)
+                lengths, found = self.neighbors.index(targets[rows]).query(
+                    queries[which], count, widest
+                )
                 ends[way, which, :count], short[way, which] = rows[found], False
                 short[way, which, :count] = lengths < jumps[rows[found] if way else which[:, None]]
             # If even its last link is short, a point may have a living one beyond those.
@@ -118,6 +114,8 @@ class Renewal:
         for _ in range(_LINKS):
             if len(rows) < 1.05 * size and (len(rows) >= size or radius == least):
                 break
-            radius = max(radius * (len(rows) / size / 1.025) ** (1 / max(self.f.dim - 0.5, 1)), least)
+            radius = max(
+                radius * (len(rows) / size / 1.025) ** (1 / max(self.f.dim - 0.5, 1)), least
+            )
             rows = thin(points, radius, self.neighbors)
         return points[rows if len(rows) <= size else self.random.some(rows, size)], radius

@@ -21,6 +21,7 @@ from types import ModuleType
 
 import torch
 
+from ..base.environment import environment
 from ..kernels import cuda_driver
 from ..kernels.nvrtc import NoKernel
 
@@ -71,8 +72,8 @@ def _load() -> ModuleType:
         if gpus:
             paths = [str(_link_names(folder)), os.environ.get("LIBRARY_PATH")]
             settings["LIBRARY_PATH"] = os.pathsep.join(filter(None, paths))
-    try:
-        with _environment(settings), redirect_stdout(output):
+    try:  # only for a while, since child processes must claim folders of their own
+        with environment(settings), redirect_stdout(output):
             import keopscore
             import pykeops.torch
     except Exception as error:
@@ -90,20 +91,6 @@ def _explanation() -> str:
     lines = "\n".join(_said).splitlines()
     errors = [line.strip() for line in lines if re.search(r"error:|cannot find|not found$", line)]
     return f"Its compiler said: {' / '.join(errors[-3:])}" if errors else _ADVICE
-
-
-@contextmanager
-def _environment(settings: dict[str, str]) -> Iterator[None]:
-    """Only for a while, since child processes must claim folders of their own."""
-    before = {name: os.environ.get(name) for name in settings}
-    os.environ.update(settings)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            del os.environ[name]
-            if value is not None:
-                os.environ[name] = value
 
 
 def _gpus() -> str:

@@ -18,7 +18,9 @@ def visit(
     axes: np.ndarray, per_unit: np.ndarray, laps: np.ndarray, wraps: np.ndarray,
 ) -> int:  # fmt: skip
     """Write the rows of the vacant queries to `free`, and return how many there are."""
-    dim, found, periodic = np.uint64(queries.shape[1]), 0, laps[0] + laps[1] + laps[2] > 0
+    dim, found, periodic = np.uint64(queries.shape[1]), 0, False
+    for wrapping in wraps:
+        periodic |= wrapping
     places, homes = np.empty((AXES, _BLOCK)), np.empty(_BLOCK, np.uint64)
 
     def cell(place: float) -> int:

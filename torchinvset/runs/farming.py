@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -34,7 +34,9 @@ def farmed_out(
     submit = partial(executor.submit, **{"pure": False} if hasattr(executor, "scheduler") else {})
     if isinstance(executor, ThreadPoolExecutor):
         return _in_order(partial(submit, task), lambda outcome: outcome, task, values, progress)
-    return _in_order(partial(submit, _unpacked, _packed(task)), pickle.loads, task, values, progress)
+    return _in_order(
+        partial(submit, _unpacked, _packed(task)), pickle.loads, task, values, progress
+    )
 
 
 def _in_order(
@@ -59,6 +61,11 @@ def _in_order(
                 (value, future), bar.total = waiting[0], bar.n + len(waiting)
                 try:
                     outcome = unpack(future.result())
+                except CancelledError as error:
+                    raise OSError(
+                        f"the executor was shut down or lost its scheduler before {value!r} was "
+                        "done. Keep it open until the last result has been read"
+                    ) from error
                 except BrokenExecutor:
                     if not warned:
                         text = "the executor has lost a worker, so this process computes the rest"

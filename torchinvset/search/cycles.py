@@ -96,15 +96,16 @@ def _floquet(f: InnerMap, paths: Paths, durations: Tensor) -> tuple[Tensor, Tens
         monodromy = products(f.jacobians(paths.values, times), Spans(paths.first, periods))
         sizes = torch.linalg.eigvals(monodromy.nan_to_num(0, 1e150, -1e150)).abs()
     # The Jacobians' own errors swamp the multipliers that are far below the largest.
-    sizes = sizes.where(sizes > 1e-6 * sizes.amax(1, keepdim=True), 0.0)
-    exponents = sizes.log() / periods[:, None]
-    if f.continuous:  # a closed trajectory has a multiplier of 1 along itself
-        moving = (f.velocities(paths.heads).norm(dim=1) > 100 * f.jump).nonzero()[:, 0]
-        exponents[moving, exponents[moving].abs().argmin(1)] = -math.inf
+    floor, exponents = 1e-6 * sizes.amax(1), sizes.log() / periods[:, None]
+    if f.continuous:  # a closed trajectory has a multiplier of 1 along itself, unless it is swamped
+        rows = ((f.velocities(paths.heads).norm(dim=1) > 100 * f.jump) & (floor < 2)).nonzero()[
+            :, 0
+        ]
+        exponents[rows, exponents[rows].abs().argmin(1)] = -math.inf
+    exponents[sizes <= floor[:, None]] = -math.inf
     neutral = exponents.abs() < 1 / SLOWEST
     parting, closing = (
         (sign / exponents).masked_fill(neutral, 0).amax(1).clamp(min=0) for sign in (1, -1)
     )
-    return torch.stack([parting, closing.where(closing > 0, parting.clamp(max=1))], 1), neutral.any(
-        1
-    )
+    closing = closing.where(closing > 0, parting.clamp(max=1))
+    return torch.stack([parting, closing], 1), neutral.any(1)

@@ -35,6 +35,10 @@ class Outline:
             with suppress(cells.TooManyEdges):
                 first = cells.first_graph(self._strided, OVERSHOOT * self._budget)
                 self._graphs = self._refinements(first)[-3:]
+        if self._graphs and not len(
+            self._graphs[-1]
+        ):  # the map may vary faster than it was sampled
+            self._graphs = []
         self._links = self._linked(self._graphs[-1]) if self._graphs else None
 
     @property

@@ -105,8 +105,8 @@ def minimize(
     if status != Status.INTERRUPTED and (stray := run.stray_share()) > _FEW_STRAY:
         remedy = "Raise steps or n" if multilevel else "Pass multilevel=True"
         message += (
-            f". {stray:.0%} of the points are stray: no endless chain of near images passes through "
-            f"them in the box. {remedy}, or use invariant_set"
+            f". {stray:.0%} of the points are stray: no endless chain of near images passes "
+            f"through them in the box. {remedy}, or use invariant_set"
         )
     return Result(points, status, message, journal.records, run.spacing(), box, settings=settings)
 
@@ -215,7 +215,7 @@ class _Run:
             return []
         saved, history = found
         self.points = self._before = torch.from_numpy(saved["points"]).to(self.points)
-        # Without a level in the file, the first that has room for its points takes them as they are.
+        # If the file names no level, the first that has room takes its points as they are.
         roomy = next(level for level, (size, _) in enumerate(plan) if size >= len(self.points))
         self._level, self._radius = (
             saved.header.get("level", roomy),

@@ -58,7 +58,7 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
 def adopt_both(
     f: Any, samples: Tensor, device: torch.device
 ) -> tuple[Map, torch.dtype, Map | None]:
-    """`adopt` for `samples` on the CPU, and then the map on `device`, if that is a GPU it runs on."""
+    """`adopt` for `samples` on the CPU, and the map on `device`, if that is a GPU it runs on."""
     there = None
     if device.type != "cpu" and not isinstance(f, NumpyMap):
         with suppress(ValueError):

@@ -24,8 +24,8 @@ _STATE_ENTRIES = {"cpu": 2**20, "cuda": 2**26}  # at a time
 class CompiledEngine(Engine):
     """Raises `Untraceable` if the system cannot be compiled. `example` is a `(1, d)` point.
 
-    The kernels run where their tensors are. Each is made on first use. One that turns out too large leaves its job to `Engine`, which
-    still works with the compiled images.
+    The kernels run where their tensors are. Each is made on first use. One that turns out too
+    large leaves its job to `Engine`, which still works with the compiled images.
     """
 
     def __init__(self, f: Map, ode: Problem | None, frame: Frame, example: Tensor) -> None:

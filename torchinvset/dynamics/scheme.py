@@ -58,8 +58,8 @@ class Problem:
     def to(self, device: torch.device, velocity: Velocity) -> Problem:
         """The same on another device, with the field's form for that."""
         box = self.box and (self.box[0].to(device), self.box[1].to(device))
-        linear = self.linear and LinearPart(
-            *(part if part is None else part.to(device) for part in vars(self.linear).values())
+        linear = self.linear and replace(
+            self.linear, **{k: v.to(device) for k, v in vars(self.linear).items() if v is not None}
         )
         return replace(self, velocity=velocity, box=box, linear=linear)
 

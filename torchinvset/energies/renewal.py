@@ -55,7 +55,7 @@ class Renewal:
         return self._spread(offered[alive], least, size)
 
     def stray_share(self, points: Tensor) -> float:
-        """Of a cloud's points: those that have left, or have no chain at the cloud's own spacing."""
+        """The share of points that have left, or have no chain at the cloud's own spacing."""
         inside = self._inside(points, _FINEST)
         lasting = self._lasting(inside, max(self._spacing(inside), _FINEST))
         return 1 - int(lasting.sum()) / len(points)

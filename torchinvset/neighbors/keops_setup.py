@@ -41,8 +41,8 @@ def keops_session(device: torch.device) -> Iterator[ModuleType]:
         if device.type == "cuda" and not sys.modules["pykeops"].config.gpu_available:
             raise RuntimeError(
                 "KeOps cannot find CUDA: it needs a CUDA toolkit, not only the libraries that pip "
-                "installs with torch. Install one, put its lib64 on LD_LIBRARY_PATH or in ldconfig, "
-                "and set CUDA_PATH for its headers. Or use backend='kdtree'"
+                "installs with torch. Install one, put its lib64 on LD_LIBRARY_PATH or in "
+                "ldconfig, and set CUDA_PATH for its headers. Or use backend='kdtree'"
             )
         try:
             yield keops
@@ -83,7 +83,12 @@ def _load() -> ModuleType:
     if fresh:
         keopscore.verbose, pykeops.verbose = (value != "0" for value in verbose.values())
     utilities, original = keopscore.utils.misc_utils, keopscore.utils.misc_utils.KeOps_Print
-    utilities.KeOps_Print = lambda text, **more: (_said.append(text), original(text, **more))
+
+    def overheard(text: str, **options: object) -> None:
+        _said.append(text)
+        original(text, **options)
+
+    utilities.KeOps_Print = overheard
     return pykeops.torch
 
 
@@ -113,7 +118,7 @@ def _link_names(folder: Path) -> Path:
             with suppress(OSError):
                 found = (ctypes.c_char_p * 4)()  # the first is the file that holds the symbol
                 ctypes.CDLL(None).dladdr(getattr(ctypes.CDLL(soname), symbol), found)
-                link.symlink_to(os.path.abspath(os.fsdecode(found[0])))
+                link.symlink_to(os.path.abspath(os.fsdecode(found[0] or b"")))
     return links
 
 

@@ -90,12 +90,11 @@ def spread(
     if len(points) <= n:
         return torch.arange(len(points), device=points.device)
     swept = n if dimension < 1.5 else math.ceil(_SWEPT_SHARE * n)
-    rows = torch.arange(len(points), device=points.device)
     if len(points) > _PER_BALL * swept:
         rows = thin_to(points, _PER_BALL * swept, radius, neighbors)
-    some = points[rows]
-    order = (some @ principal_axes(some)[0].to(some)).argsort()
-    chosen = rows[centres(order, *_nearest(some, 2 * len(some) // swept + 3, neighbors), swept)]
+        chosen = rows[_swept(points[rows], swept, neighbors)]
+    else:
+        chosen = _swept(points, swept, neighbors)
     while True:
         most = min(n, max(swept, math.ceil(_GROWTH * len(chosen))))
         chosen = _recentred(points, top_up(points, chosen, most, 0.0, neighbors), neighbors)
@@ -124,6 +123,11 @@ def top_up(points: Tensor, chosen: Tensor, n: int, least: float, neighbors: Neig
         gaps = torch.where(closer, distances[:, 0], gaps).index_fill_(0, added, -1)
         chosen = torch.cat([chosen, added])
     return chosen
+
+
+def _swept(points: Tensor, count: int, neighbors: Neighbors) -> Tensor:
+    order = (points @ principal_axes(points)[0].to(points)).argsort()
+    return centres(order, *_nearest(points, 2 * len(points) // count + 3, neighbors), count)
 
 
 def _nearest(points: Tensor, k: int, neighbors: Neighbors) -> tuple[Tensor, Tensor]:

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from ..box import wrap
-from ..neighbors.blocks import nearby_order
 from ..neighbors.nets import spread, top_up
 from ..status import Status
 from .growth import isolated
 from .state import Search
-from .tuning import HORIZONS
+from .tuning import AT_ONCE, HORIZONS
 from .witnesses import witnessed
 
 
@@ -34,11 +33,10 @@ class Harvest:
 def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Harvest:
     """Choose n points, and replace those whose witness fails."""
     pool, horizon = search.pool, search.horizon or _horizon(search)
-    pool.forget()
-    order = nearby_order(pool.points)
-    sites, known = pool.sites[order], pool.points[order]
-    rows = torch.arange(len(pool), device=sites.device)  # those that have not failed
+    pool.sort_by_place()
+    sites, known = pool.sites, pool.points
     chosen = spread(known, search.n, pool.resolution, search.neighbors, search.findings.dimension)
+    rows = torch.arange(len(pool), device=sites.device)  # those that have not failed
     untested, parts = chosen, []
     while True:
         passed, *part = witnessed(search, sites[untested], horizon, keep_orbits)
@@ -111,7 +109,8 @@ def _spacing(search: Search, points: Tensor, known: Tensor, status: Status) -> f
     frame = search.f.frame
     if not len(points):
         return 0.0 if status == Status.EMPTY else math.inf
-    known = torch.cat([known, search.doubts()])
-    nearest = search.neighbors.nearest(points, known)[1]
-    widest = (wrap(known - points[nearest], frame.periodic) * frame.radius).norm(dim=1).max()
-    return float(widest) + search.pool.resolution * frame.unit / 2
+    index, widest = search.neighbors.index(points), 0.0
+    for some in filter(len, [*known.split(AT_ONCE), search.doubts()]):
+        offsets = wrap(some - points[index.query(some)[1][:, 0]], frame.periodic)
+        widest = max(widest, float((offsets * frame.radius).norm(dim=1).max()))
+    return widest + search.pool.resolution * frame.unit / 2

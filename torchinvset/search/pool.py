@@ -13,7 +13,7 @@ from ..neighbors import Index, Neighbors
 from ..neighbors.blocks import nearby_order
 from ..neighbors.grid import Grid
 from ..neighbors.nets import thin
-from .tuning import FEW, GAP, OUTLINE
+from .tuning import AT_ONCE, FEW, GAP, OUTLINE
 
 
 class _Contents(NamedTuple):
@@ -68,13 +68,18 @@ class Pool:
         rows = thin(self.points, self.resolution, self.neighbors)
         self.keep(self.sites[rows], self.points[rows])
 
+    def sort_by_place(self) -> None:
+        """Near points get near rows, which about halves the time of a kd-tree."""
+        order = nearby_order(self.points)
+        self.keep(self.sites[order], self.points[order])
+
     def loneliest_first(self, random: Random) -> Tensor:
         """The sites, roughly by their distance from others, since a hole has such at its edge."""
         if len(self) <= FEW:
             return self.sites
-        order = nearby_order(self.points)  # which about halves the time of a kd-tree
-        self.keep(self.sites[order], self.points[order])
-        distances = self._current_indexes()[0][2].query(self.points, FEW)[0].log().mean(1)
+        self.sort_by_place()
+        index, parts = self._current_indexes()[0][2], self.points.split(AT_ONCE // FEW)
+        distances = torch.cat([index.query(part, FEW)[0].log_().mean(1) for part in parts])
         distances = distances.clamp(max=math.log(4 * self.resolution))
         distances += random.uniform(len(self)) / FEW
         return self.sites[distances.argsort(descending=True, stable=True)]

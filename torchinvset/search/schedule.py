@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -32,15 +32,24 @@ class Queue:
     grace: int = 0
     #: The tries since it last filled a gap.
     barren: int = 0
+    #: The sweeps that follow this one.
+    laps: list[Tensor] = field(default_factory=list)
 
     @property
     def alive(self) -> bool:
         return (self.credit > 0 or self.grace > 0) and len(self.sweep) + len(self.frontier) > 0
 
     def suited(self, search: Search, sites: Tensor, tries: int) -> Tensor:
-        return sites[self.proposer.suits(search, sites)].repeat(
-            tries if self.proposer.random else 1
-        )
+        return sites[self.proposer.suits(search, sites)].repeat(self._tries(tries))
+
+    def start_sweep(self, search: Search, sites: Tensor, tries: int) -> None:
+        """A large pool's laps share one tensor, with each other and with other queues."""
+        suits = self.proposer.suits(search, sites)
+        lap, tries = sites if suits.all() else sites[suits], self._tries(tries)
+        self.sweep, *self.laps = [lap] * tries if len(lap) > AT_ONCE // FEW else [lap.repeat(tries)]
+
+    def _tries(self, tries: int) -> int:
+        return tries if self.proposer.random else 1
 
     def take(self, search: Search, weight: float) -> tuple[Tensor, float]:
         """Parents from both lines, of about this weight. A slow orbit weighs more."""
@@ -56,6 +65,8 @@ class Queue:
             )
             taken += float(weights[len(parts[-1]) - 1]) if len(line) else 0.0
         self.frontier, self.sweep = self.frontier[len(parts[0]) :], self.sweep[len(parts[1]) :]
+        if self.laps and not len(self.sweep):
+            self.sweep = self.laps.pop()
         parents = torch.cat(parts)
         return parents[nearby_order(search.graph.points[parents // search.graph.tick])], taken
 
@@ -85,7 +96,7 @@ class Schedule:
         yields, search.findings.yields = search.findings.yields, {}
         for queue in self._queues:
             queue.rate = queue.priority = yields.get(queue.name, math.inf)
-            queue.sweep = queue.suited(search, parents, tries)
+            queue.start_sweep(search, parents, tries)
             if queue.proposer.neutral and search.graph.stretches.neutral.any():
                 queue.credit = max(queue.credit, self._sweep_work)
 
@@ -104,9 +115,8 @@ class Schedule:
         if not (alive := [queue for queue in self._queues if queue.alive]):
             return None
         chosen, best = max(alive, key=lambda queue: queue.priority), max(q.rate for q in alive)
-        for (
-            queue
-        ) in self._queues:  # a batch may have been unlucky, so each gets a small one at times
+        # A batch may have been unlucky, so each gets a small one at times.
+        for queue in self._queues:
             queue.priority *= 1.5
         trust = (chosen.rate / best) ** 2 if chosen.rate < best else float(best < math.inf)
         work = self._search.findings.work
@@ -129,7 +139,7 @@ class Schedule:
         findings.yields[queue.name] = max(findings.yields.get(queue.name, 0), queue.priority)
         queue.barren = 0 if len(gaps) else queue.barren + tries
         if queue.barren > len(self._search.pool) + FEW**4:  # every parent has had its chance
-            queue.sweep = queue.sweep[:0]
+            queue.sweep, queue.laps = queue.sweep[:0], []
         self.follow_up(gaps, queue)
         if queue.proposer.previews and not len(queue.sweep) and tries < 200 * len(gaps):
             self._sweep_again(queue, tries)
@@ -142,4 +152,4 @@ class Schedule:
         search = self._search
         if tries > SHARE**2 * len(search.pool) + FEW**2:
             parents = search.pool.loneliest_first(search.random)
-            queue.sweep = queue.suited(search, parents[: len(parents) // 4], 2)
+            queue.start_sweep(search, parents[: len(parents) // 4], 2)

@@ -67,7 +67,7 @@ def draw(network: Network, result: tis.Result, rests: tis.PeriodicPoints, path: 
     for label, rows, marker, color in [*kinds, ("more unstable", unstable > 1, "^", "C1")]:
         x, y = network.output(rests.points[rows]).T
         ax.scatter(x, y, s=60, marker=marker, color=color, label=label, zorder=3)
-    ax.set(xlabel="first output", ylabel="second output")
+    ax.set(xlabel="first output", ylabel="second output", xticks=[-1, 0, 1], yticks=[-1, 0, 1])
     figure.legend(loc="outside right center", frameon=False, markerscale=1.2)
     figure.savefig(path, dpi=100)
 

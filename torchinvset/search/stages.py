@@ -106,7 +106,8 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
         harmless = known.far if probe >= FEW // 2 else 2 * GAP * known.resolution
         new_piece, done = farthest > known.far, farthest <= max(harmless, search.spacing)
         new_piece &= not done
-        if new_piece and farthest > FIRST_RESOLUTION / 4 > pool.resolution:
+        remote = farthest > FEW * known.far and farthest > FIRST_RESOLUTION / 4 > pool.resolution
+        if new_piece and remote:
             # The piece may be far larger than the rest. Starting coarsely loses nothing stored.
             pool.coarsen(FIRST_RESOLUTION)
             yield from saturate(search, OUTLINE, around=gaps)

@@ -141,3 +141,38 @@ def test_follow_finds_pieces_that_are_born_and_loses_those_that_die():
 
     results = tis.follow(family, [-0.1, 0.25, -0.1], [(-1, 6)], 200, progress=False)
     assert [float(r.points.max()) for r in results] == pytest.approx([1, 5.5, 1], abs=0.02)
+
+
+def as_written(f):
+    return f
+
+
+def untraced(f):
+    return tis.NumpyMap(lambda x: f(torch.from_numpy(x)).numpy())
+
+
+@pytest.mark.parametrize("form", [as_written, untraced])
+def test_a_wrap_makes_neither_a_slope_nor_copies(form):
+    found = tis.periodic_points(form(lambda x: (1.1 * x + 0.9 * x * x) % 1), [(0, 1)], 1)
+    assert (found.points.item(), found.multipliers.item()) == pytest.approx((0, 1.1), abs=1e-8)
+    cat = torch.tensor([[2.0, 1.0], [1.0, 1.0]], dtype=torch.float64)
+    found = tis.periodic_points(form(lambda x: x @ cat % 1), [(0, 1)] * 2, 3)
+    assert (found.status, len(found)) == ("finite", 16)
+    assert found.multipliers[found.periods == 1, 0].item() == pytest.approx((3 + 5**0.5) / 2)
+
+
+def test_a_fixed_point_on_a_jump_has_the_slope_of_its_own_side():
+    found = tis.periodic_points(
+        untraced(lambda x: (x / 2).where(x >= 0, x / 3 - 0.9)), [(-1, 2)], 1
+    )
+    assert found.multipliers.item() == pytest.approx(0.5)
+
+
+def test_cycles_just_past_a_bifurcation_are_isolated():
+    found = tis.periodic_points(lambda x: 3.0001 * x * (1 - x), [(0, 1)], 2)
+    assert (found.status, found.periods.tolist()) == ("finite", [1, 2, 1, 2])
+    assert found.multipliers[1].item() == pytest.approx(4 + 2 * 3.0001 - 3.0001**2, abs=1e-9)
+
+
+def test_the_duffing_flow_has_seven_points_of_its_forcing_period():
+    assert len(tis.periodic_points(systems.Duffing(), [(-2.2, 2.2)] * 2, 1)) == 7

@@ -9,6 +9,8 @@ from .cloud import PointCloud
 from .covering import Covering, cover
 from .dynamics.flow import Flow
 from .dynamics.numpy_map import NumpyMap
+from .dynamics.poincare import PoincareMap
+from .dynamics.point_map import PointMap
 from .energy import InvarianceEnergy
 from .invariant import follow, invariant_set
 from .lennard_jones import LennardJones
@@ -28,7 +30,9 @@ __all__ = [
     "MorseGraph",
     "NumpyMap",
     "PeriodicPoints",
+    "PoincareMap",
     "PointCloud",
+    "PointMap",
     "Result",
     "Status",
     "__version__",

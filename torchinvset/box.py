@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -15,15 +15,26 @@ from .base.checks import whole_number
 
 @dataclass(frozen=True, init=False)
 class Box:
-    """The closed box with one `(low, high)` pair for each axis; the `periodic` axes wrap."""
+    """The closed box with one `(low, high)` pair for each axis; the `periodic` axes wrap.
+
+    `names` label the axes in plots and files.
+    """
 
     bounds: tuple[tuple[float, float], ...]
     periodic: tuple[int, ...]
+    names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
 
-    def __init__(self, bounds: BoxLike, periodic: Iterable[int] | int = ()) -> None:
+    def __init__(
+        self,
+        bounds: BoxLike,
+        periodic: Iterable[int] | int = (),
+        *,
+        names: Iterable[str] | None = None,
+    ) -> None:
         axes = list(periodic) if isinstance(periodic, Iterable) else [periodic]
         if isinstance(bounds, Box):
             axes = axes or list(bounds.periodic)
+            names = bounds.names if names is None else names
             bounds = bounds.bounds
         pairs = _checked_pairs(bounds)
         axes = [whole_number("a periodic axis", axis, -len(pairs)) for axis in axes]
@@ -31,6 +42,9 @@ class Box:
             raise ValueError(f"periodic is {axes}, but the box's axes are 0 to {len(pairs) - 1}")
         object.__setattr__(self, "bounds", pairs)
         object.__setattr__(self, "periodic", tuple(sorted({axis % len(pairs) for axis in axes})))
+        object.__setattr__(
+            self, "names", None if names is None else _checked_names(names, len(pairs))
+        )
 
     @property
     def dim(self) -> int:
@@ -53,8 +67,33 @@ class Box:
             inside[..., axis] = points[..., axis].isfinite()
         return inside.all(-1)
 
+    def without(self, axis: int) -> Box:
+        """The box of the other axes."""
+        kept = [other for other in range(self.dim) if other != axis]
+        periodic = [place for place, other in enumerate(kept) if other in self.periodic]
+        names = self.names and [self.names[other] for other in kept]
+        return Box([self.bounds[other] for other in kept], periodic, names=names)
+
 
 BoxLike = Box | Sequence[Sequence[float]]
+
+
+def own_box(f: Any, box: BoxLike | None) -> Box:
+    """The given box, or else that of the system or of its field."""
+    for found in box, getattr(f, "box", None), getattr(getattr(f, "field", None), "box", None):
+        if found is not None:
+            return Box(found)
+    raise TypeError("this system has no box of its own: give one, like [(-2, 2), (0, 1)]")
+
+
+def _checked_names(names: Any, dim: int) -> tuple[str, ...]:
+    given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    lines = all(isinstance(name, str) and name.strip() and name.isprintable() for name in given)
+    if not lines or not len(given) == len(set(given)) == dim:
+        raise ValueError(
+            f"names must be {dim} different one-line texts, one for each axis, not {names!r}"
+        )
+    return given
 
 
 def _checked_pairs(bounds: Any) -> tuple[tuple[float, float], ...]:
@@ -90,9 +129,16 @@ class Frame:
         self.unit = float(radius.max())
         #: The rounding of the user's coordinates, in inner units.
         self.rounding = torch.finfo(dtype).eps * float((1 + center.abs() / radius).max())
+        #: Which `(n, d)` inner points count as outside, at an orbit's samples and between them.
+        self.avoid: Callable[[Tensor], Tensor] | None = None
+        self.avoid_between: Callable[[Tensor], Tensor] | None = None
+        #: Whether a flow must stay inside at all times, and not only at its samples.
+        self.always = False
 
     def on(self, device: torch.device | str) -> Frame:
-        return Frame(self.box, torch.device(device), self.dtype)
+        moved = Frame(self.box, torch.device(device), self.dtype)
+        moved.avoid, moved.avoid_between, moved.always = self.avoid, self.avoid_between, self.always
+        return moved
 
     def to_inner(self, points: Tensor) -> Tensor:
         return wrap((points - self.center) / self.radius, self.periodic)

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from .base import checks
-from .box import Box, BoxLike, Frame
+from .box import Box, BoxLike, Frame, own_box
 from .cells.graph import centres
 from .cells.lookup import CellLookup
 from .cells.subdivide import MAX_CELLS, at_level, checked_map, subdivide
 from .dynamics.adopt import Map
+from .dynamics.model import RowFunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,9 +76,10 @@ class Covering:
 
 def cover(
     f: Map,
-    box: BoxLike,
-    levels: int,
+    box: BoxLike | None = None,
+    levels: int = 8,
     *,
+    avoid: RowFunction | None = None,
     max_cells: int = MAX_CELLS,
     device: torch.device | str | None = None,
 ) -> Covering:
@@ -85,9 +87,9 @@ def cover(
 
     They contain the invariant set unless the map has features finer than its samples show: this
     is careful, but not a proof. The map is evaluated on `device`. A level that would have more
-    than `max_cells` cells is refused.
+    than `max_cells` cells is refused. Points for which `avoid` is True count as outside the box.
     """
     levels = checks.whole_number("levels", levels, 0)
-    inner = checked_map(f, box, levels, device)
+    inner = checked_map(f, own_box(f, box), levels, device, avoid)
     graph = subdivide(inner, levels, max_cells)
     return Covering(inner.frame.box, levels, at_level(graph.cells, graph.level, levels))

@@ -7,15 +7,16 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .base import checks
-from .box import Box, BoxLike, Frame
+from .box import Box, BoxLike, own_box
 from .dynamics.adopt import Map, chosen_device
-from .dynamics.inner import InnerMap
+from .dynamics.model import RowFunction, model
 from .energy import mismatch
 from .files.atomic import PathLike
 from .files.points import starting_points
@@ -36,9 +37,11 @@ _ENERGY_SAMPLE = 5000  # points of the pool that a round's energy is taken on
 
 def invariant_set(
     f: Map,
-    box: BoxLike,
+    box: BoxLike | None = None,
     n: int = 1000,
     *,
+    avoid: RowFunction | None = None,
+    constraint: RowFunction | None = None,
     seed: int = 0,
     device: torch.device | str | None = None,
     dtype: torch.dtype = torch.float64,
@@ -56,17 +59,25 @@ def invariant_set(
     `start` adds points to begin from: a tensor, an array, a result or a file. `checkpoint` is a
     file to save to and resume from. Ctrl-C writes it, and returns the best cloud so far.
     Without a `device`, the work is done where the map's own tensors are, or else on the CPU.
+
+    The box may be left out if `f` has one. Points for which `avoid` is True count as outside it.
+    With a `constraint` that the dynamics conserves, only its level 0 is searched.
     """
+    box = own_box(f, box)
     job = _Job.checked(box, n, seed, device, dtype, backend, horizon, keep_orbits, progress)
-    return _run(job, f, start=start, checkpoint=checkpoint)
+    return _run(
+        replace(job, avoid=avoid, constraint=constraint), f, start=start, checkpoint=checkpoint
+    )
 
 
 def follow(
     family: Callable[[Any], Map],
     values: Iterable[Any],
-    box: BoxLike,
+    box: BoxLike | None = None,
     n: int = 1000,
     *,
+    avoid: RowFunction | None = None,
+    constraint: RowFunction | None = None,
     seed: int = 0,
     device: torch.device | str | None = None,
     dtype: torch.dtype = torch.float64,
@@ -82,11 +93,16 @@ def follow(
     interrupted result. With an `executor`, from `concurrent.futures` or Dask, its workers take
     the values side by side and each from nothing. The results still come in order.
     """
+    if not callable(family):
+        raise TypeError(f"family must be a function from a value to a map, not {family!r}")
+    if box is None:
+        if not (first := list(islice(values := iter(values), 1))):
+            return iter(())
+        box, values = own_box(family(*first), None), chain(first, values)
     # Workers may have a GPU that this machine lacks.
     here = device if executor is None else None
     job = _Job.checked(box, n, seed, here, dtype, backend, horizon, keep_orbits, progress)
-    if not callable(family):
-        raise TypeError(f"family must be a function from a value to a map, not {family!r}")
+    job = replace(job, avoid=avoid, constraint=constraint)
     if executor is not None:
         task = partial(_run_member, replace(job, device=device, progress=False), family)
         return farmed_out(executor, task, iter(values), progress)
@@ -116,6 +132,8 @@ class _Job:
     horizon: int | None
     keep_orbits: bool
     progress: bool
+    avoid: RowFunction | None = None
+    constraint: RowFunction | None = None
 
     @classmethod
     def checked(
@@ -143,6 +161,8 @@ class _Job:
             "n": self.n,
             "seed": self.seed,
             "horizon": self.horizon or "auto",
+            "avoid": self.avoid and describe(self.avoid),
+            "constraint": self.constraint and describe(self.constraint),
         }
 
 
@@ -159,9 +179,11 @@ def _run(
     hints: Tensor | None = None,
 ) -> Result:
     began, warm, device = time.perf_counter(), hints is not None, chosen_device(f, job.device)
-    given = hints if start is None else starting_points(start, job.box.dim)
-    frame = (inner := InnerMap(f, Frame(job.box, device, job.dtype))).frame
-    neighbors = Neighbors(job.backend, frame.periodic, device)
+    given = hints if start is None else starting_points(start, job.box)
+    inner, chosen, level = model(
+        f, job.box, device, job.dtype, avoid=job.avoid, constraint=job.constraint
+    )
+    frame, neighbors = inner.frame, Neighbors(job.backend, inner.periodic, device)
     search = Search(inner, neighbors, job.n, job.seed, job.horizon)
     saved = None if checkpoint is None else Checkpoint(checkpoint, inner, job.problem())
     earlier = saved.resume_search(search) if saved else []
@@ -182,7 +204,7 @@ def _run(
         journal.record(
             "harvest", _energy(search, found.points, len(found.points)), len(found.points)
         )
-    settings = {"map": describe(f), **job.problem(), "backend": job.backend}
+    settings = {"map": describe(f), **job.problem(), **chosen, "backend": job.backend}
     settings |= {"device": str(device), "dtype": str(frame.dtype)}
     settings |= {"kernels": inner.path, "evaluations": inner.effort.evaluations}
     if inner.gpu:
@@ -192,9 +214,15 @@ def _run(
         settings["start"] = (
             str(start) if isinstance(start, str | os.PathLike) else f"{len(given)} points"
         )
-    orbits = found.orbits
+
+    def in_user_units(points: Tensor) -> Tensor:
+        if level and len(points):  # an integration's error has left them a little off it
+            rows = level.nearer(frame.to_user(points).reshape(-1, frame.dim))
+            points = frame.to_inner(rows).view(points.shape)
+        return frame.to_user_in_box(points).to(device, frame.dtype)
+
     return Result(
-        points=frame.to_user_in_box(found.points).to(device, frame.dtype),
+        points=in_user_units(found.points),
         status=found.status,
         message=message(search, found),
         history=journal.records,
@@ -202,7 +230,7 @@ def _run(
         box=frame.box,
         error=(found.errors * frame.unit).to(device, frame.dtype),
         horizon=found.horizon,
-        orbits=None if orbits is None else frame.to_user_in_box(orbits).to(device, frame.dtype),
+        orbits=None if found.orbits is None else in_user_units(found.orbits),
         settings=settings,
     )
 

@@ -16,6 +16,7 @@ from .box import Frame, enclosing_cube, in_cube, wrap
 from .cloud import PointCloud, check_cloud_size
 from .dynamics.adopt import Map
 from .dynamics.inner import InnerMap
+from .dynamics.model import with_step
 from .energies.descent import WILD, Descent, split, tamed
 from .energies.renewal import RENEWED_DIMS, Renewal
 from .files.atomic import PathLike
@@ -100,6 +101,8 @@ def minimize(
             journal.record("start", run.objective, len(cloud))
     settings = {"map": describe(f), **problem, "steps": steps, "tol": tol, "backend": backend}
     settings |= {"device": str(cloud.points.device), "dtype": str(cloud.points.dtype)}
+    if run.f.ode and not run.f.ode.section:
+        settings["T"] = run.f.ode.T
     points, box = cloud.points.detach().clone(), run.frame.box
     message = _MESSAGES[status]
     if status != Status.INTERRUPTED and (stray := run.stray_share()) > _FEW_STRAY:
@@ -137,7 +140,8 @@ class _Run:
         check_cloud_size(len(points), points.shape[1], points.device)
         frame = Frame(cloud.box or enclosing_cube(points), points.device, points.dtype)
         self._cloud, self._potential, self.frame = cloud, potential, frame
-        self.neighbors, self.f = Neighbors(backend, frame.periodic), InnerMap(f, frame)
+        self.neighbors = Neighbors(backend, frame.periodic)
+        self.f = InnerMap(with_step(f, frame)[0], frame)
         self.random, self.objective = Random(0, points.device, points.dtype), math.nan
         # Without a box, the set may reach past the points that it is sought from.
         self._renewal = Renewal(self.f, self.neighbors, self.random, 0 if cloud.box else WILD)

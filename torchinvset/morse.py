@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from .base import checks
-from .box import Box, BoxLike
+from .box import Box, BoxLike, own_box
 from .cells.recurrence import Pieces, confirmed
 from .cells.subdivide import MAX_CELLS, at_level, checked_map, subdivide
 from .covering import Covering
 from .dynamics.adopt import Map
+from .dynamics.model import RowFunction
+from .search.pieces import Roots
+from .status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,9 +33,26 @@ class MorseGraph:
     #: Pieces whose cells recur, but in which no recurrent orbit was found.
     unconfirmed: list[Covering]
     box: Box
+    #: The numbers of the `sets` that are seen to hold several pieces each.
+    merged: list[int] = field(default_factory=list)
+
+    @property
+    def status(self) -> Status:
+        return Status.INCOMPLETE if self.merged else Status.CONVERGED if self.sets else Status.EMPTY
+
+    @property
+    def message(self) -> str:
+        count = f"{len(self.sets)} recurrent pieces, {len(self.unconfirmed)} unconfirmed"
+        if not self.merged:
+            return count
+        which = " and ".join(f"set {number}" for number in self.merged)
+        return (
+            f"{count}. The grid is too coarse to separate the pieces within {which}: raise levels, "
+            "or a flow's T"
+        )
 
     def __repr__(self) -> str:
-        lines = [f"{len(self.sets)} recurrent pieces, {len(self.unconfirmed)} unconfirmed"]
+        lines = [self.message]
         for number, piece in enumerate(self.sets):
             middle = ", ".join(f"{value:.3g}" for value in piece.centers.mean(0).tolist())
             targets = ", ".join(str(j) for i, j in self.edges if i == number)
@@ -64,21 +84,26 @@ class MorseGraph:
 
 def morse_graph(
     f: Map,
-    box: BoxLike,
-    levels: int,
+    box: BoxLike | None = None,
+    levels: int = 8,
     *,
+    avoid: RowFunction | None = None,
     max_cells: int = MAX_CELLS,
     device: torch.device | str | None = None,
 ) -> MorseGraph:
     """Split `cover(f, box, levels)` into recurrent pieces, and find which leads to which.
 
-    Pieces closer than a few cells merge; more levels part them.
+    Pieces closer than a few cells merge; more levels part them. Where that is seen, `merged` and
+    `message` say so. Points for which `avoid` is True count as outside the box.
     """
     levels = checks.whole_number("levels", levels, 0)
-    inner = checked_map(f, box, levels, device)
+    inner = checked_map(f, own_box(f, box), levels, device, avoid, find_wraps=True)
     graph = subdivide(inner, levels, max_cells)
     pieces, box = Pieces(graph), inner.frame.box
-    members, real = pieces.members(), confirmed(inner, graph, pieces)
+    if not pieces.count:
+        return MorseGraph([], [], [], box)
+    roots = Roots(inner, graph, pieces)
+    members, real = pieces.members(), confirmed(inner, graph, pieces, roots.found)
     kept = set(np.flatnonzero(real).tolist())
     below = {piece: pieces.reached_from(members[piece][0]) & kept for piece in kept}
     order = sorted(kept, key=lambda piece: (len(below[piece]), members[piece][0]))
@@ -95,4 +120,5 @@ def morse_graph(
         ),
         unconfirmed=[covering(piece) for piece in np.flatnonzero(~real).tolist()],
         box=box,
+        merged=sorted(number[piece] for piece in roots.merged()),
     )

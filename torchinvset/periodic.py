@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from .base import checks
-from .box import Box, BoxLike, Frame
+from .box import Box, BoxLike, Frame, own_box
 from .dynamics.adopt import Map, chosen_device
-from .dynamics.inner import InnerMap
+from .dynamics.flow import Flow
+from .dynamics.model import RowFunction, model
 from .neighbors import Neighbors
 from .search.closing import closed_orbits
 from .search.state import Search
@@ -58,24 +59,31 @@ class PeriodicPoints:
 
 def periodic_points(
     f: Map,
-    box: BoxLike,
-    period: int,
+    box: BoxLike | None = None,
+    period: int = 1,
     *,
+    avoid: RowFunction | None = None,
     seed: int = 0,
     device: torch.device | str | None = None,
     backend: str = "auto",
 ) -> PeriodicPoints:
     """Each point whose orbit stays in the box and whose period divides `period`, once.
 
-    The search goes on until nine times as many starts find nothing new.
+    The search goes on until nine times as many starts find nothing new. Points that the map's own
+    wrap makes equal, as with `% 1`, are one. Those for which `avoid` is True count as outside.
     """
-    frame = Frame(Box(box), chosen_device(f, device), torch.float64)
+    frame = Frame(own_box(f, box), chosen_device(f, device), torch.float64)
+    if isinstance(f, Flow) and f.T is None:
+        raise ValueError(
+            "periodic points need a map: give the Flow a T, or take a PoincareMap of it"
+        )
     period, seed = checks.whole_number("period", period), checks.whole_number("seed", seed, 0)
     if period > MAX_PERIOD:
         raise ValueError(f"period = {period} is past the limit of {MAX_PERIOD}. Use a lower one")
     checks.within_limits(_EFFORT, frame.dim, period, 1e5 * period * frame.dim, torch.device("cpu"))
-    neighbors = Neighbors(backend, frame.periodic, frame.device)
-    found = closed_orbits(Search(InnerMap(f, frame), neighbors, _EFFORT, seed), period)
+    inner = model(f, frame.box, frame.device, avoid=avoid, find_wraps=True).f
+    neighbors = Neighbors(backend, inner.periodic, frame.device)
+    found = closed_orbits(Search(inner, neighbors, _EFFORT, seed), period)
     count = len(found.points)
     if not found.isolated.all():
         status = Status.CONTINUUM

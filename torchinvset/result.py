@@ -102,7 +102,7 @@ class Result:
         path = writable(path, export.SUFFIXES)
         header, arrays = _stored(self)
         if path.suffix.lower() == ".csv":
-            export.write_csv(path, arrays["points"])
+            export.write_csv(path, self.box.names, arrays["points"])
         elif path.suffix.lower() == ".mat":
             export.write_mat(path, header, arrays)
         else:
@@ -142,7 +142,7 @@ def load_sweep(path: PathLike) -> tuple[list[float], list[Result]]:
 
 
 def _stored(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    header = {
+    header: dict[str, Any] = {
         "version": __version__,
         "status": result.status.value,
         "message": result.message,
@@ -153,6 +153,8 @@ def _stored(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "settings": result.settings,
         "history": list(map(asdict, result.history)),
     }
+    if result.box.names:
+        header["names"] = result.box.names
     tensors = {"points": result.points, "error": result.error, "orbits": result.orbits}
     return header, {name: t.cpu().numpy() for name, t in tensors.items() if t is not None}
 
@@ -168,7 +170,7 @@ def _restored(archive: Archive, header: Mapping[str, Any], suffix: str = "") -> 
             message=header["message"],
             history=[Record(**record) for record in header["history"]],
             spacing=header["spacing"],
-            box=Box(header["box"], header["periodic"]),
+            box=Box(header["box"], header["periodic"], names=header.get("names")),
             error=optional("error"),
             horizon=header["horizon"],
             orbits=optional("orbits"),

@@ -17,6 +17,10 @@ MAX_DIMENSION = 1000
 MAX_HORIZON = 100_000
 
 
+class ModelError(ValueError):
+    """A fault of the user's system, whose message already names the remedy."""
+
+
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """`value` as an int. Floats such as 1e5 pass, since that is how people write large counts."""
     if isinstance(value, float) and value.is_integer():

@@ -51,15 +51,18 @@ class Pieces:
         return set(np.unique(self.labels[cells]).tolist()) - {-1, int(self.labels[cell])}
 
 
-def confirmed(f: InnerMap, graph: CellGraph, pieces: Pieces) -> np.ndarray:
+def confirmed(f: InnerMap, graph: CellGraph, pieces: Pieces, known: np.ndarray) -> np.ndarray:
     """Which pieces hold a periodic orbit, or a long true orbit that comes back to itself.
 
     Cells recur wherever the map moves less than a cell, but true orbits drift out of those.
+    The pieces that are `known` to hold one are not tried again.
     """
-    if not pieces.count:
-        return np.zeros(0, bool)
+    if known.all():
+        return known
     hunt = _Hunt(f, graph, pieces)
-    walks = hunt.walks(*hunt.starts(), _LENGTHS[0])
+    hunt.found |= torch.from_numpy(known)
+    starts, labels = hunt.starts()
+    walks = hunt.walks(starts[~hunt.found[labels]], labels[~hunt.found[labels]], _LENGTHS[0])
     for period in range(1, _PERIODS + 1):
         walks = walks[~hunt.found[hunt.piece_of(walks[:, 0])]]
         middle = walks.shape[1] // 2 * (period > 1)

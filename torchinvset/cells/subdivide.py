@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..base import checks
-from ..box import Box, BoxLike, Frame
+from ..box import Box
 from ..dynamics.adopt import chosen_device
 from ..dynamics.inner import InnerMap
+from ..dynamics.model import model
 from .graph import CellGraph, TooManyEdges, first_graph, refined
 
 MAX_CELLS = 50_000_000  # at one level, before pruning
@@ -21,8 +22,14 @@ _TREND_FROM = 20_000  # cells, from which their growth says what is to come
 _SLOWING = 0.8  # the exponent of that growth may still fall to this share of itself
 
 
-def checked_map(f: Any, box: BoxLike, levels: int, device: torch.device | str | None) -> InnerMap:
-    box = Box(box)
+def checked_map(
+    f: Any,
+    box: Box,
+    levels: int,
+    device: torch.device | str | None,
+    avoid: Any,
+    find_wraps: bool = False,
+) -> InnerMap:
     if box.dim > _MAX_DIMENSION:
         raise ValueError(
             f"dimension {box.dim} is past the limit of {_MAX_DIMENSION} for coverings: even two "
@@ -34,7 +41,7 @@ def checked_map(f: Any, box: BoxLike, levels: int, device: torch.device | str | 
             f"apart, and even a curve would need "
             f"{_memory(2.0 ** min(levels, 99), box.dim)} of memory. Use fewer levels"
         )
-    return InnerMap(f, Frame(box, chosen_device(f, device), torch.float64))
+    return model(f, box, chosen_device(f, device), avoid=avoid, find_wraps=find_wraps).f
 
 
 def subdivide(f: InnerMap, levels: int, max_cells: int) -> CellGraph:

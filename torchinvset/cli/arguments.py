@@ -89,9 +89,34 @@ def _system(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="repeatable",
     )
-    flag("--flow", type=float, metavar="T", help="your function is a field: take its time-T map")
-    flag("--forced", action="store_true", help="the field is field(t, x)")
-    flag("--numpy", action="store_true", help="your map is written for NumPy")
+    flag("--names", type=_names, metavar="NAME,…", help="of the axes, for plots and files")
+    flag(
+        "--flow",
+        type=_step,
+        nargs="?",
+        const="auto",
+        metavar="T",
+        help="your function is a field. With T, take its time-T map",
+    )
+    flag("--forced", action="store_true", help="the field depends on time: field(t, x)")
+    styles = parser.add_argument_group(
+        "how your function is written"
+    ).add_mutually_exclusive_group()
+    for style, words in [
+        ("--numpy", "a map of (n, d) NumPy arrays"),
+        ("--point", "a map or a field of one point, in plain Python"),
+        ("--scipy", "a field fun(t, y), as solve_ivp takes it"),
+    ]:
+        styles.add_argument(style, action="store_true", help=words)
+    flag(
+        "--section",
+        type=_section,
+        metavar="AXIS=VALUE[,down]",
+        help="take a flow's first return to this plane, crossed upward or down",
+    )
+    flag(
+        "--avoid", metavar="NAME", help="a function in your file, or FILE.py:name: True is outside"
+    )
     flag("--device", help="cpu (default), cuda or cuda:N")
     flag("-q", "--quiet", action="store_true", help="no progress bar")
 
@@ -104,6 +129,9 @@ def _neighbors(parser: argparse.ArgumentParser) -> None:
 def _search(parser: argparse.ArgumentParser) -> None:
     _neighbors(parser)
     flag = parser.add_argument
+    flag(
+        "--constraint", metavar="NAME", help="the same for a conserved quantity: search its level 0"
+    )
     flag("-n", type=_count, help="points (default: 1000)")
     flag("--dtype", choices=["float64", "float32"], default="float64")
     flag("--horizon", type=_horizon, help="steps each way, or auto (default)")
@@ -176,6 +204,23 @@ def _horizon(text: str) -> int | str:
 def _box(text: str) -> list[tuple[float, float]]:
     pairs = (pair.split(":") for pair in re.split("[,;]", text))
     return [(float(low), float(high)) for low, high in pairs]
+
+
+@_expecting("a time, like 0.5, or nothing")
+def _step(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+@_expecting("AXIS=VALUE, like 2=27, and ,down for falling crossings")
+def _section(text: str) -> tuple[str, float, int]:
+    match = re.fullmatch(r"(.+)=([^,]+)(?:,\s*(up|down))?", text)
+    if not match:
+        raise ValueError
+    return match[1].strip(), float(match[2]), -1 if match[3] == "down" else 1
 
 
 @_expecting("axis numbers, like 0,2")

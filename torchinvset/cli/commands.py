@@ -23,20 +23,21 @@ from ..periodic import periodic_points
 from ..result import Result, load, save_sweep
 from ..status import Status
 from ..systems import BY_NAME
-from .loading import load_family, load_system
+from .loading import load_family, load_functions, load_system
 from .outputs import check_outputs, deliver, present, save_table
 from .workers import workers
 
 _POTENTIAL = {"weight": "weight", "exponent": "p", "delta": "delta", "local_delta": "local"}
 _ENERGY_ONLY = ("init", "steps", "tol", "multilevel", "lennard_jones", *_POTENTIAL)
 _ORBITS_ONLY = ("horizon", "keep_orbits")
+_FUNCTIONS = ("avoid", "constraint")
 
 
 def run(options: Namespace) -> Status:
     f, box = load_system(options)
     check_outputs(options, box)
     if options.method == "energy":
-        _refuse(options, _ORBITS_ONLY, "is not for --method energy")
+        _refuse(options, (*_ORBITS_ONLY, *_FUNCTIONS), "is not for --method energy")
         result = _minimized(f, box, options)
     else:
         _refuse(options, _ENERGY_ONLY, "needs --method energy")
@@ -78,7 +79,7 @@ def follow(options: Namespace) -> Status:
 
 def cover(options: Namespace) -> None:
     cells, overlay = _on_cells(covering.cover, options)
-    save_table(options, "covering", cells.centers, {}, radius=cells.radius.tolist())
+    save_table(options, cells.box, "covering", cells.centers, {}, radius=cells.radius.tolist())
     present(cells, options, options.system, points=overlay)
 
 
@@ -88,18 +89,22 @@ def morse(options: Namespace) -> None:
     pieces = torch.arange(len(centers)).repeat_interleave(torch.tensor([*map(len, centers)]).long())
     points = torch.cat([torch.zeros(0, graph.box.dim, dtype=torch.float64), *centers])
     radius = ((graph.box.high - graph.box.low) / 2 ** (options.levels + 1)).tolist()
-    save_table(options, "morse graph", points, {"piece": pieces}, radius=radius, edges=graph.edges)
+    header = {"radius": radius, "edges": graph.edges, "merged": graph.merged}
+    save_table(options, graph.box, "morse graph", points, {"piece": pieces}, **header)
     present(graph, options, options.system, points=overlay)
 
 
 def periodic(options: Namespace) -> None:
     f, box = load_system(options)
     check_outputs(options, box)
-    found = periodic_points(f, box, options.period, **_given(options, "seed", "device", "backend"))
+    settings = _given(options, "seed", "device", "backend") | load_functions(options, "avoid")
+    found = periodic_points(f, box, options.period, **settings)
     columns = {"period": found.periods, "isolated": found.isolated}
     for axis, values in enumerate(found.multipliers.T):
         columns |= {f"multiplier{axis}_real": values.real, f"multiplier{axis}_imag": values.imag}
-    save_table(options, "set of periodic points", found.points, columns, status=found.status.value)
+    save_table(
+        options, box, "set of periodic points", found.points, columns, status=found.status.value
+    )
     present(found, options, options.system)
 
 
@@ -127,7 +132,7 @@ def _minimized(f: Map, box: Box, options: Namespace) -> Result:
         origin = {"init": options.init or "random", "seed": options.seed}
     else:
         _refuse(options, ("n", "init"), "conflicts with --start, which is the whole cloud")
-        cloud = PointCloud(starting_points(options.start, box.dim).to(device, dtype), box=box)
+        cloud = PointCloud(starting_points(options.start, box).to(device, dtype), box=box)
         origin = {"start": options.start}
     potential = None
     if options.lennard_jones is None:
@@ -144,12 +149,14 @@ def _minimized(f: Map, box: Box, options: Namespace) -> Result:
 def _on_cells(compute: Any, options: Namespace) -> tuple[Any, torch.Tensor | None]:
     f, box = load_system(options)
     check_outputs(options, box)
-    overlay = None if options.overlay is None else starting_points(options.overlay, box.dim)
-    return compute(f, box, options.levels, **_given(options, "max_cells", "device")), overlay
+    overlay = None if options.overlay is None else starting_points(options.overlay, box)
+    settings = _given(options, "max_cells", "device") | load_functions(options, "avoid")
+    return compute(f, box, options.levels, **settings), overlay
 
 
 def _search_options(options: Namespace) -> dict[str, Any]:
     given = _given(options, "n", "seed", "device", "backend", *_ORBITS_ONLY)
+    given |= load_functions(options, *_FUNCTIONS)
     return given | {"dtype": getattr(torch, options.dtype), "progress": not options.quiet}
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import importlib.util
 import inspect
+import math
 import numbers
 import sys
 from argparse import Namespace
@@ -21,7 +22,10 @@ from ..box import Box
 from ..dynamics.adopt import Map
 from ..dynamics.flow import Flow
 from ..dynamics.numpy_map import NumpyMap
+from ..dynamics.poincare import PoincareMap
+from ..dynamics.point_map import PointMap
 from ..systems import BY_NAME
+from ..systems.base import FlowSystem
 
 
 def load_system(options: Namespace) -> tuple[Map, Box]:
@@ -30,26 +34,62 @@ def load_system(options: Namespace) -> tuple[Map, Box]:
 
 def load_family(options: Namespace) -> Callable[..., tuple[Map, Box]]:
     """From further parameters to the map and its box. It pickles with the user's own code."""
-    if options.forced and options.flow is None:
+    if options.forced and options.flow in (None, "auto"):
         raise ValueError("--forced needs --flow T, with T the forcing period")
     if options.numpy and options.flow is not None:
-        raise ValueError("--numpy is for maps. Write the field for --flow with torch")
+        raise ValueError("--numpy is for maps. A field of one point takes --point or --scipy")
     if ":" in options.system or options.system.endswith(".py"):
         return partial(_member, options, *_from_file(options.system))
     source = _built_in(options.system, dict(options.param))
-    if options.flow is not None or options.numpy:
-        raise ValueError("--flow and --numpy are for your own FILE.py:name. Use --param T=…")
+    if options.flow is not None or options.numpy or options.point or options.scipy:
+        raise ValueError(
+            "--flow, --numpy, --point and --scipy are for your own FILE.py:name. Use --param T=…"
+        )
     return partial(_member, options, source, None)
 
 
-def _member(
-    options: Namespace, source: Any, default_box: Any, /, **swept: float
-) -> tuple[Map, Box]:
+def load_functions(options: Namespace, *flags: str) -> dict[str, Any]:
+    """Those that these flags name, in the system's file or in another."""
+    file, functions = options.system.rpartition(":")[0], {}
+    for flag in flags:
+        if (name := getattr(options, flag)) is not None:
+            if ":" not in name and not file:
+                raise ValueError(f"with a built-in system, give --{flag} as FILE.py:{name}")
+            functions[flag] = _from_file(name if ":" in name else f"{file}:{name}")[0]
+    return functions
+
+
+def _member(options: Namespace, source: Any, own: Any, /, **swept: float) -> tuple[Map, Box]:
     f = _with_parameters(source, dict(options.param) | swept, options.system)
-    box = _box(options, getattr(f, "box", None) or default_box, built_in=source in BY_NAME.values())
-    if options.flow is not None:
-        return Flow(f, options.flow, forced=options.forced), box
-    return NumpyMap(f) if options.numpy else f, box
+    own, f = getattr(f, "box", None) or own, _wrapped(f, options)
+    if options.section:  # the system's own box has the section's axis too
+        (name, value, direction), whole = options.section, None if own is None else Box(own)
+        f = PoincareMap(f, axis := _axis(name, whole), value, direction)
+        own = whole and whole.without(axis)
+    return f, _box(options, own, built_in=source in BY_NAME.values())
+
+
+def _wrapped(f: Any, options: Namespace) -> Map:
+    T = None if options.flow == "auto" else options.flow
+    if options.scipy:
+        return Flow.from_scipy(f, T, forced=options.forced)
+    if options.point and options.forced:
+        raise ValueError("a forced field of one point, fun(t, y), takes --scipy and not --point")
+    f = PointMap(f) if options.point else NumpyMap(f) if options.numpy else f
+    if options.flow is not None or (options.section and not isinstance(f, Flow | FlowSystem)):
+        return Flow(f, T, forced=options.forced)
+    return f
+
+
+def _axis(name: str, box: Box | None) -> int:
+    names = (box and box.names) or "xyz"[: box.dim if box else 3]
+    axis = list(names).index(name) if name in list(names) else int(name) if name.isdecimal() else -1
+    if not 0 <= axis < (box.dim if box else math.inf):
+        raise ValueError(
+            f"--section names the axis {name!r}: give its number from 0, or one of "
+            + ", ".join(names)
+        )
+    return axis
 
 
 def _built_in(name: str, parameters: dict[str, Any]) -> Any:
@@ -72,7 +112,9 @@ def _from_file(spec: str) -> tuple[Any, Any]:
     module = _import(Path(file).expanduser())
     if not callable(getattr(module, name, None)):
         names = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
-        raise ValueError(f"{file} has no map named {name!r}; it has {', '.join(names) or 'none'}")
+        raise ValueError(
+            f"{file} has no function named {name!r}; it has {', '.join(names) or 'none'}"
+        )
     return getattr(module, name), getattr(module, "box", None)
 
 
@@ -118,6 +160,8 @@ def _box(options: Namespace, default: Any, built_in: bool) -> Box:
         )
     box = Box(options.box or default)
     # An axis of the system's own box still wraps, unless the new box cuts it.
-    own = default.periodic if isinstance(default, Box) and default.dim == box.dim else ()
+    alike = isinstance(default, Box) and default.dim == box.dim
+    own = default.periodic if alike else ()
     kept = [axis for axis in own if box.bounds[axis] == default.bounds[axis]]
-    return Box(box.bounds, kept if options.periodic is None else options.periodic)
+    names = options.names or (default.names if alike else None)
+    return Box(box.bounds, kept if options.periodic is None else options.periodic, names=names)

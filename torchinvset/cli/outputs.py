@@ -60,15 +60,22 @@ def present(subject: Any, options: Namespace, title: str, **extra: Any) -> None:
 
 
 def save_table(
-    options: Namespace, kind: str, points: Tensor, columns: dict[str, Tensor], **header: Any
+    options: Namespace,
+    box: Box,
+    kind: str,
+    points: Tensor,
+    columns: dict[str, Tensor],
+    **header: Any,
 ) -> None:
     """Points with `columns` of their own. A CSV has no room for the `header`."""
     if not options.out:
         return
     arrays = {name: column.cpu().numpy() for name, column in {"points": points, **columns}.items()}
     header["command"] = options.line
+    if box.names:
+        header["names"] = box.names
     if options.out.suffix.lower() == ".csv":
-        export.write_csv(options.out, **arrays)
+        export.write_csv(options.out, box.names, **arrays)
     elif options.out.suffix.lower() == ".mat":
         export.write_mat(options.out, header, arrays)
     else:

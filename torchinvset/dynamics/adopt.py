@@ -11,17 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..base.checks import present_device
-from .flow import euler_step, integrating_with
+from ..base.checks import ModelError, present_device
+from .flow import Flow, euler_step, integrating_with
 from .numpy_map import NumpyMap
 from .placement import placed
+from .poincare import PoincareMap
 
 Map = Callable[[Tensor], Tensor]
 
 _BATCH_ADVICE = (
     "It must take an (n, d) tensor and return one: unpack with x, y = points.unbind(-1) and pack "
-    "with torch.stack([...], dim=-1). Wrap a function of one point in torch.vmap, and NumPy code "
-    "in tis.NumpyMap"
+    "with torch.stack([...], dim=-1). Wrap a function of one point in tis.PointMap, or if it is "
+    "written in torch in torch.vmap, and NumPy code for batches in tis.NumpyMap"
 )
 
 
@@ -41,17 +42,19 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
         try:
             with torch.no_grad():
                 images = local(samples.to(dtype, copy=True))
+        except ModelError:
+            raise
         except Exception as error:
             failure = failure or error
             continue
-        _check_output(images, samples)
+        _check_output(f, images, samples)
         single = torch.float32 in (dtype, _as_tensor(images).dtype, samples.dtype)
         adopted = _in_dtype(local, dtype)
         _check_row_by_row(adopted, samples)
         return adopted, torch.float32 if single else torch.float64
     raise ValueError(
         f"the map failed on a {tuple(samples.shape)} batch of points from the box, with "
-        f"{type(failure).__name__}: {failure}. {_BATCH_ADVICE}"
+        f"{type(failure).__name__}: {failure}. {_advice(f, samples)}"
     ) from failure
 
 
@@ -111,13 +114,33 @@ def _in_dtype(f: Map, dtype: torch.dtype) -> Map:
     return lambda points: _as_tensor(f(points.to(dtype))).to(points)
 
 
-def _check_output(images: Any, samples: Tensor) -> None:
+def _advice(f: Any, samples: Tensor) -> str:
+    """The wrapper that the function needs, if it works on a single point."""
+    flow = (
+        next((m for m in f.modules() if isinstance(m, Flow)), None)
+        if isinstance(f, nn.Module)
+        else None
+    )
+    function, point = flow.field if flow else f, samples[0].cpu().numpy()
+    forms: list[tuple[list[float], str]] = [([0.0], "tis.Flow.from_scipy(function)")]
+    forms.append(([], "tis.Flow(tis.PointMap(function))" if flow else "tis.PointMap(function)"))
+    for times, wrapper in forms if not isinstance(function, nn.Module) else ():
+        with suppress(Exception), np.errstate(all="ignore"):
+            if np.size(function(*times, point.copy())) == len(point):
+                return f"It is written for one point at a time: pass {wrapper}"
+    if isinstance(f, PoincareMap):
+        return "The box of a PoincareMap has all the flow's axes but that of the section"
+    return _BATCH_ADVICE + ". For a field in SciPy's style, use tis.Flow.from_scipy" * bool(flow)
+
+
+def _check_output(f: Any, images: Any, samples: Tensor) -> None:
     if not isinstance(images, Tensor | np.ndarray):
-        raise TypeError(f"the map returned a {type(images).__name__}. {_BATCH_ADVICE}")
+        raise TypeError(f"the map returned a {type(images).__name__}. {_advice(f, samples)}")
     if tuple(images.shape) != tuple(samples.shape):
         raise ValueError(
             f"the map returned shape {tuple(images.shape)} for input of shape "
-            f"{tuple(samples.shape)}, from a box with {samples.shape[1]} axes. {_BATCH_ADVICE}"
+            f"{tuple(samples.shape)}, from a box with {samples.shape[1]} axes. "
+            + _advice(f, samples)
         )
     if _as_tensor(images).is_complex():
         raise TypeError("the map returned complex numbers: give real and imaginary parts two axes")

@@ -19,6 +19,8 @@ from .integrator import integrate
 from .scheme import Problem
 
 _SHIFTED_AT_ONCE = 2**22  # coordinates in one batch of differences, which bounds its memory
+_JUMP = 1e-2  # of the cube: no difference that a slope makes is as large
+_STAGE_ERROR = 1e3  # tolerances by which the points within a step may stray
 # What tensors cannot tell is guessed: the operations for each axis, and the evaluations in a step.
 _OPERATIONS, _EVALUATIONS = 100, 16
 
@@ -46,7 +48,7 @@ class Engine:
         def observer(rows: Tensor, stages: list[Tensor]) -> None:
             self.operations += len(rows) * size * _EVALUATIONS
             self.turns += 1
-            if watch and stages and self.ode and not self.ode.forced:
+            if (watch or frame.always) and stages and self.ode and not self.ode.forced:
                 excursions[rows] = excursions[rows].maximum(excursion(frame, stages).double())
 
         points, size = frame.to_user(links[:, :-1]), frame.dim * _OPERATIONS
@@ -56,7 +58,12 @@ class Engine:
         elif len(links):
             points = self.f(points)
             self.operations += len(links) * size
-        return torch.cat([frame.to_inner(points.double()), excursions[:, None]], 1)
+        images, excursions = frame.to_inner(points.double()), excursions[:, None]
+        if self.ode and len(links):
+            images = images.masked_fill(
+                barred(self.ode, frame, links[:, :-1], excursions), torch.nan
+            )
+        return torch.cat([images, excursions], 1)
 
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, noise: float) -> None:
         """Write each link's image, and then its Jacobian row by row, to the same row of `outputs`.
@@ -66,14 +73,25 @@ class Engine:
         """
         dim = self.frame.dim
         for rows in spans.rows().split(_SHIFTED_AT_ONCE // dim**2 + 1):
-            shifted = links[rows].repeat(dim + 1, 1, 1)
-            inward = -torch.full_like(shifted[0, :, :dim], noise**0.5).copysign(shifted[0, :, :dim])
-            for axis in range(dim):
-                shifted[axis, :, axis] += inward[:, axis]
-            moved = self.images(shifted.flatten(0, 1))[:, :dim].view(dim + 1, len(rows), dim)
-            columns = wrap(moved[:dim] - moved[dim], self.frame.periodic).permute(1, 2, 0)
-            jacobians = (columns / inward[:, None]).nan_to_num_(0.0, 0.0, 0.0)
-            outputs[rows] = torch.cat([moved[dim], jacobians.flatten(1)], 1)
+            step, own = noise**0.5, links[rows]
+            inward = -torch.full_like(own[:, :dim], step).copysign(own[:, :dim])
+            images, jacobians = self._differences(own, inward)
+            # A difference across a jump of the map is huge, and the other side has none.
+            if (steep := jacobians.abs().amax((1, 2)) * step > _JUMP).any():
+                one, other = jacobians[steep], self._differences(own[steep], -inward[steep])[1]
+                jacobians[steep] = other.where(
+                    other.norm(dim=1, keepdim=True) < one.norm(dim=1, keepdim=True) / 2, one
+                )
+            outputs[rows] = torch.cat([images, jacobians.flatten(1)], 1)
+
+    def _differences(self, links: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        dim = self.frame.dim
+        shifted = links.repeat(dim + 1, 1, 1)
+        for axis in range(dim):
+            shifted[axis, :, axis] += steps[:, axis]
+        moved = self.images(shifted.flatten(0, 1))[:, :dim].view(dim + 1, len(links), dim)
+        columns = wrap(moved[:dim] - moved[dim], self.frame.periodic).permute(1, 2, 0)
+        return moved[dim], (columns / steps[:, None]).nan_to_num_(0.0, 0.0, 0.0)
 
     def simulate(
         self, starts: Tensor, gaps: Tensor, samples: Tensor, spans: Spans, slack: float
@@ -135,10 +153,19 @@ def linked(points: Tensor, durations: Tensor | None = None) -> Tensor:
 
 
 def excursion(frame: Frame, stages: list[Tensor]) -> Tensor:
-    """The largest inner coordinate among a step's stages."""
+    """The largest inner coordinate among a step's stages. One that is avoided counts as 2."""
     scale = 1 / frame.radius
     scale[list(frame.periodic)] = 0
     high = low = stages[-1]
     for stage in stages[:-1]:
         high, low = stage.where(stage > high, high), stage.where(stage < low, low)
-    return ((high - frame.center).maximum(frame.center - low) * scale).amax(1)
+    reach = ((high - frame.center).maximum(frame.center - low) * scale).amax(1)
+    for stage in stages if frame.avoid_between else ():
+        reach = reach.masked_fill(frame.avoid_between(frame.to_inner(stage)), 2.0)  # type: ignore[misc]
+    return reach
+
+
+def barred(ode: Problem, frame: Frame, starts: Tensor, excursions: Tensor) -> Tensor:
+    """`(n, 1)`: the links of a flow that have no image, by their inner starts and their ways."""
+    gone = excursions > (1 + _STAGE_ERROR * ode.tolerance if frame.always else torch.inf)
+    return gone | frame.avoid(starts)[:, None] if frame.avoid else gone

@@ -1,17 +1,20 @@
-"""The time-T map of an ODE."""
+"""The flow of an ODE."""
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
+from typing import Any
 
 from torch import Tensor, nn
 
 from ..base import checks
 from .integrator import integrate
+from .point_map import ScipyField
 from .scheme import METHODS, Problem
 
 _LOOSEST_TOLERANCE = 1e-4  # past this the error estimate itself is unreliable
@@ -21,7 +24,7 @@ _TIME_FORMS: dict[str, Callable[[Tensor], Tensor]] = {
     "scalar": lambda t: t[0],  # math.cos(t)
 }
 
-Integrator = Callable[["Flow", Tensor], Tensor]
+Integrator = Callable[["Integrated", Tensor], Tensor]
 
 _integrator: ContextVar[Integrator | None] = ContextVar("integrator", default=None)
 
@@ -39,15 +42,36 @@ def integrating_with(integrator: Integrator) -> Iterator[None]:
         _integrator.reset(token)
 
 
-def euler_step(flow: Flow, rows: Tensor) -> Tensor:
+def euler_step(flow: Integrated, rows: Tensor) -> Tensor:
     """An integrator for checks of the field, which calls it just once."""
-    return rows + flow.T * flow._problem(rows).velocity(
-        rows.new_full((len(rows),), flow.t0), rows.clone()
-    )
+    ode = flow._problem(rows)
+    velocities = ode.velocity(rows.new_full((len(rows),), ode.t0), ode.lifted(rows).clone())
+    return rows + ode.T * (ode.section.dropped(velocities) if ode.section else velocities)
 
 
-class Flow(nn.Module):
+class Integrated(nn.Module):
+    """A map whose images come from an integration."""
+
+    def forward(self, points: Tensor) -> Tensor:
+        rows = points.reshape(-1, points.shape[-1])
+        if not len(rows):
+            return points.clone()
+        integrator = _integrator.get()
+        ends = integrator(self, rows) if integrator else integrate(self._problem(rows), rows)
+        return ends.reshape(points.shape)
+
+    def _problem(self, points: Tensor) -> Problem:
+        raise NotImplementedError
+
+    def _key(self) -> tuple[Hashable, ...]:
+        """Maps with equal keys are the same. Its field may turn out to have no hash."""
+        raise NotImplementedError
+
+
+class Flow(Integrated):
     """The time-T map of `field(x)`, or with `forced=True` of `field(t, x)` from time `t0`.
+
+    With no T, each job chooses a step for its box, and an orbit must stay in that at all times.
 
     `x` is `(n, d)`. Every trajectory takes its own steps, so `t` is a tensor with one time for each
     row; a field that needs a single time, as with `math.cos(t)`, gets one and runs more slowly.
@@ -64,7 +88,7 @@ class Flow(nn.Module):
     def __init__(
         self,
         field: Callable[..., Tensor],
-        T: float,
+        T: float | None = None,
         *,
         forced: bool = False,
         t0: float = 0.0,
@@ -75,9 +99,12 @@ class Flow(nn.Module):
         super().__init__()
         if not callable(field):
             raise TypeError(f"the field must be a function of an (n, d) tensor, not {field!r}")
-        self.field, self.forced, self.T, self.t0 = field, forced, float(T), float(t0)
-        if self.T == 0 or not math.isfinite(self.T + self.t0):
+        self.field, self.forced, self.t0 = field, forced, float(t0)
+        self.T = None if T is None else float(T)
+        if self.T == 0 or not math.isfinite((self.T or 0) + self.t0):
             raise ValueError(f"T must be finite and not 0, and t0 finite; got T={T}, t0={t0}")
+        if forced and T is None:
+            raise ValueError("a forced flow needs a T: give the period of the forcing")
         self.tolerance = checks.positive_number("tolerance", tolerance)
         if self.tolerance > _LOOSEST_TOLERANCE:
             raise ValueError(
@@ -88,15 +115,34 @@ class Flow(nn.Module):
             raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
         self.method = method
 
-    def forward(self, points: Tensor) -> Tensor:
-        rows = points.reshape(-1, points.shape[-1])
-        if not len(rows):
-            return points.clone()
-        integrator = _integrator.get()
-        ends = integrator(self, rows) if integrator else integrate(self._problem(rows), rows)
-        return ends.reshape(points.shape)
+    @classmethod
+    def from_scipy(
+        cls,
+        fun: Callable[..., Any],
+        T: float | None = None,
+        *,
+        args: Iterable[Any] | None = (),
+        forced: bool = False,
+        **options: Any,
+    ) -> Flow:
+        """From `fun(t, y, *args)` for one point, as `solve_ivp` takes it; see `PointMap`.
+
+        Unless it is `forced`, it must not depend on t. The `options` are those of `Flow`.
+        """
+        return cls(ScipyField(fun, () if args is None else args), T, forced=forced, **options)
+
+    def _with_step(self, T: float) -> Flow:
+        (twin := copy.copy(self)).T = T
+        return twin
+
+    def _key(self) -> tuple[Hashable, ...]:
+        return self.field, self.T, self.t0, self.tolerance, self.max_steps, self.method
 
     def _problem(self, points: Tensor) -> Problem:
+        if self.T is None:
+            raise checks.ModelError(
+                "a Flow with no T is no map by itself. Pass it as it is, with a box, or give it a T"
+            )
         form = self._time_form(points) if self.forced else None
         settings = (self.t0, self.T, self.tolerance, self.max_steps, self.forced)
         velocity = partial(self._velocity, form)
@@ -124,4 +170,5 @@ class Flow(nn.Module):
 
     def extra_repr(self) -> str:
         forcing = f", forced=True, t0={self.t0:g}" * self.forced
-        return f"T={self.T:g}{forcing}" + f", method={self.method!r}" * (self.method != "auto")
+        step = f"T={self.T:g}" if self.T else "T=None"
+        return step + forcing + f", method={self.method!r}" * (self.method != "auto")

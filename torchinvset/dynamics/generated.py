@@ -14,7 +14,7 @@ from ..kernels.scan import CompiledScan, Spans, Step
 from ..kernels.tracing import inlined, tangents, trace
 from . import scheme
 from .adopt import Map
-from .engine import Engine, excursion
+from .engine import Engine, barred, excursion
 from .scheme import Problem, State, TooStiff
 
 _MOST_TANGENTS = 60_000  # operations. Past this, differences of images are as fast
@@ -50,7 +50,7 @@ class CompiledEngine(Engine):
             return super().linearize(links, outputs, spans, noise)
         if links.is_cuda or (self.ode and len(spans.first) < 64):  # else lanes would be idle
             spans = Spans(rows := spans.rows(), torch.ones_like(rows))
-        self._run(self.linearization, links, outputs, spans, self.frame.dim**2 * bool(self.ode))
+        self._run(self.linearization, links, outputs, spans, self._steps.carried)
 
     def simulate(
         self, starts: Tensor, gaps: Tensor, samples: Tensor, spans: Spans, slack: float
@@ -74,7 +74,7 @@ class CompiledEngine(Engine):
     def linearization(self) -> CompiledScan | None:
         if self.frame.dim * self._images.size > _MOST_TANGENTS:
             return None
-        state = self._blank(self._link, self.frame.dim**2 * bool(self.ode))
+        state = self._blank(self._link, self._steps.carried)
         try:
             return CompiledScan(self._steps.linearization, state, self._link, hot=True)
         except Untraceable:
@@ -117,6 +117,8 @@ class _Steps:
     """The steps of the kernels. A state starts with `width` numbers that belong to one link."""
 
     width = 0
+    #: The tangents that a linearization's state has after those.
+    carried = 0
 
     def __init__(self, frame: Frame) -> None:
         self.frame, self.dim = frame, frame.dim
@@ -171,23 +173,28 @@ class _FlowSteps(_Steps):
 
     def __init__(self, ode: Problem, frame: Frame, example: Tensor) -> None:
         super().__init__(frame)
-        arguments = (example.new_full((1,), ode.t0), frame.to_user(example))
+        arguments = (example.new_full((1,), ode.t0), ode.lifted(frame.to_user(example)))
         field = trace(lambda t, x: [ode.velocity(t, x)], arguments)
         self._ode = replace(ode, velocity=partial(inlined, field))
-        self._widths = [self.dim] * 5 + [1] * 8
-        self.width = sum(self._widths)
+        self._size = arguments[1].shape[1]  # of a state, which has a section's axis too
+        self._widths = [self._size] * 5 + [1] * 8
+        self.width, self.carried = sum(self._widths), self._size * self.dim
 
     def image(self, state: Tensor, link: Tensor) -> Step:
         return self._attempt(*self._resumed(state, link), link[:, -1:])
 
     def linearization(self, state: Tensor, link: Tensor) -> Step:
-        state, carried = state.split([self.width, self.dim**2], 1)
+        state, carried = state.split([self.width, self.carried], 1)
         before, peak = self._resumed(state, link)
         new, radius = state[:, -2:-1] == self._NEW, self.frame.radius.double()
-        directions = torch.diag(radius).flatten().where(new, carried).view(-1, self.dim, self.dim)
-        state, output, arrived, stuck = self._attempt(before, peak, link[:, -1:], watch=False)
-        directions = tangents(state[:, : self.dim], before.x, directions)
-        jacobian = (directions * (1 / radius)[:, None]).flatten(1).nan_to_num(0.0, 0.0, 0.0)
+        axes, section = torch.diag(radius), self._ode.section
+        axes = section.lifted(axes, 0.0).T if section else axes
+        given = axes.flatten().where(new, carried).view(-1, self._size, self.dim)
+        state, output, arrived, stuck = self._attempt(before, peak, link[:, -1:], self.frame.always)
+        reached = state[:, : self._size]
+        directions = tangents(reached, before.x, given)
+        ends = tangents(self._ode.landed(reached), before.x, given) if section else directions
+        jacobian = (ends * (1 / radius)[:, None]).flatten(1).nan_to_num(0.0, 0.0, 0.0)
         state = torch.cat([state, directions.flatten(1)], 1)
         return Step(state, torch.cat([output[:, :-1], jacobian], 1), arrived, stuck)
 
@@ -205,24 +212,28 @@ class _FlowSteps(_Steps):
 
     def check(self, states: Tensor) -> None:
         if (stuck := states[:, self.width - 2] == self._STUCK).any():
-            raise TooStiff.at(self._ode, states[stuck][0, self.dim : 2 * self.dim])
+            raise TooStiff.at(self._ode, states[stuck][0, self._size : 2 * self._size])
 
     def _resumed(self, state: Tensor, link: Tensor) -> tuple[State, Tensor]:
         *parts, phase, peak = state.split(self._widths, 1)
         start, new = self.frame.to_user(link[:, :-1]), phase == self._NEW
-        begun = scheme.begin(self._ode, start, link[:, -1:])
+        begun = scheme.begin(self._ode, self._ode.lifted(start), link[:, -1:])
         parts = [fresh.where(new, old) for fresh, old in zip(begun, parts, strict=True)]
         return State(*parts), peak.where(~new, 0.0)
 
     def _attempt(self, before: State, peak: Tensor, duration: Tensor, watch: bool = True) -> Step:
         after, accepted, _, stages = scheme.attempt(self._ode, before, duration)
-        if watch:
+        if watch and not self._ode.forced:
             peak = peak.maximum(excursion(self.frame, stages)[:, None]).where(accepted, peak)
         lost, stuck = scheme.failures(self._ode, after)
+        if self.frame.avoid or self.frame.always:
+            origin, section = after.origin, self._ode.section
+            start = self.frame.to_inner(section.dropped(origin) if section else origin)
+            lost = lost | barred(self._ode, self.frame, start, peak)
         arrived = lost | (after.elapsed >= 1)
         phase = (
             torch.full_like(peak, self._GOING).where(~arrived, self._NEW).where(~stuck, self._STUCK)
         )
-        image = self.frame.to_inner(after.x).where(~lost, torch.nan)
+        image = self.frame.to_inner(self._ode.landed(after.x)).where(~lost, torch.nan)
         state = torch.cat([*after, phase, peak], 1)
         return Step(state, torch.cat([image, peak], 1), arrived[:, 0], stuck[:, 0])

@@ -13,7 +13,7 @@ from torch.nn.functional import normalize
 from ..box import Frame, in_cube, wrap
 from ..kernels.program import Program
 from ..kernels.scan import Scan, Spans
-from .adopt import adopt_both
+from .adopt import Map, adopt_both
 from .effort import DENSE_DIMS, Effort
 from .engine import Engine, linked
 from .flow import Flow
@@ -22,7 +22,7 @@ from .numpy_map import NumpyMap, with_gradient
 from .offload import Accelerator
 from .plane import Plane
 from .scheme import Problem, TooStiff
-from .selection import Engines
+from .selection import Engines, flows_in
 
 _SAMPLES = 131  # or one more in as many dimensions, so that a transposed output cannot pass
 _EXACT = 1e-10  # the defect of a true orbit, where rounding allows it
@@ -32,6 +32,13 @@ _NOISE_STEP = {torch.float64: 3e-6, torch.float32: 1e-4}
 _WEIGHTS_PER_STEP = 500  # of a network, that cost as much as one step of a small map
 
 _Outcome = TypeVar("_Outcome")
+
+
+def samples_of(frame: Frame) -> Tensor:
+    """The same points of the cube every time, on the CPU."""
+    generator, count = torch.Generator().manual_seed(0), _SAMPLES + (frame.dim == _SAMPLES)
+    unit = torch.rand(count, frame.dim, generator=generator, dtype=torch.float64, device="cpu")
+    return (1.98 * unit - 0.99).to(frame.dtype)
 
 
 class InnerMap:
@@ -45,12 +52,11 @@ class InnerMap:
     def __init__(self, f: Any, frame: Frame) -> None:
         self.device, given, frame = frame.device, frame, frame.on("cpu")
         self.frame, self.dim, self.periodic = frame, frame.dim, frame.periodic
-        generator = torch.Generator().manual_seed(0)
-        count = _SAMPLES + (self.dim == _SAMPLES)
-        unit = torch.rand(count, self.dim, generator=generator, dtype=torch.float64, device="cpu")
         #: Fixed points of comparison: the images of these identify the map.
-        self.samples = (1.98 * unit - 0.99).to(frame.dtype)
+        self.samples = samples_of(frame)
         self._f, dtype, there = adopt_both(f, frame.to_user(self.samples), self.device)
+        if frame.avoid and not flows_in(self._f, frame.to_user(self.samples).to(dtype))[0]:
+            self._f, there = _avoiding(self._f, frame), there and _avoiding(there, given)
         self.gpu: Accelerator | None = None
         self._has_own_derivatives = not isinstance(f, NumpyMap)  # it cannot know the box's scale
         rounding = frame.rounding * torch.finfo(dtype).eps / torch.finfo(frame.dtype).eps
@@ -143,6 +149,16 @@ class InnerMap:
         inverse = InnerMap(flow, self.frame)
         inverse.effort = self.effort
         return inverse
+
+    @property
+    def exact(self) -> bool:
+        """Whether its Jacobians are derivatives of its trace, and not differences."""
+        return getattr(self._engine, "linearization", None) is not None
+
+    @property
+    def ode(self) -> Problem | None:
+        """If the map is just one integration."""
+        return self._engine.ode
 
     @property
     def stiff(self) -> bool:
@@ -256,3 +272,13 @@ class InnerMap:
         fourth = fourth[in_cube(images[2], 1.0) & fourth.isfinite()]
         # A fourth difference is about 8 times its terms' noise. The quantile ignores rare jumps.
         return float(fourth.quantile(0.75)) / 4 if len(fourth) else 0.0
+
+
+def _avoiding(f: Map, frame: Frame) -> Map:
+    """The map, undefined where the frame avoids. A flow's engines see to that themselves."""
+
+    def restricted(points: Tensor) -> Tensor:
+        avoided = frame.avoid(frame.to_inner(points))  # type: ignore[misc]
+        return f(points).masked_fill(avoided[:, None], torch.nan)
+
+    return restricted

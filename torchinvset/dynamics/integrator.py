@@ -27,6 +27,12 @@ def integrate(
     """The states after the `(n, 1)` durations, in units of T; NaN for those that blow up."""
     if durations is None:
         durations = start.new_ones(len(start), 1, dtype=torch.float64)
+    return problem.landed(_integrated(problem, problem.lifted(start), durations, observer))
+
+
+def _integrated(
+    problem: Problem, start: Tensor, durations: Tensor, observer: Observer | None = None
+) -> Tensor:
     ends, problem = start.clone(), problem.by(problem.method, start)
     size = len(start) + 1 if start.is_cuda else _CPU_ENTRIES // start.shape[1] + 1
     if problem.method == "implicit":
@@ -45,11 +51,11 @@ def _stiffly(problem: Problem, start: Tensor, durations: Tensor, rates: Tensor) 
         semilinear = problem.by("semilinear", start)
         explained = rates < 2 * semilinear.linear_rate * durations[:, 0]
         try:
-            ends[explained] = integrate(semilinear, start[explained], durations[explained])
+            ends[explained] = _integrated(semilinear, start[explained], durations[explained])
         except TooStiff:
             explained[:] = False
     rest = ~explained
-    ends[rest] = integrate(problem.by("implicit", start), start[rest], durations[rest])
+    ends[rest] = _integrated(problem.by("implicit", start), start[rest], durations[rest])
     return ends
 
 

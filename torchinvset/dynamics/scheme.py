@@ -18,6 +18,7 @@ from torch import Tensor
 from . import explicit, implicit
 from .explicit import STABLE, Velocity, squared_length
 from .implicit import LinearPart
+from .section import Section, at_rest
 
 METHODS = ("auto", "explicit", "implicit", "semilinear")
 
@@ -28,6 +29,7 @@ _CRAWL = 100  # such attempts in a row cross a jump, but never a singularity
 _ESCAPED = 100.0  # growth past which a trajectory too stiff to finish is taken to be leaving
 _STIFF = 16  # attempts held back by stability, after which 100 more are not worth taking
 _DAMPED = 100  # times less accuracy for a fast mode: its error also passes to the slow ones
+_RETURN = 10  # times fewer steps than `max_steps` may pass before a return to a section
 _PROBE = 1e-5  # of the distance travelled, to measure the field's fastest rate
 _NOISE_FLOOR = 1e-15  # rounding of constants inside a field, which its input does not reveal
 
@@ -49,6 +51,18 @@ class Problem:
     #: One of METHODS. An attempt takes "auto" as "explicit", and "semilinear" needs `linear`.
     method: str = "auto"
     linear: LinearPart | None = None
+    #: With one, a trajectory ends where it next crosses that, and T is only the unit of its steps.
+    section: Section | None = None
+
+    def lifted(self, points: Tensor) -> Tensor:
+        """The states that points of the map stand for."""
+        return self.section.lifted(points) if self.section else points
+
+    def landed(self, states: Tensor) -> Tensor:
+        """The points of the map that states at the end of their trajectories stand for."""
+        if not self.section:
+            return states
+        return self.section.landed(states, self.velocity(states[:, 0], states.clone()))
 
     def by(self, method: str, like: Tensor) -> Problem:
         """The same with this method, for `(n, d)` points. It does not depend on their values."""
@@ -124,7 +138,7 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
     # A unit vector that is unlikely to be special to any field.
     direction = torch.arange(x.shape[1], dtype=x.dtype, device=x.device).cos()
     direction = (direction / direction.norm()).expand_as(x)
-    if problem.method in METHODS[:2] and not problem.linear:
+    if problem.method in METHODS[:2] and not (problem.linear or problem.section):
         t = x.new_full((len(x),), problem.t0)
         nudged = problem.velocity(t, x * (1 + 64 * eps * direction))
         change = (nudged - problem.velocity(t, x.clone())).abs().nan_to_num(0.0, 0.0)
@@ -140,17 +154,27 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
 def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
     remaining = 1 - state.elapsed
     size = remaining / (remaining / state.step).ceil()  # equal steps, and no sliver at the end
+    size = state.step if problem.section else size
     t, h = clock(problem, state, size, duration)
     take = _explicit if problem.method in METHODS[:2] else _implicit
     after, error, change, stages, state = take(problem, state, t, h, size)
     accepted, step = error <= 1, size * (_SAFETY * change).clamp(_SHRINK, _GROW)
     elapsed = torch.where(size == remaining, 1.0, state.elapsed + size)
+    attempts = state.attempts + 1
+    if problem.section:
+        leaving, arriving = (h * problem.velocity(t[:, 0], x.clone()) for x in (state.x, after))
+        allowed = _allowed(problem, state, after)
+        kept, arrived, limit = problem.section.steering(state.x, after, leaving, arriving, allowed)
+        resting = accepted & at_rest(leaving, arriving, allowed)
+        attempts = attempts.masked_fill(resting, problem.max_steps)
+        step, accepted = step.minimum(size * limit).where(accepted, step), accepted & kept
+        elapsed = arrived.double()
     following = state._replace(
         x=after.where(accepted, state.x),
         travelled=_travelled(state, after).where(accepted, state.travelled),
         elapsed=elapsed.where(accepted, state.elapsed),
         step=step,
-        attempts=state.attempts + 1,
+        attempts=attempts,
         crawled=(state.crawled + (step < size)).where(size < _TINY_STEP, 0.0),
     )
     return Attempt(following, accepted, size, stages)
@@ -175,6 +199,9 @@ def failures(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     growth, spent = size / began.clamp(min=1), state.attempts >= problem.max_steps
     # The spike of a relaxation oscillator looks like a blow-up for several powers of ten.
     lost = (growth > _ESCAPED**5) | (spent & (growth > _ESCAPED)) | (state.crawled > _CRAWL)
+    if problem.section:
+        lost = (lost | (state.attempts >= problem.max_steps / _RETURN)) & (state.elapsed < 1)
+        return lost, ~lost & (state.held >= problem.max_steps / _RETURN / 4)
     if problem.box:
         outside = ((state.x - problem.box[0]).abs() > problem.box[1]).any(1, keepdim=True)
         lost = lost | (outside & ((growth > _ESCAPED) | (state.attempts >= problem.max_steps / 50)))
@@ -254,7 +281,7 @@ def _allowed(problem: Problem, state: State, after: Tensor, most: Tensor | None 
 
 def _lasting(problem: Problem, state: State, h: Tensor, size: Tensor, error: Tensor) -> Tensor:
     """The part of a step's error that the linear part will not have damped by the end."""
-    if not problem.linear:
+    if problem.section or not problem.linear:
         return error
     time = h * ((1 - state.elapsed) / size - 1).to(h)
     return problem.linear.resolvent(time)(error) + error / _DAMPED

@@ -14,7 +14,7 @@ from ..box import Box, Frame, in_cube, wrap
 from ..kernels.program import Untraceable
 from .adopt import Map
 from .engine import Engine, linked
-from .flow import Flow, integrating_with
+from .flow import Integrated, integrating_with
 from .generated import CompiledEngine
 from .integrator import SMALL_JACOBIAN, integrate
 from .placement import placed
@@ -44,7 +44,7 @@ class Engines:
         self._f, self._frame, self._dtype, self._rounding = f, frame, dtype, rounding
         self._samples, self._points = samples, frame.to_user(samples).to(dtype)
         self._ode, self.flows = flows_in(f, self._points)
-        if self._ode:
+        if self._ode and not self._ode.section:
             periodic = torch.tensor(frame.periodic, dtype=torch.long, device=frame.device)
             box = (frame.center, frame.radius.index_fill(0, periodic, torch.inf))
             self._ode = replace(self._ode, box=box)
@@ -122,7 +122,7 @@ def flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
     """The ODE if the map is just one Flow, and the number of Flows that it calls."""
     calls: list[tuple[Problem, Tensor, Tensor]] = []
 
-    def stand_in(flow: Flow, rows: Tensor) -> Tensor:
+    def stand_in(flow: Integrated, rows: Tensor) -> Tensor:
         # Values that nothing else would leave as they are: some far outside any box, one undefined.
         ends = rows.flip(0) * torch.logspace(-9, 9, len(rows), device=rows.device).to(rows)[:, None]
         ends[::2], ends[0] = -ends[::2], torch.nan
@@ -134,13 +134,17 @@ def flows_in(f: Map, points: Tensor) -> tuple[Problem | None, int]:
         if len(calls) == 1:
             ode, rows, ends = calls[0]
             if torch.equal(rows, points) and torch.equal(images.nan_to_num(), ends.nan_to_num()):
-                return replace(ode, velocity=placed(ode.velocity, points[:, 0], points)), 1
+                return replace(
+                    ode, velocity=placed(ode.velocity, points[:, 0], ode.lifted(points))
+                ), 1
     return None, len(calls)
 
 
 def trial_links(plain: Engine, samples: Tensor) -> Tensor:
     """To compare engines on. A flow's are short, since its first steps show as much as all."""
     links = linked(samples)
+    if plain.ode and plain.ode.section:
+        return links[:_MEASURED]
     if plain.ode:
         ode, frame = plain.ode, plain.frame
         links = links[: len(links) * SMALL_JACOBIAN // frame.dim + 4]
@@ -168,17 +172,9 @@ class _CompiledFlows:
     def __init__(self) -> None:
         self._engines: dict[Any, CompiledEngine] = {}
 
-    def __call__(self, flow: Flow, rows: Tensor) -> Tensor:
-        key = (
-            flow.field,
-            flow.T,
-            flow.t0,
-            flow.tolerance,
-            flow.max_steps,
-            flow.method,
-            rows.shape[1],
-        )
-        if torch.is_grad_enabled() or not isinstance(flow.field, Hashable):
+    def __call__(self, flow: Integrated, rows: Tensor) -> Tensor:
+        key = (*flow._key(), rows.shape[1])
+        if torch.is_grad_enabled() or not isinstance(key[0], Hashable):
             return integrate(flow._problem(rows), rows)
         if key not in self._engines:
             if len(self._engines) >= _MOST_FLOWS:

@@ -16,7 +16,7 @@ def likely_schemes(ode: Problem, points: Tensor) -> list[Problem]:
     """For trajectories from about these `(n, d)` points, the safest first."""
     if ode.method != "auto":
         return [ode.by(ode.method, points)]
-    if (steps := explicit_steps(ode, points)) < _MILD:
+    if ode.section or (steps := explicit_steps(ode, points)) < _MILD:
         return [ode.by("explicit", points)]
     stiff = ode.by("implicit", points)
     if points.shape[1] > SMALL_JACOBIAN:

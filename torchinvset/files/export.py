@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +16,15 @@ from .atomic import replacing
 SUFFIXES = (".npz", ".csv", ".mat")
 
 
-def write_csv(path: Path, points: np.ndarray, **extra: np.ndarray) -> None:
+def write_csv(
+    path: Path, axes: Sequence[str] | None, points: np.ndarray, **extra: np.ndarray
+) -> None:
     """A header, then each point's coordinates and `extra` columns, with every digit kept."""
-    names = [f"x{axis}" for axis in range(points.shape[1])] + list(extra)
+    names = [*(axes or (f"x{axis}" for axis in range(points.shape[1]))), *extra]
+    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(names)
     with replacing(path) as stream:
-        table = np.column_stack([points, *extra.values()])
-        np.savetxt(stream, table, "%.17g", ",", header=",".join(names), comments="")
+        stream.write(header.getvalue().encode())
+        np.savetxt(stream, np.column_stack([points, *extra.values()]), "%.17g", ",")
 
 
 def write_mat(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:

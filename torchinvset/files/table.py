@@ -6,6 +6,7 @@ import codecs
 import csv
 import re
 from collections import Counter
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,9 +33,14 @@ class _Row(NamedTuple):
     fields: list[str]
 
 
-def read_table(path: Path, dim: int) -> np.ndarray:
-    """The `(n, dim)` points. Whatever could be read in two ways is refused, by line."""
+def read_table(path: Path, dim: int, axes: tuple[str, ...] | None = None) -> np.ndarray:
+    """The `(n, dim)` points. Whatever could be read in two ways is refused, by line.
+
+    Columns that the header calls as the `axes` are called may come in any order.
+    """
     text = _decode(path.read_bytes()).translate(_TYPOGRAPHY)
+    # A name may hold what starts a comment or looks like a number, so it is replaced beforehand.
+    text = _with_plain_names(text, axes) if axes else text
     stripped = (_COMMENT.sub(r"\1", line).strip(" ") for line in text.splitlines())
     lines = [(number, line) for number, line in enumerate(stripped, 1) if line.strip(',;|"\t ')]
     if not lines:
@@ -62,6 +68,17 @@ def read_table(path: Path, dim: int) -> np.ndarray:
     rows = [_Row(row.line, [row.fields[column] for column in columns]) for row in rows]
     _check_decimal_commas(path, rows)
     return np.array([[_number(path, row.line, field) for field in row.fields] for row in rows])
+
+
+def _with_plain_names(text: str, axes: tuple[str, ...]) -> str:
+    """If one of the first lines has all these names, they become x0, x1, …."""
+    lines = text.split("\n", _SAMPLE)
+    plain = {name.translate(_TYPOGRAPHY).strip(): f"x{axis}" for axis, name in enumerate(axes)}
+    for (number, line), separator in product(enumerate(lines[:_SAMPLE]), ",;\t| "):
+        if plain.keys() <= set(fields := _split(line.strip("\r").replace("\r", " "), separator)):
+            lines[number] = separator.join(plain.get(field, field) for field in fields)
+            return "\n".join(lines)
+    return text
 
 
 def _decode(data: bytes) -> str:

@@ -234,6 +234,16 @@ class _NoEscapes(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name in ("numpy", "tolist", "__array__", "__dlpack__") and self._recorder.depends(args):
             raise Untraceable("it computes outside torch, as in NumPy")
+        if name == "cdist" and (*args[2:], (kwargs or {}).get("p", 2))[0] == 2:
+            return (args[0][..., :, None, :] - args[1][..., None, :, :]).norm(dim=-1)
+        if (
+            name in ("min", "max")
+            and self._recorder.depends(args[0])
+            and len(tensors_in(args)) == 1
+        ):
+            extreme = getattr(args[0], f"a{name}")(*args[1:], **(kwargs or {}))
+            along = len(args) > 1 or kwargs  # then it also gives places, which no trace has
+            return getattr(torch.return_types, name)([extreme, None]) if along else extreme
         return func(*args, **(kwargs or {}))
 
 

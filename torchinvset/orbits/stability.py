@@ -10,6 +10,7 @@ from ..dynamics.inner import InnerMap
 from .newton import polish
 
 STRIDE = 0.01  # along a neutral direction: an isolated orbit pulls such a guess back
+BLUR = 1e-3  # a degenerate cycle is located only to about this
 
 
 def multipliers(f: InnerMap, cycles: Tensor) -> Tensor:
@@ -38,17 +39,41 @@ def on_continuum(f: InnerMap, cycles: Tensor) -> Tensor:
     along *= STRIDE / along.norm(dim=2).amax(1)[:, None, None]
     spread = cycles.new_zeros(len(cycles), dtype=torch.bool)
     for sign in (1, -1):
-        moved, closed = polish(f, confine(cycles + sign * along, f.periodic))
-        spread |= closed & (wrap(moved - cycles, f.periodic).norm(dim=2).amax(1) > STRIDE / 2)
+        moved, closed = polish(f, guesses := confine(cycles + sign * along, f.periodic))
+        away, slid = (wrap(moved - x, f.periodic).norm(dim=2).amax(1) for x in (cycles, guesses))
+        spread |= closed & (away > STRIDE / 2) & (slid < STRIDE / 2)
     return spread
 
 
+def degenerate(f: InnerMap, cycles: Tensor) -> Tensor:
+    """Whether each cycle has a multiplier of 1, as far as the map's precision can tell."""
+    near = ((multipliers(f, cycles) - 1).abs() < BLUR).any(1)
+    if near.any():  # a double multiplier has only half the digits of the least singular value
+        eye = torch.eye(f.dim, dtype=cycles.dtype, device=cycles.device)
+        least = torch.linalg.svdvals(_product(_accurate_jacobians(f, cycles[near])) - eye)[:, -1]
+        near[near.clone()] = least < 100 * max(f.noise**0.5, f.accuracy)
+    return near
+
+
 def _accurate_jacobians(f: InnerMap, points: Tensor) -> Tensor:
-    """Central differences, where the map is defined on both sides."""
-    steps = f.noise ** (1 / 3) / 4 * torch.eye(f.dim, dtype=points.dtype, device=points.device)
-    ahead, behind = (f(wrap(points[..., None, :] + way * steps, f.periodic)) for way in (1, -1))
-    central = wrap(ahead - behind, f.periodic).mT / (2 * steps[0, 0])
-    return central.where(central.isfinite(), f.jacobians(points))
+    """Exact, or by differences of second order: inward, unless that side has a jump or an end."""
+    if f.exact:
+        return f.jacobians(points)
+    inward = -torch.full_like(points, f.noise ** (1 / 3) / 4).copysign(points)
+    here, sides = f(points)[..., None, :], []
+    for steps in inward, -inward:
+        near, far = (
+            wrap(
+                f(wrap(points[..., None, :] + k * steps.diag_embed(), f.periodic)) - here,
+                f.periodic,
+            )
+            for k in (1, 2)
+        )
+        bends = (far - 2 * near).norm(dim=-1, keepdim=True).nan_to_num(torch.inf)
+        sides.append(((4 * near - far) / (2 * steps[..., None]), bends))
+    (inner, bend), (outer, other) = sides
+    best = inner.where(bend <= 100 * (other + f.noise), outer).mT
+    return best.where(best.isfinite(), f.jacobians(points))
 
 
 def _product(matrices: Tensor) -> Tensor:

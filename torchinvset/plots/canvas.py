@@ -40,8 +40,9 @@ def framed(ax: Any, box: Box, shown: Sequence[int]) -> Any:
     for letter, axis in zip("xyz", shown, strict=False):
         low, high = box.bounds[axis]
         margin = 0 if axis in box.periodic else _MARGIN * (high - low)
-        name = "xyz"[axis] if box.dim <= 3 else f"x{axis}"
-        ax.set(**{f"{letter}label": name, f"{letter}lim": (low - margin, high + margin)})
+        name = box.names[axis] if box.names else "xyz"[axis] if box.dim <= 3 else f"x{axis}"
+        getattr(ax, f"set_{letter}label")(name, parse_math=False)
+        ax.set(**{f"{letter}lim": (low - margin, high + margin)})
     if len(shown) == 1:
         ax.set(yticks=[], ylim=(-1, 1))
     return ax

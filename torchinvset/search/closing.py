@@ -11,15 +11,13 @@ from ..box import wrap
 from ..neighbors.nets import thin
 from ..orbits.newton import cycles
 from ..orbits.paths import simulated
-from ..orbits.stability import STRIDE, multipliers, on_continuum
+from ..orbits.stability import BLUR, STRIDE, degenerate, multipliers, on_continuum
 from . import growth
 from .outline import Outline
 from .scouts import missed_pieces
 from .stages import seed
 from .state import Search
 from .tuning import AT_ONCE, OUTLINE
-
-_DEGENERATE = 1e-3  # a multiplier this near 1 blurs its point, to about this distance
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,10 @@ def closed_orbits(search: Search, period: int) -> Cycles:
         found, isolated = _distinct(search, torch.cat([found, cycles(f, _guesses(search, period))]))
         quiet = quiet + 1 if int(isolated.sum()) <= before else 0
         size *= 3
+    for axis in f.periodic:  # of the two faces, the lower stands for both
+        found[..., axis] = found[..., axis].masked_fill(
+            found[..., axis].abs() > 1 - f.tolerance, -1
+        )
     order = torch.arange(len(found), device=found.device)
     for axis in reversed(range(f.dim)):
         order = order[found[order, 0, axis].argsort(stable=True)]
@@ -83,12 +85,12 @@ def _distinct(search: Search, found: Tensor) -> tuple[Tensor, Tensor]:
     found = found[(turns // period)[:, None], (turns[:, None] + times) % period]
     if not len(found):
         return found, times[:0] > 0
-    blurred = ((multipliers(f, found) - 1).abs() < _DEGENERATE).any(1)
+    blurred = degenerate(f, found)
     sharp, blurred = found[~blurred], found[blurred]
     if len(blurred):
         defects = wrap(f(blurred) - blurred.roll(-1, 1), f.periodic).abs().flatten(1).amax(1)
         blurred = blurred[defects.argsort(stable=True)]
-        blurred = blurred[thin(blurred[:, 0], _DEGENERATE, neighbors, in_order=True)]
+        blurred = blurred[thin(blurred[:, 0], BLUR, neighbors, in_order=True)]
         spread = on_continuum(f, blurred)
         sharp, blurred = torch.cat([sharp, blurred[~spread]]), blurred[spread]
         blurred = blurred[thin(blurred[:, 0], 2 * STRIDE, neighbors)]
@@ -100,12 +102,7 @@ def _least_periods(search: Search, found: Tensor) -> Tensor:
     period = found.shape[1]
     periods = torch.full((len(found),), period, device=found.device)
     apart = wrap(found - found[:, :1], search.f.periodic).norm(dim=2)
-    closed = (
-        (multipliers(search.f, found) - 1).abs().amin(1) < _DEGENERATE
-        if len(found)
-        else periods > 0
-    )
-    same = torch.where(closed, _DEGENERATE, _same(search))
+    same = torch.where(degenerate(search.f, found), BLUR, _same(search)) if len(found) else 0.0
     for divisor in range(period - 1, 0, -1):
         if period % divisor == 0:
             periods[apart[:, divisor] < same] = divisor
@@ -113,5 +110,5 @@ def _least_periods(search: Search, found: Tensor) -> Tensor:
 
 
 def _same(search: Search) -> float:
-    """Points closer than this are one."""
-    return max(1e-9, 300 * search.f.noise)
+    """Points closer than this are one. A nearly degenerate cycle is located only so well."""
+    return max(1e-9, 300 * search.f.noise, search.f.noise**0.5 / 10)

@@ -18,8 +18,9 @@ from ..orbits.krylov import leading_multipliers
 from ..orbits.newton import Newton, closed_at_return, cycles
 from ..orbits.paths import Paths
 from .finds import Find, Finds, Missing, Sources, shifted_ends, stay_between
+from .rates import efolding_of_twins
 from .state import Search
-from .tuning import AT_ONCE, SHORT, SLOWEST
+from .tuning import AT_ONCE, FEW, SHORT, SLOWEST
 
 
 def fixed_points(search: Search, starts: Tensor, radius: float) -> Finds:
@@ -37,7 +38,17 @@ def fixed_points(search: Search, starts: Tensor, radius: float) -> Finds:
         points = points[pool.novel(points, radius)]
     points = cycles(f, points[:, None])
     paths = Paths.of(points[pool.novel(points[:, 0], radius)].repeat(1, 2, 1))
-    yield _as_stretches(search, paths, paths.first, paths.values.new_ones(len(paths)))
+    find = _as_stretches(search, paths, paths.first, paths.values.new_ones(len(paths)))
+    parting = find.stretches.efolding[:, 0]
+    if not f.continuous and (stable := (parting == 0) & ~find.stretches.neutral).any():
+        parting[stable] = _efolding_at_kinks(search, paths.heads[stable])
+    yield find
+
+
+def _efolding_at_kinks(search: Search, points: Tensor) -> Tensor:
+    """Where a map has a kink, its Jacobian on one side may contract though orbits leave."""
+    resting = points.repeat_interleave(FEW, 0)[:, None].expand(-1, search.several(FEW * SHORT), -1)
+    return efolding_of_twins(search, Paths.of(resting)).view(-1, FEW).amax(1)
 
 
 def _too_repelling(f: InnerMap, points: Tensor) -> Finds:

@@ -28,7 +28,7 @@ from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, OVERSH
 class Outline:
     def __init__(self, search: Search) -> None:
         self._search, self._f = search, search.f
-        self._strided = Strided(search.f, _stride(search.f))
+        self._strided = Strided(search.f, stride_of(search.f))
         self._budget = min(max(CELLS, 4 * search.n << search.f.dim), 32 * CELLS)
         self._graphs: list[cells.CellGraph] = []
         if search.f.dim <= COVERED_DIMS:
@@ -139,7 +139,7 @@ def scattered(search: Search, count: int) -> Tensor:
     return confine(points.where(kinds[:, None] == 0, middles + scales * points), f.periodic)
 
 
-def _stride(f: InnerMap) -> int:
+def stride_of(f: InnerMap) -> int:
     """The steps in which a typical point moves by several cells of a coarse covering."""
     motion = wrap(f(f.samples) - f.samples, f.periodic).norm(dim=1).nan_to_num(math.inf).median()
     return int((5 * FIRST_RESOLUTION / motion).clamp(1, SHORT // 2))

@@ -18,7 +18,7 @@ from . import branching, cycles, settling
 from .edges import edge_orbits
 from .finds import Finds
 from .joining import joined
-from .outline import Outline, scattered
+from .outline import Outline, scattered, stride_of
 from .pool import Pool
 from .state import Search
 from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, STARTS
@@ -50,6 +50,13 @@ def near_hints(search: Search, points: Tensor) -> Finds:
     points = confine(search.random.some(points, max(CELLS, search.n)), search.f.periodic)
     links = Links(Strided(search.f), points, 0.0, search.neighbors)
     for scout in _from_cloud, _cycles, _long_roots, connections:
+        yield from scout(search, links)
+
+
+def roots_near(search: Search, points: Tensor, slack: float) -> Finds:
+    """Just the orbits that need no other, near the centres of cells of this width."""
+    links = Links(Strided(search.f, stride_of(search.f)), points, slack, search.neighbors)
+    for scout in _from_cloud, _cycles, _long_roots:
         yield from scout(search, links)
 
 

@@ -1,0 +1,130 @@
+"""From a system and the user's options to the map that a job works with."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..box import Box, Frame
+from .adopt import adopt
+from .flow import Flow
+from .inner import InnerMap, samples_of
+from .level import Level
+from .placement import placed
+from .timestep import natural_step
+from .wrapping import with_its_wraps
+
+RowFunction = Callable[[Tensor], Any]
+
+
+class Model(NamedTuple):
+    f: InnerMap
+    #: What was chosen on the user's behalf.
+    settings: dict[str, Any]
+    level: Level | None
+
+
+def model(
+    f: Any,
+    box: Box,
+    device: torch.device,
+    dtype: torch.dtype = torch.float64,
+    *,
+    avoid: RowFunction | None = None,
+    constraint: RowFunction | None = None,
+    find_wraps: bool = False,
+) -> Model:
+    """With `find_wraps`, the axes that the map wraps by itself become periodic."""
+    frame, host = Frame(box, device, dtype), Frame(box, torch.device("cpu"), dtype)
+    f, frame.always = with_step(f, host)
+    settings = {"T": f.T} if isinstance(f, Flow) else {}
+    points, level = host.to_user(samples_of(host)), None
+    barriers: list[Callable[[Tensor], Tensor]] = []
+    if avoid is not None:
+        frame.avoid_between = _avoided(avoid, host, points)
+        barriers.append(frame.avoid_between)
+    if constraint is not None:
+        wide = Frame(box, host.device, torch.float64)
+        level = Level(_values(constraint, points.double()), wide, samples_of(wide))
+        level.check_conserved(free := InnerMap(f, host))
+        f = level.attracting(free, adopt(f, points)[0])
+        barriers.append(level.stuck)
+    if barriers:
+        frame.avoid = lambda inner: torch.stack([each(inner) for each in barriers]).any(0)
+    inner = InnerMap(f, frame)
+    if barriers and inner.integrates and "not compiled" in inner.path:
+        warnings.warn(
+            f"with avoid= or constraint=, this flow runs many times slower, on {inner.path}. "
+            "Write those functions and the field in torch",
+            stacklevel=3,
+        )
+    if find_wraps and (wider := with_its_wraps(inner)) != box:
+        return model(f, wider, device, dtype, avoid=avoid)
+    return Model(inner, settings, level)
+
+
+def with_step(f: Any, frame: Frame) -> tuple[Any, bool]:
+    """The system, with a T if it is a flow that lacks one; and whether it was."""
+    if isinstance(f, Flow) and f.T is None:
+        return f._with_step(natural_step(f, frame.on("cpu"))), True
+    return f, False
+
+
+def _avoided(avoid: RowFunction, frame: Frame, points: Tensor) -> Callable[[Tensor], Tensor]:
+    """A test of inner points."""
+    test, found = _on_rows("avoid", avoid, points)
+    if found.dtype not in (torch.bool, torch.uint8) or found.shape != points.shape[:1]:
+        raise ValueError(
+            f"avoid must return one boolean for each point, as `(x - centre).norm(dim=-1) < r` "
+            f"does, not {found.dtype} of shape {tuple(found.shape)} for {len(points)} points"
+        )
+
+    def avoided(inner: Tensor) -> Tensor:
+        return test(torch.addcmul(frame.center.to(inner), inner, frame.radius.to(inner))).bool()
+
+    return avoided
+
+
+def _values(constraint: RowFunction, points: Tensor) -> Callable[[Tensor], Tensor]:
+    values, found = _on_rows("constraint", constraint, points)
+    count, dim = points.shape
+    if not found.is_floating_point() or found.shape[:1] != (count,) or found.numel() >= count * dim:
+        raise ValueError(
+            f"constraint must return (n,) or (n, k) numbers with k below the {dim} axes, such as "
+            f"`energy(x) - 0.25`, not {found.dtype} of shape {tuple(found.shape)} for n = {count}"
+        )
+    return lambda rows: values(rows).reshape(len(rows), found.numel() // count).to(rows)
+
+
+def _on_rows(name: str, function: Any, points: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """The function for tensors, though it be written for float32 or NumPy; and its values here."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of (n, d) points, not {function!r}")
+    failure: Exception | None = None
+    forms: list[Callable[[Tensor], Any]] = [
+        lambda x: x.to(points.dtype, copy=True),
+        lambda x: x.float(),
+        lambda x: x.detach().cpu().numpy().copy(),
+    ]
+    for form in forms:
+
+        def on_tensors(rows: Tensor, form: Callable[[Tensor], Any] = form) -> Tensor:
+            found = (placed(function, rows) if rows.is_cuda else function)(form(rows))
+            found = found if isinstance(found, Tensor) else torch.from_numpy(np.array(found))
+            return found.to(rows.device)
+
+        try:
+            with torch.no_grad():
+                return on_tensors, on_tensors(points)
+        except Exception as error:
+            failure = failure or error
+    raise ValueError(
+        f"{name} failed on a {tuple(points.shape)} batch of points from the box, with "
+        f"{type(failure).__name__}: {failure}. It must take all the rows at once: write x[:, 0] "
+        "for an axis, and give sums and norms dim=-1"
+    ) from failure

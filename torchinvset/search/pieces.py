@@ -1,0 +1,92 @@
+"""The recurrent orbits in the pieces of a cell graph, and the pieces that hold unrelated ones."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cells import graph as cells
+from ..cells.lookup import CellLookup
+from ..cells.recurrence import Pieces
+from ..dynamics.flow import Flow
+from ..dynamics.inner import InnerMap
+from ..dynamics.timestep import natural_step
+from ..neighbors import Neighbors
+from ..orbits.stability import BLUR, multipliers
+from . import scouts
+from .growth import admit
+from .state import Search
+from .tuning import CELLS, FEW, FIRST_RESOLUTION, OUTLINE, OVERSHOOT
+
+
+class Roots:
+    """Fixed points, cycles and stationary orbits, sought in every piece by the scouts."""
+
+    def __init__(self, f: InnerMap, graph: cells.CellGraph, pieces: Pieces) -> None:
+        self._f, self._graph, self._pieces = f, graph, pieces
+        self._search = search = Search(_at_own_pace(f), Neighbors("kdtree", f.periodic), OUTLINE, 0)
+        search.pool.resolution = min(graph.width, FIRST_RESOLUTION / FEW)
+        centres, labels = cells.centres(graph.cells, graph.level), torch.from_numpy(pieces.labels)
+        #: Whether each piece holds one.
+        self.found, wanted = np.zeros(pieces.count, bool), labels >= 0
+        for _ in range(FEW // 2):  # a small piece gets few starts while larger ones are wanted too
+            before, some = self.found.sum(), search.random.some(centres[wanted], CELLS)
+            admit(search, scouts.roots_near(search, some, graph.width))
+            held = _labels(graph, pieces, search.pool.points, f)
+            self.found[held[held >= 0].numpy()] = True
+            wanted &= ~torch.from_numpy(self.found)[labels]
+            if self.found.sum() == before or not wanted.any():
+                break
+
+    def merged(self) -> set[int]:
+        """The pieces that hold a sink or a source and more, or whose orbits finer cells part."""
+        pool, graph = self._search.pool, self._search.graph
+        labels = _labels(self._graph, self._pieces, pool.points, self._f)
+        roots = graph.stretch_of(pool.sites)
+        crowded, merged = _with_several(labels, roots), set[int]()
+        fixed = torch.isin(roots, graph.stretch_of(graph.fixed_points()))
+        if crowded and fixed.any():
+            rates = multipliers(self._search.f, pool.points[fixed, None]).abs().log()
+            alone = (rates.amax(1) < -BLUR) | (rates.amin(1) > BLUR)
+            merged = crowded & set(labels[fixed][alone].tolist())
+        return merged | self._parted(crowded - merged, labels)
+
+    def _parted(self, doubtful: set[int], labels: Tensor) -> set[int]:
+        allowed = torch.from_numpy(np.isin(self._pieces.labels, [*doubtful]))
+        graph = cells.restricted(self._graph, allowed)
+        with suppress(cells.TooManyEdges):
+            for _ in range(FEW // 2):
+                if 0 < len(graph) << self._f.dim <= FEW * CELLS:
+                    graph = cells.refined(self._f, graph, OVERSHOOT * CELLS)
+        if graph.level == self._graph.level or not len(graph):
+            return set()
+        finer = _labels(graph, Pieces(graph), self._search.pool.points, self._f)
+        return _with_several(labels, finer)
+
+
+def _at_own_pace(f: InnerMap) -> InnerMap:
+    """What recurs in a flow does not depend on T, but how well it can be solved does."""
+    if not (f.continuous and (ode := f.ode)) or f.frame.always:
+        return f
+    options = {"tolerance": ode.tolerance, "max_steps": ode.max_steps}
+    flow = Flow(lambda x: ode.velocity(x[:, 0], x), **options)  # type: ignore[arg-type]
+    return InnerMap(flow._with_step(natural_step(flow, f.frame)), f.frame)
+
+
+def _labels(graph: cells.CellGraph, pieces: Pieces, points: Tensor, f: InnerMap) -> Tensor:
+    """The piece of each point, or −1."""
+    recurrent = torch.from_numpy(pieces.labels >= 0)
+    if not recurrent.any() or not len(points):
+        return torch.full((len(points),), -1, device=points.device)
+    cell, inside = CellLookup(graph.cells[recurrent], graph.level, f.periodic).find(points, f.jump)
+    return torch.from_numpy(pieces.labels)[recurrent][cell].where(inside, -1)
+
+
+def _with_several(labels: Tensor, kinds: Tensor) -> set[int]:
+    """The labels that go with more than one kind. −1 is neither."""
+    pairs = torch.stack([labels, kinds], 1)[(labels >= 0) & (kinds >= 0)].unique(dim=0)
+    values, counts = pairs[:, 0].unique(return_counts=True)
+    return set(values[counts > 1].tolist())

@@ -1,9 +1,17 @@
+import os
+
 import matplotlib
 import pytest
 import torch
 from pretend_gpu import pretend_gpu
 
 matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    """The workers share the cores. They are started after this, and inherit it."""
+    for name in "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS":
+        os.environ.setdefault(name, "1")
 
 
 def pytest_runtest_setup(item):

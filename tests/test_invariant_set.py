@@ -219,3 +219,14 @@ def test_a_map_that_varies_faster_than_a_covering_samples_it_is_not_called_empty
         return x + 0.333 + 0.9 * torch.sin(2 * torch.pi * x)
 
     assert len(solve(diffusing, 100, [(1536, 4705)]).points) == 100
+
+
+def test_threads_do_not_change_the_set():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        result = solve(systems.Henon(), 5000)
+    finally:
+        torch.set_num_threads(before)
+    assert result.status == "converged"
+    assert gap(solved("henon").points, result.points) < 1.5 * result.spacing

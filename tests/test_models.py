@@ -74,6 +74,28 @@ def test_morris_lecar_fills_its_stable_cycle():
     assert ((step(result.orbits[:, 0]) - result.orbits[:, 1]) / scale).abs().max() < 1e-7
 
 
+@pytest.mark.parametrize(("slow", "T"), [(0.01, None), (0.001, 5)])
+def test_the_canards_fill_a_relaxation_cycle(slow, T):
+    """FitzHugh and Nagumo's source feeds the inside along a funnel of width e^(-c/slow)."""
+
+    def field(t, y):
+        return [y[0] - y[0] ** 3 / 3 - y[1] + 0.5, slow * (y[0] + 0.7 - 0.8 * y[1])]
+
+    result = solve(tis.Flow.from_scipy(field, T), 300, [(-3, 3), (-2, 3)])
+    assert result.status == "converged"
+    assert gap(uniform(200, 2) * rows(1, 0.6) + rows(0, 0.5), result.points) < 0.2
+
+
+def test_a_level_may_pass_through_a_saddle():
+    f, box = tis.Flow(lambda p: columns(p[:, 1], -p[:, 0].sin())), [(-math.pi, math.pi), (-3, 3)]
+    result = solve(
+        f, 200, tis.Box(box, 0), constraint=lambda p: p[:, 1] ** 2 / 2 - p[:, 0].cos() - 1
+    )
+    angles = torch.linspace(-3, 3, 99)
+    for side in 1, -1:
+        assert gap(columns(angles, 2 * side * (angles / 2).cos()), result.points) < 0.07
+
+
 def test_morris_lecar_has_a_repelling_cycle_between_two_attractors():
     graph = tis.morse_graph(NEURON, NEURON_BOX, 11)
     assert (len(graph.sets), graph.edges, graph.status) == (3, [(2, 0), (2, 1)], "converged")
@@ -96,6 +118,16 @@ def test_the_lorenz_section_has_the_orbit_ab():
     ab = found.periods == 2
     assert f.return_time(found.points[ab]).sum().item() == pytest.approx(1.5586522107, abs=1e-7)
     assert found.multipliers[ab, 0].real.tolist() == pytest.approx([4.71294727] * 2, abs=1e-6)
+
+
+def test_a_section_far_narrower_than_its_flow_has_the_rossler_cycles():
+    def rossler(t, u):
+        return -u[1] - u[2], u[0] + 0.2 * u[1], 0.2 + u[2] * (u[0] - 5.7)
+
+    f = tis.PoincareMap(tis.Flow.from_scipy(rossler), 1, 0.0, direction=-1)
+    found = tis.periodic_points(f, [(-12, -1), (0, 0.1)], 3)
+    assert sorted(found.periods.tolist()) == [1] + [3] * 6
+    assert f.return_time(found.points[found.periods == 1]).item() == pytest.approx(5.881, abs=1e-3)
 
 
 def test_both_equilibria_in_the_lorenz_section_feed_its_attractor():
@@ -214,7 +246,7 @@ def test_the_lorenz_saddle_is_what_remains_without_the_sinks():
 
 
 @pytest.mark.parametrize(
-    "avoid", [lambda x: x[:, 0] > 0.9, lambda x: np.greater(x, 0.9).any(axis=1)]
+    "avoid", [lambda x: x[:, 0] > 0.9, lambda x: (x.astype(float) > 0.9).any(axis=1)]
 )
 def test_avoiding_a_sink_leaves_its_source(avoid):
     f = systems.Connecting1D()
@@ -234,7 +266,10 @@ def test_a_flow_with_no_step_may_not_cross_what_it_avoids(device):
         avoid=lambda x: (x[:, 0] > 0.8) & (x[:, 1].abs() < 0.1),
         device=device,
     )
-    assert (result.status, result.points.abs().max()) == ("finite", pytest.approx(0, abs=1e-6))
+    assert (result.status, result.points.abs().max().item()) == (
+        "finite",
+        pytest.approx(0, abs=1e-6),
+    )
 
 
 def test_henon_heiles_has_a_saddle_on_its_level_with_the_three_exit_orbits():
@@ -284,13 +319,13 @@ def test_slight_damping_is_no_conserved_energy():
 )
 def test_names_reach_plots_and_files_and_come_back(names):
     f = systems.Henon()
-    result = solve(f, 20, box := tis.Box(f.box, names=names))
+    result = solve(f, 20, tis.Box(f.box, names=names))
     (ax := result.plot()).figure.savefig("set.png")
     assert (ax.get_xlabel(), ax.get_ylabel()) == names
     result.save("set.npz")
     result.save("set.csv")
     assert tis.load("set.npz").box.names == names
-    assert torch.equal(starting_points("set.csv", box), result.points)
+    assert torch.equal(starting_points("set.csv", 2, names), result.points)
 
 
 def test_a_systems_own_box_serves():

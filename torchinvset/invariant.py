@@ -179,7 +179,7 @@ def _run(
     hints: Tensor | None = None,
 ) -> Result:
     began, warm, device = time.perf_counter(), hints is not None, chosen_device(f, job.device)
-    given = hints if start is None else starting_points(start, job.box)
+    given = hints if start is None else starting_points(start, job.box.dim, job.box.names)
     inner, chosen, level = model(
         f, job.box, device, job.dtype, avoid=job.avoid, constraint=job.constraint
     )

@@ -132,7 +132,9 @@ def _minimized(f: Map, box: Box, options: Namespace) -> Result:
         origin = {"init": options.init or "random", "seed": options.seed}
     else:
         _refuse(options, ("n", "init"), "conflicts with --start, which is the whole cloud")
-        cloud = PointCloud(starting_points(options.start, box).to(device, dtype), box=box)
+        cloud = PointCloud(
+            starting_points(options.start, box.dim, box.names).to(device, dtype), box=box
+        )
         origin = {"start": options.start}
     potential = None
     if options.lennard_jones is None:
@@ -149,7 +151,9 @@ def _minimized(f: Map, box: Box, options: Namespace) -> Result:
 def _on_cells(compute: Any, options: Namespace) -> tuple[Any, torch.Tensor | None]:
     f, box = load_system(options)
     check_outputs(options, box)
-    overlay = None if options.overlay is None else starting_points(options.overlay, box)
+    overlay = None
+    if options.overlay is not None:
+        overlay = starting_points(options.overlay, box.dim, box.names)
     settings = _given(options, "max_cells", "device") | load_functions(options, "avoid")
     return compute(f, box, options.levels, **settings), overlay
 

@@ -18,6 +18,7 @@ from .flow import Flow
 from .inner import InnerMap
 
 _DIFFERENCE = 1e-4  # the step of a gradient, which only has to point the right way
+_FLAT = 1e-3  # a slope below which the pull fades, so that a saddle on the level stays smooth
 _PULL = 2.0  # e-foldings of the distance from the level in one step of a flow
 _STEPS = 40  # that take a point of the box to the level
 
@@ -80,13 +81,14 @@ class Level:
 
     def _offsets(self, points: Tensor) -> Tensor:
         values, slopes = self._linearized(points)
-        eye = torch.eye(values.shape[1], dtype=points.dtype, device=points.device)
-        ridge = values.square().sum(1)[:, None, None] + _DIFFERENCE**4
+        eye = torch.eye(values.shape[1], dtype=values.dtype, device=points.device)
+        ridge = values.square().sum(1)[:, None, None] + _FLAT**2
         steps = times(slopes.mT, times(inverses(slopes @ slopes.mT + ridge * eye), values))
-        return steps * self._frame.radius.to(points)
+        return (steps * self._frame.radius.to(steps)).to(points)
 
     def _linearized(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The scaled `(n, k)` values, and their `(n, k, d)` slopes along the inner axes."""
+        points = points.double()
         dim, steps = points.shape[1], torch.diag(_DIFFERENCE * self._frame.radius).to(points)
         probes = points[:, None] + torch.cat([steps[:1] * 0, steps, -steps])
         values = self._constraint(probes.flatten(0, 1)) * self._scales.to(points)

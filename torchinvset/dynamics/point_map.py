@@ -26,6 +26,13 @@ class _Point(np.ndarray):
         return float(self.item())
 
 
+class _Shared(dict[int, str]):
+    """A job works on a copy of a module. What it learns is kept, so that it warns just once."""
+
+    def __deepcopy__(self, memory: Any) -> _Shared:
+        return self
+
+
 class _Pointwise(nn.Module):
     """Runs the function on symbols, which stand for whole batches, or else point by point."""
 
@@ -37,7 +44,7 @@ class _Pointwise(nn.Module):
             raise TypeError(f"args must be a tuple, such as ({args!r},)")
         self.function, self.args = function, tuple(args)
         #: For each number of axes: why the function cannot take symbols, or "" if it can.
-        self._obstacles: dict[int, str] = {}
+        self._obstacles = _Shared()
 
     def extra_repr(self) -> str:
         name = getattr(self.function, "__qualname__", type(self.function).__name__)

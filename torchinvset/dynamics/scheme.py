@@ -226,7 +226,9 @@ class _Trial(NamedTuple):
 def _explicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
     after, errors, euler, stages = explicit.runge_kutta(problem.velocity, state.x, t, h)
     errors = [_lasting(problem, state, h, size, error) for error in errors]
-    error = explicit.error_ratio(errors, _allowed(problem, state, after))
+    # A section may be far narrower than the way round to it, and many steps add to its error.
+    sizes = _sizes(state, after) / _RETURN if problem.section else None
+    error = explicit.error_ratio(errors, _allowed(problem, state, after, sizes))
     # On a slow manifold even an unstable step has no error, but its Jacobian is nonsense.
     # One rate of the power method can be far too high, so the lesser of two is taken.
     fastest, rate = _power_step(problem, state, t, h, euler)
@@ -240,8 +242,7 @@ def _explicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor
 def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
     after, estimate, stages = _extrapolated(problem, state, t, h)
     # A concentration falls by powers of ten after a spike, and needs its own digits there.
-    sizes = state.x.abs().maximum(after.abs()) + _PROBE * state.travelled
-    allowed = _allowed(problem, state, after, sizes)
+    allowed = _allowed(problem, state, after, _sizes(state, after))
     estimate = _lasting(problem, state, h, size, estimate)
     error = squared_length((estimate / allowed).double()).sqrt().nan_to_num(torch.inf)
     return _Trial(
@@ -261,6 +262,10 @@ def _extrapolated(
         resolvent = implicit.own_resolvent(problem.velocity, state.x, t, probes)
     counts = implicit.substeps(problem.tolerance)
     return implicit.extrapolated(problem.velocity, resolvent, counts, state.x, t, h)
+
+
+def _sizes(state: State, after: Tensor) -> Tensor:
+    return state.x.abs().maximum(after.abs()) + _PROBE * state.travelled
 
 
 def _travelled(state: State, after: Tensor) -> Tensor:

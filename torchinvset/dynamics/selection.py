@@ -68,7 +68,7 @@ class Engines:
     def rough(self, exact: Choice) -> Choice:
         """For the Jacobians of Newton's method, which need few digits, if that saves much."""
         ode, choices = exact.engine.ode, [exact]
-        if ode and ode.tolerance < _ROUGH:
+        if ode and ode.tolerance < _ROUGH and not ode.section:  # it could take another crossing
             loose = replace(ode, tolerance=_ROUGH)
             other = "semilinear" if ode.linear else ode.method
             with suppress(TooStiff):

@@ -11,18 +11,17 @@ import numpy as np
 from torch import Tensor
 
 from ..base.checks import point_rows
-from ..box import Box
 from .table import read_table
 
 
-def starting_points(start: Any, box: Box) -> Tensor:
+def starting_points(start: Any, dim: int, names: tuple[str, ...] | None = None) -> Tensor:
     if isinstance(start, str | os.PathLike):
         path = Path(start).expanduser()
-        return point_rows(str(path), _read(path, box), box.dim)
-    return point_rows("start", start, box.dim)
+        return point_rows(str(path), _read(path, dim, names), dim)
+    return point_rows("start", start, dim)
 
 
-def _read(path: Path, box: Box) -> np.ndarray:
+def _read(path: Path, dim: int, names: tuple[str, ...] | None) -> np.ndarray:
     if not path.is_file():
         raise FileNotFoundError(f"the start file {path} does not exist")
     with path.open("rb") as stream:
@@ -43,4 +42,4 @@ def _read(path: Path, box: Box) -> np.ndarray:
             ) from None
         except (zipfile.BadZipFile, EOFError, OSError, ValueError, NotImplementedError) as error:
             raise ValueError(f"{path} is damaged or not plain numbers ({error})") from None
-    return read_table(path, box.dim, box.names)
+    return read_table(path, dim, names)

@@ -14,7 +14,7 @@ from .tuning import COVERED_DIMS, FEW
 def message(search: Search, found: Harvest) -> str:
     parts = [_outcome(search, found)]
     if search.findings.sources:
-        parts.append("Witnesses that come from a stiff source hold only when run backward")
+        parts.append("Witnesses that come from a source may hold only when run backward")
     if (dimension := _unresolved_dimension(search, found)) >= 2.5:
         parts.append(
             f"The set is too thick for {len(found.points):,} points to resolve: its dimension "

@@ -1,7 +1,8 @@
-"""The region that a very stiff source feeds, which only runs backward in time can follow.
+"""The region that a source feeds, where only runs backward in time can follow it.
 
 Van der Pol's origin repels by a factor of e^(μT) in one step, so forward every orbit leaves along
-one line. Backward, the source attracts all the inside of the limit cycle.
+one line. Backward, the source attracts all the inside of the limit cycle. A mild source
+is no easier if its orbits must follow a repelling slow manifold, as canards do.
 """
 
 from __future__ import annotations
@@ -12,28 +13,45 @@ import torch
 from torch import Tensor
 
 from ..box import confine
+from ..orbits import equilibria
 from ..orbits.graph import Stretches
 from ..orbits.paths import Paths, lifetimes, simulated
-from .finds import Find, Finds
+from .finds import Find, Finds, Sources
 from .state import Search
-from .tuning import FIRST_RESOLUTION
+from .tuning import FIRST_RESOLUTION, SLOWEST
+
+
+def fed_by_sources(search: Search, starts: Tensor) -> Finds:
+    """If any of these gaps comes from a source, the search rewinds from now on."""
+    points = search.graph.at(search.graph.fixed_points())
+    if len(points) and len(starts):
+        rates = torch.linalg.eigvals(equilibria.jacobians(search.f, points)).real
+        if len(points := points[rates.amin(1) > 1 / SLOWEST]):
+            starts = starts[_lasting(search, starts)]
+            if len(starts) and len(starts := starts[_from_a_source(search, starts, points)]):
+                yield Sources(points)
+                yield from rewound(search, starts)
 
 
 def rewound(search: Search, starts: Tensor) -> Finds:
     """The starts that come from a source and stay, each with the past that its witness needs."""
     f, graph, margin = search.f, search.graph, search.graph.margin
     starts = starts[search.pool.novel(starts)]
-    starts = starts[_from_a_source(search, starts)]
-    patience = torch.full_like(starts[:, 0], search.findings.patience, dtype=torch.long)
-    pasts = simulated(f.backward, starts[lifetimes(f, starts, patience)[1] == patience], margin)[0]
+    starts = starts[_from_a_source(search, starts, starts.new_tensor(search.findings.sources))]
+    pasts = simulated(f.backward, starts[_lasting(search, starts)], margin)[0]
     paths = Paths.of(pasts[pasts.counts > margin].values.view(-1, margin + 1, f.dim).flip(1))
     sites, efolding = (paths.counts - 1) * graph.tick, starts.new_zeros(len(paths), 2)
     yield Find(paths, Stretches.plain(sites, efolding, sites < 0, begin=sites), paths.spans.last)
 
 
-def _from_a_source(search: Search, points: Tensor) -> Tensor:
+def _lasting(search: Search, starts: Tensor) -> Tensor:
+    patience = torch.full_like(starts[:, 0], search.findings.patience, dtype=torch.long)
+    return lifetimes(search.f, starts, patience)[1] == patience
+
+
+def _from_a_source(search: Search, points: Tensor, sources: Tensor) -> Tensor:
     """Run backward for four times as long again and again, since stiff steps can grow with it."""
-    back, sources = search.f.backward, points.new_tensor(search.findings.sources)
+    back = search.f.backward
     rows = torch.arange(len(points), device=points.device)
     found = [rows[:0]]
     for power in range(math.ceil(math.log(search.f.effort.longest, 2))):

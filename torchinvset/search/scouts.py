@@ -20,6 +20,7 @@ from .finds import Finds
 from .joining import joined
 from .outline import Outline, scattered, stride_of
 from .pool import Pool
+from .rewinding import fed_by_sources
 from .state import Search
 from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, STARTS
 
@@ -43,6 +44,9 @@ def missed_pieces(search: Search, outline: Outline, thorough: bool) -> Finds:
     yield from _cycles(search, apart)
     yield from _long_roots(search, apart)
     yield from connections(search, whole)
+    if thorough and outline.exhaustive and search.f.continuous and not search.findings.sources:
+        holes = whole.points[search.pool.vacant(whole.points, search.pool.far + whole.slack)]
+        yield from fed_by_sources(search, search.random.some(holes, STARTS))
 
 
 def near_hints(search: Search, points: Tensor) -> Finds:

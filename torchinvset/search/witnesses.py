@@ -49,7 +49,7 @@ def _made_true(search: Search, walks: Tensor, whole: Tensor) -> tuple[Tensor, Te
     if (costly := f.integrates and f.effort.thrift < 1 / 2) or search.findings.sources:
         errors[_nearly_true(search, walks)] = 0.0
     # Where one step stretches by a million, the integrator's own error is the best to be had.
-    for tolerance in [max(f.tolerance, f.accuracy * costly), f.jump / 2][: 1 + f.continuous]:
+    for tolerance in [max(f.tolerance, f.accuracy * costly), f.jump / 2][: 1 + bool(f.ode)]:
         rows = errors.isinf().nonzero()[:, 0]
         paths, arrived, _ = Newton(tolerance, insist=True).solve(f, Paths.of(walks[rows]))
         # A larger move means that the walk was not nearly true: it left the box between samples.

@@ -145,6 +145,7 @@ def test_tables_read_alike(text, encoding):
         ("x,y\n#DIV/0!,1\n3,4\n", "line 2: '#DIV/0!'"),
         ("nan,1\n3,4\n", "line 1: 'nan'"),
         ("\n", "no numbers"),
+        ("x0,x1\n1.5,\n2.5,\n", "1 columns"),
     ],
 )
 def test_a_doubtful_table_names_the_line(text, message):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 from scipy.special import expit, j0
 from support import columns, gap, solve, solved, uniform
 
@@ -133,18 +134,30 @@ def halving(p):
     [
         (lambda p: [0.5, 0.25][int(p[0] > 2)] * p, "index"),
         (halving, "loops"),
-        (lambda p: j0(p) * p / 2, "TypeError"),
+        (lambda p: abs(p[0] + 1j), "plain number|TypeError"),
     ],
 )
 def test_what_needs_actual_values_still_works_with_a_warning(function, reason):
-    with pytest.warns(UserWarning, match=f"one point at a time.*{reason}"):
+    with pytest.warns(UserWarning, match=f"one point at a time.*({reason})"):
         images = tis.PointMap(function)(points := uniform(20, 1))
     torch.testing.assert_close(images, plainly(function, points).view(20, 1))
 
 
-def test_such_a_map_has_its_set_found():
-    with pytest.warns(UserWarning, match="slower"):
-        result = solve(tis.PointMap(lambda p: j0(p) - 1 + p / 2), 10, [(-1, 1)])
+SPLINE = CubicSpline([-1, 0, 0.5, 1], [-0.4, 0, 0.3, 0.4])
+
+
+@pytest.mark.parametrize(
+    ("function", "warning"),
+    [
+        (lambda p: j0(p) - 1 + p / 2, "not compiled"),
+        (lambda p: np.interp(p[0], [-1, 0, 1], [-0.2, 0, 0.5]), "not compiled"),
+        (lambda p: SPLINE(p[0]), "not compiled"),
+        (lambda p: [0.5, 0.25][int(p[0] > 0)] * p, "one point at a time"),
+    ],
+)
+def test_such_a_map_has_its_set_found(function, warning):
+    with pytest.warns(UserWarning, match=warning):
+        result = solve(tis.PointMap(function), 10, [(-1, 1)])
     assert (result.status, result.points.item()) == ("finite", pytest.approx(0, abs=1e-9))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,7 +34,7 @@ class MorseGraph:
     unconfirmed: list[Covering]
     box: Box
     #: The numbers of the `sets` that are seen to hold several pieces each.
-    merged: list[int] = field(default_factory=list)
+    merged: Sequence[int] = ()
 
     @property
     def status(self) -> Status:
@@ -101,7 +101,7 @@ def morse_graph(
     graph = subdivide(inner, levels, max_cells)
     pieces, box = Pieces(graph), inner.frame.box
     if not pieces.count:
-        return MorseGraph([], [], [], box)
+        return MorseGraph([], [], [], box, [])
     roots = Roots(inner, graph, pieces)
     members, real = pieces.members(), confirmed(inner, graph, pieces, roots.found)
     kept = set(np.flatnonzero(real).tolist())

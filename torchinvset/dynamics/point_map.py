@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ..base.checks import ModelError
+from ..kernels.program import Untraceable
+from ..kernels.tracing import trace
 from ..pointwise.rebinding import rebound
 from ..pointwise.symbols import UNDEFINED, Symbol, Unliftable, on_every_way
 from .numpy_map import NumpyMap
@@ -127,7 +129,17 @@ class _Pointwise(nn.Module):
         sizes = expected.nan_to_num(0, 0, 0).abs()
         same = (found - expected).abs() <= 1e-9 * (sizes + sizes.median(0).values)
         same = same.all(1) | ~(found.isfinite().all(1) | expected.isfinite().all(1))
-        return "" if same.all() else "on a batch it gives other values"
+        if not same.all():
+            return "on a batch it gives other values"
+        try:
+            trace(
+                lambda *given: [self._lifted([*given[1:]], given[0])],
+                [x[:1] for x in (rows, *times)],
+            )
+        except Untraceable as reason:
+            text = f"{self.extra_repr()} is not compiled, which makes a flow many times slower"
+            warnings.warn(f"{text}, since {reason}", stacklevel=2)
+        return ""
 
 
 def _flat(values: Any, dtype: type, dim: int) -> np.ndarray:

@@ -154,7 +154,8 @@ def _coordinates(numeric: list[int], names: list[str], dim: int) -> list[int]:
         if len(axes) == dim and all(labels.count(axis) == 1 for axis in axes):
             named = [labels.index(axis) for axis in axes]
             # Surplus columns beside x, y may be more coordinates, but not beside x0, x1.
-            if set(named) == set(columns) or (axes[0] == "x0" and f"x{dim}" not in labels):
+            sure = axes[0] == "x0" and f"x{dim}" not in labels and set(named) <= set(numeric)
+            if sure or set(named) == set(columns):
                 return named
     return columns
 

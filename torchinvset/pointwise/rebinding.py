@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from .functions import FUNCTIONS
-from .symbols import Symbol, applied
+from .symbols import Symbol, applied, in_numpy
 
 _LIBRARIES = {"numpy", "scipy", "torch", "numba", "torchinvset", *sys.stdlib_module_names}
 _NUMERIC_MODULES = ("math", "numpy", "scipy")
@@ -30,6 +30,14 @@ def rebound(value: Any) -> Any:
     numeric = isinstance(value, np.ufunc | BuiltinFunctionType)
     if (numeric or value is np.where or value is np.clip) and value.__name__ in FUNCTIONS:
         return _Elementwise(value, value.__name__)
+    if isinstance(value, np.ufunc) and value.nout == 1 and value.signature is None:
+        return _Elementwise(value, None)
+    if value is np.interp:
+        return lambda x, *table, **options: _Elementwise(
+            lambda y: np.interp(y, *table, **options), None
+        )(x)
+    if callable(value) and type(value).__module__.startswith("scipy.interpolate"):
+        return _Elementwise(value, None)
     if any(value is blank for blank in _BLANKS):
         return lambda *shape, **options: _roomy(value(*shape, **options))
     if any(value is conversion for conversion in _CONVERSIONS):
@@ -87,7 +95,9 @@ class _Proxy:
 
 
 class _Elementwise(_Proxy):
-    def __init__(self, original: Callable[..., Any], name: str) -> None:
+    """One of FUNCTIONS, or with no name a function that has to stay in NumPy."""
+
+    def __init__(self, original: Callable[..., Any], name: str | None) -> None:
         super().__init__(original)
         self._plain, self._name = original, name
 
@@ -99,7 +109,8 @@ class _Elementwise(_Proxy):
                 bound if given is None else given
                 for given, bound in zip(arguments, (0, -math.inf, math.inf), strict=True)
             )
-        return np.frompyfunc(partial(applied, self._name), len(arguments), 1)(*arguments)
+        each = partial(applied, self._name) if self._name else partial(in_numpy, self._plain)
+        return np.frompyfunc(each, len(arguments), 1)(*arguments)
 
 
 def _is_symbolic(value: Any) -> bool:

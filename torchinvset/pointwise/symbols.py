@@ -83,6 +83,13 @@ def applied(name: str, *operands: Any) -> Any:
     return Symbol(result) if any(isinstance(each, Symbol) for each in operands) else result.item()
 
 
+def in_numpy(function: Callable[..., Any], *operands: Any) -> Symbol:
+    """An elementwise function that has no form for tensors, on whole columns. No trace has it."""
+    like = _way.get().like
+    arrays = (_column(each, like).detach().double().cpu().numpy() for each in operands)
+    return Symbol(torch.from_numpy(np.array(function(*arrays), float)).to(like))
+
+
 def on_every_way(function: Callable[[], Sequence[Any]], like: Tensor) -> Tensor:
     """The `(n, d)` values of a function of symbols, each row by the branches that it takes.
 

@@ -135,6 +135,11 @@ class Frame:
         #: Whether a flow must stay inside at all times, and not only at its samples.
         self.always = False
 
+    @property
+    def restricts(self) -> bool:
+        """Whether a flow's link can lack an image though its integration ends."""
+        return self.avoid is not None or self.always
+
     def on(self, device: torch.device | str) -> Frame:
         moved = Frame(self.box, torch.device(device), self.dtype)
         moved.avoid, moved.avoid_between, moved.always = self.avoid, self.avoid_between, self.always

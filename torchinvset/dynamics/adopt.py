@@ -48,7 +48,7 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
             failure = failure or error
             continue
         _check_output(f, images, samples)
-        single = torch.float32 in (dtype, _as_tensor(images).dtype, samples.dtype)
+        single = torch.float32 in (dtype, as_tensor(images).dtype, samples.dtype)
         adopted = _in_dtype(local, dtype)
         _check_row_by_row(adopted, samples)
         return adopted, torch.float32 if single else torch.float64
@@ -106,12 +106,12 @@ def _private_copy(f: Any, like: Tensor) -> Any:
     return twin if owner is f else getattr(twin, f.__name__)
 
 
-def _as_tensor(images: Tensor | np.ndarray) -> Tensor:
+def as_tensor(images: Tensor | np.ndarray) -> Tensor:
     return images if isinstance(images, Tensor) else torch.from_numpy(np.array(images, order="C"))
 
 
 def _in_dtype(f: Map, dtype: torch.dtype) -> Map:
-    return lambda points: _as_tensor(f(points.to(dtype))).to(points)
+    return lambda points: as_tensor(f(points.to(dtype))).to(points)
 
 
 def _advice(f: Any, samples: Tensor) -> str:
@@ -142,7 +142,7 @@ def _check_output(f: Any, images: Any, samples: Tensor) -> None:
             f"{tuple(samples.shape)}, from a box with {samples.shape[1]} axes. "
             + _advice(f, samples)
         )
-    if _as_tensor(images).is_complex():
+    if as_tensor(images).is_complex():
         raise TypeError("the map returned complex numbers: give real and imaginary parts two axes")
 
 

@@ -59,7 +59,7 @@ class Engine:
             points = self.f(points)
             self.operations += len(links) * size
         images, excursions = frame.to_inner(points.double()), excursions[:, None]
-        if self.ode and len(links):
+        if self.ode and len(links) and frame.restricts:
             images = images.masked_fill(
                 barred(self.ode, frame, links[:, :-1], excursions), torch.nan
             )

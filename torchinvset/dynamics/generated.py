@@ -226,7 +226,7 @@ class _FlowSteps(_Steps):
         if watch and not self._ode.forced:
             peak = peak.maximum(excursion(self.frame, stages)[:, None]).where(accepted, peak)
         lost, stuck = scheme.failures(self._ode, after)
-        if self.frame.avoid or self.frame.always:
+        if self.frame.restricts:
             origin, section = after.origin, self._ode.section
             start = self.frame.to_inner(section.dropped(origin) if section else origin)
             lost = lost | barred(self._ode, self.frame, start, peak)

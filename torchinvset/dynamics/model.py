@@ -6,12 +6,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..box import Box, Frame
-from .adopt import adopt
+from .adopt import adopt, as_tensor
 from .flow import Flow
 from .inner import InnerMap, samples_of
 from .level import Level
@@ -115,8 +114,7 @@ def _on_rows(name: str, function: Any, points: Tensor) -> tuple[Callable[[Tensor
 
         def on_tensors(rows: Tensor, form: Callable[[Tensor], Any] = form) -> Tensor:
             found = (placed(function, rows) if rows.is_cuda else function)(form(rows))
-            found = found if isinstance(found, Tensor) else torch.from_numpy(np.array(found))
-            return found.to(rows.device)
+            return as_tensor(found).to(rows.device)
 
         try:
             with torch.no_grad():

@@ -30,6 +30,7 @@ _ESCAPED = 100.0  # growth past which a trajectory too stiff to finish is taken 
 _STIFF = 16  # attempts held back by stability, after which 100 more are not worth taking
 _DAMPED = 100  # times less accuracy for a fast mode: its error also passes to the slow ones
 _RETURN = 10  # times fewer steps than `max_steps` may pass before a return to a section
+_NARROW = 10  # times less error in a step toward a section
 _PROBE = 1e-5  # of the distance travelled, to measure the field's fastest rate
 _NOISE_FLOOR = 1e-15  # rounding of constants inside a field, which its input does not reveal
 
@@ -227,7 +228,7 @@ def _explicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor
     after, errors, euler, stages = explicit.runge_kutta(problem.velocity, state.x, t, h)
     errors = [_lasting(problem, state, h, size, error) for error in errors]
     # A section may be far narrower than the way round to it, and many steps add to its error.
-    sizes = _sizes(state, after) / _RETURN if problem.section else None
+    sizes = _sizes(state, after) / _NARROW if problem.section else None
     error = explicit.error_ratio(errors, _allowed(problem, state, after, sizes))
     # On a slow manifold even an unstable step has no error, but its Jacobian is nonsense.
     # One rate of the power method can be far too high, so the lesser of two is taken.

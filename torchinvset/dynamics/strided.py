@@ -18,7 +18,7 @@ class Strided:
     def __call__(self, points: Tensor) -> Tensor:
         if self.f.continuous:
             images = self.f(points, points.new_full(points.shape[:-1], self.stride).flatten())
-            if self.frame.avoid or self.frame.always:
+            if self.frame.restricts:
                 return images
             return images.nan_to_num(3.0)  # a blow-up has no edge that is worth looking for
         for _ in range(self.stride):

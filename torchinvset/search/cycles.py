@@ -109,9 +109,8 @@ def _floquet(f: InnerMap, paths: Paths, durations: Tensor) -> tuple[Tensor, Tens
     # The Jacobians' own errors swamp the multipliers that are far below the largest.
     floor, exponents = 1e-6 * sizes.amax(1), sizes.log() / periods[:, None]
     if f.continuous:  # a closed trajectory has a multiplier of 1 along itself, unless it is swamped
-        rows = ((f.velocities(paths.heads).norm(dim=1) > 100 * f.jump) & (floor < 2)).nonzero()[
-            :, 0
-        ]
+        moving = f.velocities(paths.heads).norm(dim=1) > 100 * f.jump
+        rows = (moving & (floor < 2)).nonzero()[:, 0]
         exponents[rows, exponents[rows].abs().argmin(1)] = -math.inf
     exponents[sizes <= floor[:, None]] = -math.inf
     neutral = exponents.abs() < 1 / SLOWEST

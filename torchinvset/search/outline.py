@@ -35,9 +35,8 @@ class Outline:
             with suppress(cells.TooManyEdges):
                 first = cells.first_graph(self._strided, OVERSHOOT * self._budget)
                 self._graphs = self._refinements(first)[-3:]
-        if self._graphs and not len(
-            self._graphs[-1]
-        ):  # the map may vary faster than it was sampled
+        # An empty covering is not trusted, since the map may vary faster than it was sampled.
+        if self._graphs and not len(self._graphs[-1]):
             self._graphs = []
         self._links = self._linked(self._graphs[-1]) if self._graphs else None
 

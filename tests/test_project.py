@@ -15,8 +15,8 @@ from torchinvset.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: A module may import only from those before it.
-LAYERS = """version base status box kernels cloud pointwise dynamics systems neighbors energy
-lennard_jones energies orbits cells search files plots runs analysis results result minimization
+LAYERS = """version base status files box kernels cloud pointwise dynamics systems neighbors energy
+lennard_jones energies orbits cells search plots runs analysis results result minimization
 invariant covering morse periodic steady closed_orbits measure manifolds attraction cli __main__
 __init__""".split()  # noqa: SIM905
 

@@ -7,12 +7,13 @@ from .selection import Choice
 # Measured ratios. They only share out effort, so a factor of 2 does not matter.
 _INTEGRATION = 25  # the time-T map of a small field
 _COSTLY = 200  # an image that takes several microseconds, so that Python's overhead hardly counts
-_OPERATIONS = 250  # of a kernel, in one unit of work
 _TORCH_LOOP = 2000  # one turn of a loop in Python, however few points it carries
 _TORCH_ATTEMPT = 30_000  # and one attempt of an integration there
 _LANES = 6  # a kernel takes as long for one trajectory as for so many
 _LONGEST = 2**23  # the work of the longest simulation: a fraction of a second
 
+#: The operations of a kernel that make one unit of work.
+OPERATIONS_PER_STEP = 250
 #: Orbits in more dimensions are solved without Jacobians.
 DENSE_DIMS = 10
 
@@ -21,7 +22,7 @@ class Effort:
     def __init__(self, dim: int, integrates: bool, compiled: bool, choice: Choice) -> None:
         large, self._integrates = dim > DENSE_DIMS, integrates
         #: The work of an image in a batch; and of a step in time, however few the orbits are.
-        self.step = choice.operations / _OPERATIONS + 0.75 * dim * large
+        self.step = choice.operations / OPERATIONS_PER_STEP + 0.75 * dim * large
         self.step = max(self.step, _INTEGRATION if integrates else 0.5)
         self.turn = _LANES * self.step
         if not compiled:
@@ -46,5 +47,5 @@ class Effort:
     def work(self) -> float:
         images = self.evaluations * self.step
         if self._integrates and self.costly:  # a short or a stiff link costs less or more
-            images = self.operations / _OPERATIONS
+            images = self.operations / OPERATIONS_PER_STEP
         return images + self.turns * self.turn + self.solving

@@ -38,6 +38,10 @@ class Engine:
         """A compiled map from inner points to their images, for other kernels to inline."""
         return None
 
+    def compiling_work(self, job: str) -> float:
+        """What it costs to prepare the method named `job` for a GPU, in operations."""
+        return 0.0
+
     def images(self, links: Tensor, watch: bool = False) -> Tensor:
         """Each link's image, and then its *excursion*: the largest coordinate on the way there.
 

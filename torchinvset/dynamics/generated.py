@@ -37,6 +37,13 @@ class CompiledEngine(Engine):
             self._steps.image, self._blank(self._link), self._link, hot=True
         )
 
+    def compiling_work(self, job: str) -> float:
+        if job == "linearize" and self.linearization:
+            return self.linearization.compiling_work
+        if job == "simulate" and self._simulation:
+            return self._simulation.compiling_work
+        return self._images.compiling_work
+
     def images(self, links: Tensor, watch: bool = False) -> Tensor:
         outputs = torch.empty_like(links)
         # A map's links cost alike and need no state, so they go in long runs.

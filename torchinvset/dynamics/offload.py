@@ -19,6 +19,7 @@ from ..kernels.nvrtc import NoKernel
 from ..kernels.program import Untraceable
 from ..kernels.scan import Spans
 from .adopt import Map
+from .effort import OPERATIONS_PER_STEP
 from .engine import Engine, linked
 from .generated import CompiledEngine
 from .selection import flows_in, same_images, trial_links
@@ -75,17 +76,23 @@ class _TwoSided(Engine):
         super().__init__(host.f, host.ode, host.frame, host.dtype)
         self._host, self._gpu = host, gpu
         self._plain = Engine(host.f, host.ode, host.frame, host.dtype)
-        self._trusted: dict[Callable, Engine | None] = {}
+        #: For each job that has been tried on the GPU: the engine that does it there, if any does.
+        self._trusted: dict[str, Engine | None] = {}
+        self._checks = {
+            "images": self._images_agree,
+            "linearize": self._jacobians_agree,
+            "simulate": self._orbits_agree,
+        }
 
     def images(self, links: Tensor, watch: bool = False) -> Tensor:
-        engine, side = self._side(self._images_agree, len(links), len(links))
+        engine, side = self._side("images", len(links), len(links))
         self._gpu.evaluations += len(links) * (side.type != "cpu")
         return self._counted(engine, engine.images, links.to(side), watch).to(links.device)
 
     def linearize(self, links: Tensor, outputs: Tensor, spans: Spans, noise: float) -> None:
         count = int(spans.counts.sum())
         evaluations = count * (self.frame.dim + 1)
-        engine, side = self._side(self._jacobians_agree, evaluations, evaluations, links.is_cuda)
+        engine, side = self._side("linearize", evaluations, evaluations, links.is_cuda)
         self._gpu.evaluations += evaluations * (side.type != "cpu")
         if side.type == links.device.type:
             return self._counted(engine, engine.linearize, links, outputs, spans, noise)
@@ -99,7 +106,7 @@ class _TwoSided(Engine):
         # The longest orbit decides how long a GPU takes. This bound on it is mostly exact.
         steps = int(gaps.sum())
         longest = max(int(gaps.max() * spans.counts.max()), 1) if steps else 1
-        engine, side = self._side(self._orbits_agree, steps // longest, steps)
+        engine, side = self._side("simulate", steps // longest, steps)
         if side.type == "cpu":
             return self._counted(engine, engine.simulate, starts, gaps, samples, spans, slack)
         found, spans = torch.empty_like(samples, device=side), Spans(*(s.to(side) for s in spans))
@@ -118,14 +125,16 @@ class _TwoSided(Engine):
             self.operations += engine.operations - before
 
     def _side(
-        self, agrees: Callable[[Engine], bool], width: int, evaluations: float, there: bool = False
+        self, job: str, width: int, evaluations: float, there: bool = False
     ) -> tuple[Engine, torch.device]:
         """For a job on `width` points at a time, which may be `there` on the GPU already."""
-        gpu = self._gpu
-        if there or gpu.pays(width, evaluations * gpu.step):
-            if agrees not in self._trusted:
-                self._trusted[agrees] = self._first_that(agrees)
-            engine = self._trusted[agrees]
+        gpu, work = self._gpu, evaluations * self._gpu.step
+        if there or gpu.pays(width, work):
+            if job not in self._trusted:
+                if self.operations + work * OPERATIONS_PER_STEP < self._host.compiling_work(job):
+                    return self._host, self.frame.device
+                self._trusted[job] = self._first_that(self._checks[job])
+            engine = self._trusted[job]
             fused = engine is self._host
             # Tensors take launches for each step of time, so each step must repay them.
             if engine and (fused or there or width * gpu.step >= _LAUNCH):

@@ -9,6 +9,7 @@ from functools import cache
 
 from .products import BLOCK, product_function
 from .program import Node, Program
+from .remainder import fmod_declarations
 
 LANES = 24  # rows in a kernel's buffer: enough to hide latencies, and within the first cache
 
@@ -114,6 +115,9 @@ class Writer:
             add(f"{name} = uitofp <{self.width} x i1> {name}.is to {vector}")
         elif op == "select":
             self._select(name, names, compared)
+        elif op == "fmod":
+            self.declarations.update(fmod_declarations(self.width))
+            add(f"{name} = call {vector} @exact_fmod({vector} {names[0]}, {vector} {names[1]})")
         elif op in _INTRINSICS:
             self._call(name, f"llvm.{_INTRINSICS[op]}.v{self.width}f64", vector, names)
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from ctypes import byref, c_char_p, c_int, c_int64, c_void_p
@@ -21,10 +22,9 @@ class Kernel:
     """The function `scan` of this source, on the GPU with this number."""
 
     def __init__(self, source: str, index: int) -> None:
-        self._index, self._context, self._function = index, c_void_p(), c_void_p()
+        self._index, self._function = index, c_void_p()
         code, module = device_code(source, capabilities()[index]), c_void_p()
-        _call("cuDevicePrimaryCtxRetain", byref(self._context), _card(index))
-        with self._current():
+        with current_context(index):
             _call("cuModuleLoadData", byref(module), code)
             _call("cuModuleGetFunction", byref(self._function), module, b"scan")
 
@@ -34,16 +34,30 @@ class Kernel:
         addresses = (c_void_p * len(values))(*map(ctypes.addressof, values))
         stream = c_void_p(torch.cuda.current_stream(self._index).cuda_stream)
         shape = (-(-threads // _THREADS), 1, 1, _THREADS, 1, 1)
-        with self._current():
+        with current_context(self._index):
             _call("cuLaunchKernel", self._function, *shape, 0, stream, addresses, None)
 
-    @contextmanager
-    def _current(self) -> Iterator[None]:
-        _call("cuCtxPushCurrent_v2", self._context)
-        try:
-            yield
-        finally:
-            _call("cuCtxPopCurrent_v2", byref(c_void_p()))
+
+@contextmanager
+def current_context(index: int) -> Iterator[None]:
+    """Make torch's context on this GPU the thread's current one, and then restore the last."""
+    _call("cuCtxPushCurrent_v2", _primary_context(index))
+    try:
+        yield
+    finally:
+        _call("cuCtxPopCurrent_v2", byref(c_void_p()))
+
+
+def synchronize() -> None:
+    """Wait for every stream of the current context."""
+    _call("cuCtxSynchronize")
+
+
+@cache
+def _primary_context(index: int) -> c_void_p:
+    _call("cuInit", 0)
+    _call("cuDevicePrimaryCtxRetain", byref(context := c_void_p()), _card(index))
+    return context
 
 
 def capabilities() -> list[int]:
@@ -66,7 +80,7 @@ def loaded(source: str, index: int) -> Kernel:
 
 @cache
 def library() -> ctypes.CDLL:
-    return ctypes.CDLL("libcuda.so.1")
+    return ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
 
 
 def _card(index: int) -> c_int:

@@ -1,40 +1,86 @@
-"""Machine code that is kept from one run to the next."""
+"""The cache of compiled code: our own kernels, Numba's loops and KeOps' modules.
+
+An entry is named by a hash of everything that it depends on, the kind of processor included. So
+any number of processes and machines can share one folder without locks. Each file starts with a
+checksum, because loading damaged machine code would crash the process. No fault of the cache is an
+error: an entry that cannot be read or written is compiled again.
+"""
 
 from __future__ import annotations
 
 import hashlib
 import os
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from ..files.atomic import replacing
+
+#: What a file system raises, and what Python raises for a user who has no home.
+_FAULTS = (OSError, RuntimeError)
+
 
 def cache_folder() -> Path:
-    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchinvset"
-    return Path(os.environ.get("TORCHINVSET_CACHE") or usual) / "kernels"
+    """`TORCHINVSET_CACHE` if it is set, and otherwise the platform's usual place."""
+    if chosen := os.environ.get("TORCHINVSET_CACHE"):
+        return Path(chosen).expanduser()
+    import platformdirs
+
+    return platformdirs.user_cache_path("torchinvset", appauthor=False)
 
 
 def kept(recipe: str, build: Callable[[], bytes]) -> bytes:
-    """What `build` gives, or gave before. The `recipe` holds all that this depends on."""
-    key = hashlib.sha256(recipe.encode()).digest()
-    if (code := _read(key)) is None:
-        _write(key, code := build())
+    """The code that `build` returns, from the cache if it is there.
+
+    The `recipe` is a text that states everything that the code depends on.
+    """
+    if (code := read(recipe)) is None:
+        write(recipe, code := build())
     return code
 
 
-def _read(key: bytes) -> bytes | None:
-    """A file starts with a checksum, since a damaged one would crash the process."""
-    with suppress(OSError, RuntimeError):
-        stored = (cache_folder() / key.hex()).read_bytes()
-        if stored[: len(key)] == hashlib.sha256(key + stored[len(key) :]).digest():
-            return stored[len(key) :]
+def read(recipe: str, shelf: str = "kernels") -> bytes | None:
+    """The entry for this recipe in the subfolder `shelf`, or None if it is absent or damaged."""
+    return _read(shelf, digest(recipe))
+
+
+def read_all(shelf: str) -> list[bytes]:
+    """Every undamaged entry in the subfolder `shelf`."""
+    with suppress(*_FAULTS):
+        entries = (_read(shelf, name) for name in sorted(os.listdir(cache_folder() / shelf)))
+        return [entry for entry in entries if entry is not None]
+    return []
+
+
+def write(recipe: str, code: bytes, shelf: str = "kernels") -> None:
+    """Store an entry, unless the cache is full or read-only."""
+    name = digest(recipe)
+    with suppress(*_FAULTS):
+        folder = cache_folder() / shelf
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # its contents will be executed
+        with replacing(folder / name) as stream:
+            stream.write(_checksum(name, code) + code)
+
+
+def is_writable() -> bool:
+    """Whether the cache can take an entry and give it back."""
+    write("a test of the cache", token := os.urandom(8))
+    return read("a test of the cache") == token
+
+
+def digest(recipe: str) -> str:
+    return hashlib.sha256(recipe.encode()).hexdigest()
+
+
+def _read(shelf: str, name: str) -> bytes | None:
+    size = hashlib.sha256().digest_size
+    with suppress(*_FAULTS):
+        stored = (cache_folder() / shelf / name).read_bytes()
+        if stored[:size] == _checksum(name, stored[size:]):
+            return stored[size:]
     return None
 
 
-def _write(key: bytes, code: bytes) -> None:
-    with suppress(OSError, RuntimeError):  # without a writable folder, each process compiles
-        (folder := cache_folder()).mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as scratch:
-            scratch.write(hashlib.sha256(key + code).digest() + code)
-        os.replace(scratch.name, folder / key.hex())
+def _checksum(name: str, code: bytes) -> bytes:
+    """The name is part of it, so that a file under the wrong name counts as damaged."""
+    return hashlib.sha256(name.encode() + code).digest()

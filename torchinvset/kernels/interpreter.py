@@ -14,10 +14,10 @@ from .assembly import LANES, Writer
 from .products import BLOCK, LONGEST, packed, product_function
 from .program import LEAVES, Program
 
-_UNARY = """freeze neg sqrt fabs floor ceil trunc roundeven exp expm1 log log1p sin cos tan sinh
-cosh tanh asin acos atan asinh acosh atanh erf""".split()  # noqa: SIM905
-_OPERANDS = dict.fromkeys(_UNARY, 1) | {"select": 3, "fma": 3}
-_OPERANDS |= dict.fromkeys(["add", "sub", "mul", "div", "lt", "le", "eq", "pow", "atan2"], 2)
+_UNARY = """freeze neg sqrt fabs floor ceil trunc roundeven exp exp2 expm1 log log2 log10 log1p sin
+cos tan sinh cosh tanh asin acos atan asinh acosh atanh erf""".split()  # noqa: SIM905
+_BINARY = ["add", "sub", "mul", "div", "fmod", "lt", "le", "eq", "pow", "atan2", "hypot"]
+_OPERANDS = dict.fromkeys(_UNARY, 1) | dict.fromkeys(_BINARY, 2) | {"select": 3, "fma": 3}
 _CODES = {op: code for code, op in enumerate([*_OPERANDS, "product", "end"])}
 
 

@@ -18,15 +18,21 @@ def kernel(function: Callable[..., Any], signature: str | None = None) -> Callab
     def build() -> Callable[..., Any]:
         import numba
 
+        from .numba_cache import LoopCache
+
         options: dict[str, Any] = {
             "nogil": True,
             "error_model": "numpy",
             "fastmath": {"contract"},
         }
-        try:
-            return numba.njit(signature, cache=True, **options)(function)
-        except RuntimeError:  # no folder is writable: compile in each process instead
-            return numba.njit(signature, **options)(function)
+        dispatcher: Any = numba.njit(**options)(function)
+        if dispatcher is function:  # NUMBA_DISABLE_JIT is set
+            return function
+        dispatcher._cache = LoopCache(function, options)
+        if signature:
+            dispatcher.compile(signature)
+            dispatcher.disable_compile()
+        return dispatcher
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import os
 import sys
 from contextlib import suppress
 from ctypes import byref, c_char_p, c_size_t, c_void_p
@@ -56,10 +57,19 @@ def compiled(source: str, architecture: str) -> bytes:
 
 @cache
 def library() -> ctypes.CDLL:
-    """The one of torch's own version if that is loaded, else the toolkit's, else pip's."""
-    wheels = (path for root in sys.path for path in Path(root).glob("nvidia/*/lib/libnvrtc.so.*"))
-    own = [f"libnvrtc.so.{torch.version.cuda.split('.')[0]}"] if torch.version.cuda else []
-    for name in [*own, "libnvrtc.so", *map(str, wheels)]:
+    for name in _library_names():
         with suppress(OSError):
             return ctypes.CDLL(name)
     raise NoKernel("libnvrtc was not found. Install a CUDA build of torch, or a CUDA toolkit")
+
+
+def _library_names() -> list[str]:
+    """Where NVRTC may be: first that of torch's own version, then the toolkit's, then pip's."""
+    if sys.platform == "win32":  # the name has the version, as in nvrtc64_120_0.dll
+        folders = [Path(torch.__file__).parent / "lib"]
+        folders += [Path(os.environ["CUDA_PATH"], "bin")] if "CUDA_PATH" in os.environ else []
+        folders += [folder for root in sys.path for folder in Path(root).glob("nvidia/*/bin")]
+        return [str(path) for folder in folders for path in sorted(folder.rglob("nvrtc64_*_0.dll"))]
+    wheels = (path for root in sys.path for path in Path(root).glob("nvidia/*/lib/libnvrtc.so.*"))
+    own = [f"libnvrtc.so.{torch.version.cuda.split('.')[0]}"] if torch.version.cuda else []
+    return [*own, "libnvrtc.so", *map(str, wheels)]

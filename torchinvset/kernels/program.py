@@ -30,10 +30,15 @@ class Program:
     matrices: tuple[np.ndarray, ...]
 
     @property
+    def matrix_terms(self) -> int:
+        """The multiplications inside its matrix products."""
+        products = (self.code[node[1]][1] for node in self.code if node[0] == "product")
+        return sum(self.matrices[position].size for position in products)
+
+    @property
     def operations(self) -> int:
         """What it costs. A term of a matrix product takes a fifth of the time of another."""
-        products = (self.code[node[1]][1] for node in self.code if node[0] == "product")
-        return len(self.code) + sum(self.matrices[position].size for position in products) // 5
+        return len(self.code) + self.matrix_terms // 5
 
 
 class Builder:
@@ -180,12 +185,17 @@ _PARTIALS: dict[str, list[Callable[..., _Term]]] = {
         lambda s, y, a, b: s * (b / (a * a + b * b)),
         lambda s, y, a, b: -s * (a / (a * a + b * b)),
     ],
+    "hypot": [lambda s, y, a, b: s * (a / y), lambda s, y, a, b: s * (b / y)],
+    "fmod": [lambda s, y, a, b: s, lambda s, y, a, b: s * ((y - a) / b).then("roundeven")],
     "neg": [lambda s, y, a: -s],
     "fabs": [lambda s, y, a: a.then("lt", 0).then("select", -s, s)],
     "sqrt": [lambda s, y, a: s / (y + y)],
     "exp": [lambda s, y, a: s * y],
+    "exp2": [lambda s, y, a: s * (y * math.log(2))],
     "expm1": [lambda s, y, a: s * (y + 1)],
     "log": [lambda s, y, a: s / a],
+    "log2": [lambda s, y, a: s / (a * math.log(2))],
+    "log10": [lambda s, y, a: s / (a * math.log(10))],
     "log1p": [lambda s, y, a: s / (a + 1)],
     "sin": [lambda s, y, a: s * a.then("cos")],
     "cos": [lambda s, y, a: -s * a.then("sin")],

@@ -1,4 +1,8 @@
-"""torch's operations in terms of a program's."""
+"""torch's operations in terms of a program's.
+
+Each rule must give what torch gives, also at ties, at round numbers and far out. A model that
+takes `floor` of a result, or its logarithm, turns a last digit into another branch.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +17,18 @@ from .program import Untraceable
 
 _Op = Callable[..., Any]
 
-_SAME_NAME = """mul neg lt le eq sqrt floor ceil trunc exp expm1 log log1p sin cos tan sinh cosh
-tanh asin acos atan atan2 asinh acosh atanh erf""".split()  # noqa: SIM905
+_SAME_NAME = """mul neg lt le eq sqrt floor ceil trunc fmod hypot exp exp2 expm1 log log2 log10 log1p
+sin cos tan sinh cosh tanh asin acos atan atan2 asinh acosh atanh erf""".split()  # noqa: SIM905
+_MOST_FACTORS = 16  # of a whole power that is multiplied out, which is far faster than `pow`
+TAKE_TRUTH_VALUES = ("logical_and", "logical_or", "logical_xor", "all", "any")
 
 
 def rules(emit: _Op) -> dict[str, _Op]:
     """By ATen name. `emit(op, *operands)` takes arrays of nodes, and plain numbers.
 
-    Truth values are 0 and 1.
+    Truth values are 0 and 1. The rules named in `TAKE_TRUTH_VALUES` must be given nothing else.
     """
-    elementwise = _arithmetic(emit) | _logic(emit)
+    elementwise = _arithmetic(emit) | _divisions(emit) | _logic(emit)
     return elementwise | _activations(emit, elementwise) | _reductions(emit, elementwise)
 
 
@@ -40,7 +46,7 @@ def complex_rules(emit: _Op) -> dict[str, _Op]:
         return div(a[0], squared(a)), div(emit("neg", a[1]), squared(a))
 
     def power(a: Any, b: Any) -> Any:
-        if not isinstance(b, int | float) or b not in range(2, 17):
+        if not isinstance(b, int | float) or b not in range(2, _MOST_FACTORS + 1):
             raise Untraceable("it takes a power of a complex number that is not small and whole")
         return reduce(times, [a] * int(b))
 
@@ -49,48 +55,76 @@ def complex_rules(emit: _Op) -> dict[str, _Op]:
         "div": lambda a, b: times(a, reciprocal(b)),
         "reciprocal": reciprocal,
         "pow": power,
-        "abs": lambda a: emit("sqrt", squared(a)),
+        "abs": lambda a: emit("hypot", *a),
         "exp": lambda a: tuple(mul(emit("exp", a[0]), emit(op, a[1])) for op in ("cos", "sin")),
     }
 
 
+def _scaled(emit: _Op, a: Any, factor: float) -> Any:
+    return a if factor == 1 else emit("mul", a, factor)
+
+
 def _arithmetic(emit: _Op) -> dict[str, _Op]:
     add, sub, mul, div = (partial(emit, op) for op in ("add", "sub", "mul", "div"))
-
-    def scaled(a: Any, factor: float) -> Any:
-        return a if factor == 1 else mul(a, factor)
-
-    def divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
-        return emit(rounding_mode, div(a, b)) if rounding_mode else div(a, b)
+    scaled = partial(_scaled, emit)
 
     def power(a: Any, b: Any) -> Any:
-        if isinstance(b, np.ndarray) or abs(b) not in range(1, 17):
+        if isinstance(b, np.ndarray) or abs(b) not in (0.5, *range(1, _MOST_FACTORS + 1)):
             return emit("pow", a, b)
-        product = reduce(mul, [a] * int(abs(b)))
+        product = emit("sqrt", a) if abs(b) == 0.5 else reduce(mul, [a] * int(abs(b)))
         return product if b > 0 else div(1, product)
+
+    def interpolate(a: Any, b: Any, weight: Any) -> Any:
+        """From the nearer end, so that the weights 0 and 1 give the ends exactly."""
+        from_a, from_b = add(a, mul(sub(b, a), weight)), sub(b, mul(sub(b, a), sub(1, weight)))
+        return emit("select", emit("lt", emit("fabs", weight), 0.5), from_a, from_b)
+
+    def rounded(a: Any, decimals: int = 0) -> Any:
+        if decimals < 0:
+            return mul(emit("roundeven", div(a, 10.0**-decimals)), 10.0**-decimals)
+        whole = emit("roundeven", scaled(a, 10.0**decimals))
+        return div(whole, 10.0**decimals) if decimals else whole
 
     return {name: partial(emit, name) for name in _SAME_NAME} | {
         "add": lambda a, b, alpha=1: add(a, scaled(b, alpha)),
         "sub": lambda a, b, alpha=1: sub(a, scaled(b, alpha)),
         "rsub": lambda a, b, alpha=1: sub(b, scaled(a, alpha)),
-        "addcmul": lambda a, b, c, value=1: add(a, scaled(mul(b, c), value)),
-        "addcdiv": lambda a, b, c, value=1: add(a, scaled(div(b, c), value)),
-        "lerp": lambda a, b, weight: add(a, mul(sub(b, a), weight)),
-        "div": divide,
+        "addcmul": lambda a, b, c, value=1: add(a, mul(scaled(b, value), c)),
+        "addcdiv": lambda a, b, c, value=1: add(a, div(scaled(b, value), c)),
+        "lerp": interpolate,
         "pow": power,
         "abs": partial(emit, "fabs"),
-        "round": lambda a: emit("roundeven", a),
+        "round": rounded,
         "reciprocal": lambda a: div(1, a),
-        "floor_divide": lambda a, b: divide(a, b, "floor"),
-        "remainder": lambda a, b: sub(a, mul(b, divide(a, b, "floor"))),
-        "fmod": lambda a, b: sub(a, mul(b, divide(a, b, "trunc"))),
         "frac": lambda a: sub(a, emit("trunc", a)),
         "rsqrt": lambda a: div(1, emit("sqrt", a)),
-        "hypot": lambda a, b: emit("sqrt", add(mul(a, a), mul(b, b))),
-        "exp2": lambda a: emit("exp", mul(a, math.log(2))),
-        "log2": lambda a: div(emit("log", a), math.log(2)),
-        "log10": lambda a: div(emit("log", a), math.log(10)),
     }
+
+
+def _divisions(emit: _Op) -> dict[str, _Op]:
+    """Python's `%` and `//`. They follow the exact remainder, so 0.5 // 0.1 is 4 and not 5."""
+    add, sub, div, less, select = (partial(emit, op) for op in ("add", "sub", "div", "lt", "select"))
+
+    def opposed(rest: Any, b: Any) -> Any:
+        return select(less(b, 0), less(0, rest), less(rest, 0))
+
+    def remainder(a: Any, b: Any) -> Any:
+        rest = emit("fmod", a, b)
+        return select(opposed(rest, b), add(rest, b), rest)
+
+    def floor_divide(a: Any, b: Any) -> Any:
+        rest = emit("fmod", a, b)
+        nearly_whole = sub(div(sub(a, rest), b), opposed(rest, b))
+        below = emit("floor", nearly_whole)
+        quotient = add(below, less(0.5, sub(nearly_whole, below)))
+        return select(b, quotient, emit("floor", div(a, b)))
+
+    def divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
+        if rounding_mode == "floor":
+            return floor_divide(a, b)
+        return emit("trunc", div(a, b)) if rounding_mode else div(a, b)
+
+    return {"div": divide, "floor_divide": floor_divide, "remainder": remainder}
 
 
 def _logic(emit: _Op) -> dict[str, _Op]:
@@ -104,6 +138,9 @@ def _logic(emit: _Op) -> dict[str, _Op]:
 
     def either(a: Any, b: Any) -> Any:
         return select(a, a, b)
+
+    def just_one(a: Any, b: Any) -> Any:
+        return select(a, negation(b), b)
 
     def unless_nan(b: Any, result: Any) -> Any:
         return select(equal(b, b), result, b) if isinstance(b, np.ndarray) else result
@@ -121,7 +158,7 @@ def _logic(emit: _Op) -> dict[str, _Op]:
         a = select(equal(a, -math.inf), -largest if neginf is None else neginf, a)
         return select(equal(a, a), a, nan or 0)
 
-    table: dict[str, _Op] = {"not": negation, "and": both, "or": either}
+    table: dict[str, _Op] = {"not": negation, "and": both, "or": either, "xor": just_one}
     return {f"{kind}_{name}": table[name] for kind in ("logical", "bitwise") for name in table} | {
         "gt": lambda a, b: less(b, a),
         "ge": lambda a, b: at_most(b, a),
@@ -145,20 +182,33 @@ def _logic(emit: _Op) -> dict[str, _Op]:
 
 
 def _activations(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
-    mul, above, select = known["mul"], known["gt"], known["where"]
+    add, mul, div = (partial(emit, op) for op in ("add", "mul", "div"))
+    above, select, scaled = known["gt"], known["where"], partial(_scaled, emit)
 
     def sigmoid(a: Any) -> Any:
-        return emit("add", mul(emit("tanh", mul(a, 0.5)), 0.5), 0.5)
+        """It keeps its digits in the lower tail, and neither it nor its slope overflows."""
+        decay = emit("exp", emit("neg", emit("fabs", a)))
+        return div(select(above(0, a), decay, 1), add(decay, 1))
 
     def softplus(a: Any, beta: float = 1, threshold: float = 20) -> Any:
-        smooth = emit("div", emit("log1p", emit("exp", mul(a, beta))), beta)
+        smooth = div(emit("log1p", emit("exp", mul(a, beta))), beta)
         return select(above(mul(a, beta), threshold), a, smooth)
 
     def leaky(a: Any, slope: float = 0.01) -> Any:
         return select(above(a, 0), a, mul(a, slope))
 
-    def elu(a: Any, alpha: float = 1) -> Any:
-        return select(above(a, 0), a, mul(emit("expm1", a), alpha))
+    def elu(a: Any, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Any:
+        below = mul(emit("expm1", scaled(a, input_scale)), alpha * scale)
+        return select(above(a, 0), scaled(a, scale), below)
+
+    def gelu(a: Any, approximate: str = "none") -> Any:
+        if approximate == "tanh":
+            cubic = add(a, mul(mul(mul(a, a), a), 0.044715))
+            return mul(mul(a, 0.5), add(emit("tanh", mul(cubic, math.sqrt(2 / math.pi))), 1))
+        return mul(mul(a, 0.5), add(emit("erf", mul(a, 0.5**0.5)), 1))
+
+    def ramp(a: Any) -> Any:
+        return known["clamp"](add(a, 3), 0, 6)
 
     return {
         "sigmoid": sigmoid,
@@ -166,7 +216,11 @@ def _activations(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
         "softplus": softplus,
         "leaky_relu": leaky,
         "elu": elu,
-        "gelu": lambda a: mul(mul(a, 0.5), emit("add", emit("erf", mul(a, 0.5**0.5)), 1)),
+        "celu": lambda a, alpha=1: elu(a, alpha, 1, 1 / alpha),
+        "gelu": gelu,
+        "mish": lambda a: mul(a, emit("tanh", softplus(a))),
+        "hardsigmoid": lambda a: div(ramp(a), 6),
+        "hardswish": lambda a: div(mul(a, ramp(a)), 6),
     }
 
 
@@ -183,15 +237,22 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
 
     def mean(a: np.ndarray, dim: Any = None, keepdim: bool = False) -> Any:
         total = fold(add, a, dim, keepdim)
-        return mul(total, total.size / a.size)
+        return emit("div", total, a.size // total.size)
 
     def norm(a: np.ndarray, order: float = 2, dim: Any = None, keepdim: bool = False) -> Any:
-        if order != 2:
+        if order == 2:
+            return emit("sqrt", fold(add, mul(a, a), dim, keepdim))
+        if order not in (1, math.inf):
             raise Untraceable(f"it takes a norm of order {order}")
-        return emit("sqrt", fold(add, mul(a, a), dim, keepdim))
+        return fold(add if order == 1 else known["maximum"], emit("fabs", a), dim, keepdim)
 
     def product(a: np.ndarray, b: np.ndarray) -> Any:
         return fold(add, mul(a[..., None], b[..., None, :, :]), -2)
+
+    def added(c: Any, term: Any, beta: float = 1, alpha: float = 1) -> Any:
+        """With a beta of 0, torch ignores even a NaN in c."""
+        term = _scaled(emit, term, alpha)
+        return add(_scaled(emit, c, beta), term) if beta else term
 
     def softmax(a: np.ndarray, dim: int, _: bool) -> Any:
         powers = emit("exp", emit("sub", a, fold(known["maximum"], a, dim, True)))
@@ -207,6 +268,6 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
         "bmm": product,
         "mv": lambda a, b: fold(add, mul(a, b), -1),
         "dot": lambda a, b: fold(add, mul(a, b)),
-        "addmm": lambda c, a, b: add(c, product(a, b)),
-        "addmv": lambda c, a, b: add(c, fold(add, mul(a, b), -1)),
+        "addmm": lambda c, a, b, **factors: added(c, product(a, b), **factors),
+        "addmv": lambda c, a, b, **factors: added(c, fold(add, mul(a, b), -1), **factors),
     }

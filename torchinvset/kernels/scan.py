@@ -14,6 +14,7 @@ from torch import Tensor
 from . import cuda_driver
 from .assembly import LANES, assembly
 from .cuda_source import constant_table, cuda_source
+from .fusing import compiling_work, fits_a_thread
 from .interpreter import Listing, interpreter
 from .jit import in_parallel
 from .machine_code import address_of
@@ -22,7 +23,6 @@ from .program import Program, Untraceable
 from .tracing import trace
 
 _MOST_COMPILED = 4000  # operations, which take a fifth of a second. More are interpreted
-_MOST_FUSED = 20_000  # operations in one thread of a GPU. Larger models have work for its BLAS
 _THREAD_WORK = 5_000_000  # operations that repay starting a thread
 
 
@@ -70,6 +70,9 @@ def repeated(values: Tensor, counts: Tensor) -> Tensor:
 class Scan:
     """Runs `step(state, item)` along sequences of float64 items, with tensors."""
 
+    #: What the first call of `on` costs for a GPU, in operations of a CPU kernel.
+    compiling_work = 0.0
+
     def __init__(self, step: Callable[[Tensor, Tensor], Step]) -> None:
         self._step = step
 
@@ -114,7 +117,8 @@ class CompiledScan(Scan):
     ) -> None:
         """A `hot` step will take most of a run's time, so it is worth more compiling."""
         program = trace(lambda *arguments: _whole(step(*arguments)), (state, item))
-        self._program = program if program.operations <= _MOST_FUSED else None
+        self._program = program if fits_a_thread(program) else None
+        self.compiling_work = compiling_work(program) if self._program else 0.0
         self._updated, self._fused = state.shape[1], dict[torch.device, FusedScan]()
         self._columns, self._listing = item.shape[1] + len(program.outputs), None
         # LLVM's time grows with the square of the number of loads and stores.
@@ -155,7 +159,7 @@ class CompiledScan(Scan):
         if device.type == "cpu":
             return self
         if self._program is None:
-            raise Untraceable(f"a step takes more than {_MOST_FUSED:,} operations")
+            raise Untraceable("a step is too large for one thread of a GPU")
         if device not in self._fused:
             self._fused[device] = FusedScan(self._program, self._updated, device)
         return self._fused[device]

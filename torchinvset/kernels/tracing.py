@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 from . import linear
 from .program import Builder, Program, Untraceable
-from .rules import complex_rules, rules
+from .rules import TAKE_TRUTH_VALUES, complex_rules, rules
 
 _MOST_NODES = 1_000_000  # about five seconds of tracing
 _COPIES = ("clone", "_to_copy", "copy")
@@ -28,6 +28,7 @@ _BLANKS = ("empty", "zeros", "ones", "full")  # as in `zeros_like` and `new_zero
 _recorder: ContextVar[_Recorder] = ContextVar("recorder")
 
 
+@torch.inference_mode(False)  # in that mode, composite operations would arrive whole
 def trace(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Program:
     """The program from the entries of the float64 `examples` to those of the function's results."""
     arguments = [example.detach().to("cpu", copy=True).contiguous() for example in examples]
@@ -113,7 +114,7 @@ class _Recorder(TorchDispatchMode):
             or not self.depends([*args, *kwargs.values()])
         ):
             return op(*args, **kwargs)
-        found = self._follow(op, name, args, kwargs)
+        found = self._follow(*_without_out(op, kwargs), name, args)
         result = op(*args, **kwargs)
         if not (result.is_floating_point() or result.is_complex() or result.dtype == torch.bool):
             raise Untraceable(f"it computes in {result.dtype}")
@@ -122,7 +123,7 @@ class _Recorder(TorchDispatchMode):
         self.assign(result, found)
         return result
 
-    def _follow(self, op: Any, name: str, args: Any, kwargs: Any) -> np.ndarray:
+    def _follow(self, op: Any, kwargs: Any, name: str, args: Any) -> np.ndarray:
         tensors = tensors_in([*args, *kwargs.values()])
         varied = [each for each in tensors if self.depends(each)]
         imaginary = kwargs.get("dtype") in _COMPLEX or any(
@@ -143,17 +144,30 @@ class _Recorder(TorchDispatchMode):
             return self._constants(np.zeros(()))
         if name in _MOVES and not self.depends(args[1:]):  # rearrange the nodes as the entries
             many = not isinstance(args[0], Tensor)
-            parts = [
-                torch.from_numpy(self.nodes(part) + 1) for part in (args[0] if many else args[:1])
-            ]
+            sources = args[0] if many else args[:1]
+            parts = [torch.from_numpy(np.asarray(self.nodes(part) + 1)) for part in sources]
             moved = op(parts if many else parts[0], *args[1:], **kwargs).numpy() - 1
             return np.where(moved < 0, self.builder.emit("literal", 0.0), moved)
         if name == "_local_scalar_dense":
             raise Untraceable("it reads a tensor's value in Python, as `if` and `math` do")
         if name not in self._rules:
             raise Untraceable(f"it calls torch's {name}")
-        given = [self.nodes(arg) if isinstance(arg, Tensor) else arg for arg in args]
-        return self._rules[name](*given, **kwargs)
+        return self._by_rule(name, args, kwargs)
+
+    def _by_rule(self, name: str, args: Any, kwargs: Any) -> np.ndarray:
+        def operand(value: Any) -> Any:
+            if not isinstance(value, Tensor):
+                return value
+            if name in TAKE_TRUTH_VALUES and value.dtype != torch.bool:
+                return self._rules["ne"](self.nodes(value), 0)
+            return self.nodes(value)
+
+        # A program computes in float64, whatever floats a sum is asked to return.
+        options = {key: operand(value) for key, value in kwargs.items() if key != "dtype"}
+        try:
+            return self._rules[name](*map(operand, args), **options)
+        except TypeError as error:
+            raise Untraceable(f"this form of torch's {name} has no compiled one") from error
 
     def _linear(self, op: Any, args: Any, kwargs: Any) -> np.ndarray:
         varied = [each for each in tensors_in(args) if self.depends(each)]
@@ -167,7 +181,7 @@ class _Recorder(TorchDispatchMode):
                 return next(stand_ins) if self.depends(value) else value
 
             first, *others = replaced(args)  # the operation may overwrite its first
-            return op(first.clone() if op._schema.is_mutable else first, *others, **kwargs)
+            return op(first.clone() if isinstance(first, Tensor) else first, *others, **kwargs)
 
         vector = [node for each in varied for node in self.nodes(each).ravel().tolist()]
         return np.array(linear.times(self.builder, *linear.as_matrix(applied, varied), vector))
@@ -244,6 +258,13 @@ class _NoEscapes(TorchFunctionMode):
             along = len(args) > 1 or kwargs  # then it also gives places, which no trace has
             return getattr(torch.return_types, name)([extreme, None]) if along else extreme
         return func(*args, **(kwargs or {}))
+
+
+def _without_out(op: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The form of an operation that returns its result instead of writing it to `out=`."""
+    if "out" not in kwargs:
+        return op, kwargs
+    return op.overloadpacket, {key: value for key, value in kwargs.items() if key != "out"}
 
 
 def tensors_in(values: Any) -> list[Tensor]:

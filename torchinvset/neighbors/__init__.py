@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .grid import Grid
 from .kdtree import KDTreeIndex
-from .keops import KeOpsIndex, works_on
+from .keops import KeOpsIndex
 from .wide import LEADING, WideIndex
 
 BACKENDS = ("auto", "kdtree", "keops")
@@ -73,11 +74,15 @@ class _EitherIndex:
         self._points, self._periodic, self._device = points, periodic, device
 
     def query(self, queries: Tensor, k: int = 1, within: float = math.inf) -> tuple[Tensor, Tensor]:
-        large = queries.numel() >= _GPU_QUERIES and works_on(self._device)
-        return (self._keops if large else self._tree).query(queries, k, within)
+        if queries.numel() >= _GPU_QUERIES:
+            if not (fault := self._keops.fault(k)):
+                return self._keops.query(queries, k, within)
+            text = f"neighbours are sought on the CPU, not on {self._device}: {fault}"
+            warnings.warn(text, stacklevel=2)
+        return self._tree.query(queries, k, within)
 
     @cached_property
-    def _keops(self) -> Index:
+    def _keops(self) -> KeOpsIndex:
         return KeOpsIndex(self._points.to(self._device), self._periodic)
 
     @cached_property

@@ -1,8 +1,11 @@
-"""The kd-tree backend: pykdtree, which is the fastest, or SciPy where an axis wraps."""
+"""The kd-tree backend: pykdtree, which is the fastest, or SciPy's where that cannot serve."""
 
 from __future__ import annotations
 
+import ctypes
 import math
+import sys
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -12,11 +15,25 @@ _MOST_AXES = 127  # that pykdtree takes
 _THREADED_FROM = 2000  # queries: SciPy starts new threads for every call
 
 
+def uses_pykdtree() -> bool:
+    """On macOS, pykdtree and torch each bring an OpenMP library, and two abort the process."""
+    return sys.platform != "darwin"
+
+
+def keep_to_one_thread() -> None:
+    """pykdtree has an OpenMP of its own, which `torch.set_num_threads` does not reach."""
+    if uses_pykdtree():
+        from pykdtree import kdtree
+
+        with suppress(AttributeError):  # it was built without OpenMP
+            ctypes.CDLL(kdtree.__file__).omp_set_num_threads(1)
+
+
 class KDTreeIndex:
     def __init__(self, points: Tensor, periodic: tuple[int, ...]) -> None:
         self._periodic = list(periodic)
         data = self._array(points)
-        self._scipy = bool(periodic) or data.shape[1] > _MOST_AXES
+        self._scipy = bool(periodic) or data.shape[1] > _MOST_AXES or not uses_pykdtree()
         if self._scipy:
             from scipy.spatial import KDTree
 

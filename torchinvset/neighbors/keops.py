@@ -3,34 +3,45 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import cache
 
 import torch
 from torch import Tensor
 
+from ..base.randomness import Random
 from ..box import wrap
 from .blocks import Blocks, candidate_pairs, reachable
+from .kdtree import KDTreeIndex
 from .keops_setup import keops_session
 
 _BLOCK = {"cpu": 64, "cuda": 256}  # points: a GPU needs long rows to keep its threads busy
 _SHARED_K = 8  # each k is a compilation of its own, so the small ones share this one
 _EXACT_INDICES = 16_000_000  # KeOps returns indices in the points' dtype, and refuses more
+_TRIAL_BLOCKS = 4  # of points in the self-check, since a wrong offset shows only past the first
+_TRIAL_QUERIES = 64
 
 
 @cache
-def works_on(device: torch.device) -> bool:
-    """Whether a small search comes out right there. If not, a warning says why."""
-    points = torch.arange(128, dtype=torch.float64, device=device).square().cos().view(-1, 2)
+def _fault(
+    device: torch.device, dtype: torch.dtype, dim: int, k: int, periodic: tuple[int, ...]
+) -> str:
+    """Why such a search fails on this device, or "" if a small one agrees with a kd-tree.
+
+    KeOps builds another kernel for each of these arguments, so each kind of search is tried.
+    """
+    random = Random(0, torch.device("cpu"), dtype)
+    points = random.uniform(_TRIAL_BLOCKS * max(_BLOCK[device.type], k), dim)
+    queries = random.uniform(_TRIAL_QUERIES, dim)
     try:
-        found = KeOpsIndex(points, ()).query(points.flip(0))[1]
-        if found[:, 0].tolist() == [*reversed(range(len(points)))]:
-            return True
-        reason = "KeOps finds wrong neighbours"
+        distances, indices = KeOpsIndex(points.to(device), periodic)._search(queries, k, math.inf)
     except (RuntimeError, ValueError) as error:
-        reason = str(error)
-    warnings.warn(f"neighbours are sought on the CPU, not on {device}: {reason}", stacklevel=2)
-    return False
+        return str(error)
+    expected = KDTreeIndex(points, periodic).query(queries, k)[0]
+    apart = wrap(points[indices] - queries[:, None], periodic).norm(dim=2)
+    tolerance = torch.finfo(dtype).eps ** 0.5
+    if all(torch.allclose(found, expected, tolerance, tolerance) for found in (distances, apart)):
+        return ""
+    return f"KeOps finds wrong neighbours on {device} in {dim} dimensions. Use backend='kdtree'"
 
 
 class KeOpsIndex:
@@ -40,7 +51,19 @@ class KeOpsIndex:
         self._periodic, self._block = periodic, _BLOCK[points.device.type]
         self._targets = Blocks(wrap(points, periodic), self._block)
 
+    def fault(self, k: int) -> str:
+        """Why a search for k neighbours cannot be trusted on a GPU, or "" if it can."""
+        points, compiled_k = self._targets.points, 1 if k == 1 else max(k, _SHARED_K)
+        if not points.is_cuda:
+            return ""
+        return _fault(points.device, points.dtype, points.shape[1], compiled_k, self._periodic)
+
     def query(self, queries: Tensor, k: int = 1, within: float = math.inf) -> tuple[Tensor, Tensor]:
+        if fault := self.fault(k):
+            raise RuntimeError(fault)
+        return self._search(queries, k, within)
+
+    def _search(self, queries: Tensor, k: int, within: float) -> tuple[Tensor, Tensor]:
         targets = self._targets
         distances = targets.points.new_full((len(queries), k), math.inf)
         indices = torch.zeros_like(distances, dtype=torch.long)
@@ -84,6 +107,9 @@ class KeOpsIndex:
                 difference = difference.abs() - (difference.abs() - 1).relu() * keops.Pm(periods)
             squares = difference.sqnorm2()
             options = {"dim": 1, "ranges": ranges, "backend": "GPU_1D" if x.is_cuda else "CPU"}
+            # KeOps 2.3's chunked GPU kernel, which it takes from about 100 dimensions on, leaves
+            # the offset of a range out of the indices that it returns.
+            options["enable_chunks"] = False
             if k == 1:
                 found, where = squares.min_argmin(**options)
             else:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
 import ctypes
 import ctypes.util
 import io
@@ -11,10 +10,9 @@ import re
 import shutil
 import sys
 import sysconfig
-import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -24,6 +22,7 @@ import torch
 from ..base.environment import environment
 from ..kernels import cuda_driver
 from ..kernels.nvrtc import NoKernel
+from .keops_folder import BuildFolder, compiler_name, compiler_version
 
 _ADVICE = (
     "KeOps compiles its kernels when first used, and needs g++ and Python.h "
@@ -37,7 +36,7 @@ _said: list[str] = []  # by KeOps and its compiler, which it would otherwise pri
 def keops_session(device: torch.device) -> Iterator[ModuleType]:
     """`pykeops.torch`, ready for `device`."""
     with _ONE_AT_A_TIME:
-        keops = _load()
+        keops, folder = _load()
         if device.type == "cuda" and not sys.modules["pykeops"].config.gpu_available:
             raise RuntimeError(
                 "KeOps cannot find CUDA: it needs a CUDA toolkit, not only the libraries that pip "
@@ -45,34 +44,57 @@ def keops_session(device: torch.device) -> Iterator[ModuleType]:
                 "ldconfig, and set CUDA_PATH for its headers. Or use backend='kdtree'"
             )
         try:
-            yield keops
+            with _in_step_with_torch(device):
+                yield keops
+            if folder:
+                folder.keep_new_files()
         except (ImportError, OSError) as error:  # a failed compilation shows only on loading
             raise RuntimeError(f"KeOps could not compile ({error}). {_explanation()}") from error
+        finally:
+            if folder:  # what a failed or an interrupted build has left must not be kept
+                folder.pass_over_new_files()
+
+
+@contextmanager
+def _in_step_with_torch(device: torch.device) -> Iterator[None]:
+    """Make up for two habits of KeOps on a GPU.
+
+    It launches on the null stream, which does not wait for torch's other streams. And unless its
+    device's context is the current one, it pushes that and never pops it, which would leave the
+    caller on another GPU.
+    """
+    with ExitStack() as stack:
+        if device.type == "cuda":
+            with suppress(NoKernel):  # if the driver is at fault, KeOps will report it
+                stack.enter_context(cuda_driver.current_context(device.index or 0))
+                cuda_driver.synchronize()
+        yield
 
 
 def missing_tools() -> list[str]:
     """What KeOps needs to compile, and this machine lacks."""
-    compiler = os.environ.get("CXX") or "g++"
+    compiler = compiler_name()
     header = Path(sysconfig.get_path("include"), "Python.h")
     present = {f"the compiler {compiler}": shutil.which(compiler), "Python.h": header.exists()}
     return [name for name, found in present.items() if not found]
 
 
 @cache
-def _load() -> ModuleType:
+def _load() -> tuple[ModuleType, BuildFolder | None]:
+    """`pykeops.torch`, and its folder unless the user's own code has imported KeOps first."""
     if missing := missing_tools():
         raise RuntimeError(f"KeOps cannot compile: {' and '.join(missing)} not found. {_ADVICE}")
     verbose = {name: os.environ.get(name, "0") for name in ("KEOPS_VERBOSE", "PYKEOPS_VERBOSE")}
-    fresh, settings, output = "keopscore" not in sys.modules, dict(verbose), io.StringIO()
-    if fresh:
+    folder, settings, output = None, dict(verbose), io.StringIO()
+    if "keopscore" not in sys.modules:
         gpus = _gpus()
-        folder = _own_cache_folder(gpus)
+        folder = BuildFolder(compiler_version() + gpus)
         # It compiles while it is imported, and keeps the compiler's words only if it is verbose.
-        settings = dict.fromkeys(verbose, "1") | {"KEOPS_CACHE_FOLDER": str(folder)}
+        settings = dict.fromkeys(verbose, "1") | {"KEOPS_CACHE_FOLDER": str(folder.root)}
         if gpus:
-            paths = [str(_link_names(folder)), os.environ.get("LIBRARY_PATH")]
+            paths = [str(_link_names(folder.root)), os.environ.get("LIBRARY_PATH")]
             settings["LIBRARY_PATH"] = os.pathsep.join(filter(None, paths))
-    try:  # only for a while, since child processes must claim folders of their own
+    try:  # only for a while, since child processes need folders of their own
         with environment(settings), redirect_stdout(output):
             import keopscore
             import pykeops.torch
@@ -80,7 +102,8 @@ def _load() -> ModuleType:
         _said.append(output.getvalue())
         raise RuntimeError(f"KeOps failed to load ({error}). {_explanation()}") from error
     _said.append(output.getvalue())
-    if fresh:
+    if folder:
+        folder.keep_new_files()
         keopscore.verbose, pykeops.verbose = (value != "0" for value in verbose.values())
     utilities, original = keopscore.utils.misc_utils, keopscore.utils.misc_utils.KeOps_Print
 
@@ -89,7 +112,7 @@ def _load() -> ModuleType:
         original(text, **options)
 
     utilities.KeOps_Print = overheard
-    return pykeops.torch
+    return pykeops.torch, folder
 
 
 def _explanation() -> str:
@@ -99,9 +122,10 @@ def _explanation() -> str:
 
 
 def _gpus() -> str:
-    """A name for the visible GPUs. KeOps compiles their number and kind into its kernels."""
+    """The visible GPUs and the CUDA libraries that KeOps links with, or "" if there are no GPUs."""
     with suppress(NoKernel):
-        return "".join(f"sm{capability}-" for capability in cuda_driver.capabilities())
+        if capabilities := cuda_driver.capabilities():
+            return repr((capabilities, [*map(ctypes.util.find_library, ("nvrtc", "cudart"))]))
     return ""
 
 
@@ -120,26 +144,3 @@ def _link_names(folder: Path) -> Path:
                 ctypes.CDLL(None).dladdr(getattr(ctypes.CDLL(soname), symbol), found)
                 link.symlink_to(os.path.abspath(os.fsdecode(found[0] or b"")))
     return links
-
-
-def _own_cache_folder(prefix: str) -> Path:
-    """The first cache folder that no running process holds, since KeOps takes no locks."""
-    root = os.environ.get("KEOPS_CACHE_FOLDER") or os.path.expanduser("~/.cache/torchinvset/keops")
-    try:
-        import fcntl
-
-        slot = 0
-        while " " not in root:  # KeOps does not quote paths for the shell
-            folder = Path(root, f"{prefix}{(slot := slot + 1)}")
-            folder.mkdir(parents=True, exist_ok=True)
-            lock = os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o666)
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # held until the process ends
-                return folder
-            except BlockingIOError:
-                os.close(lock)
-    except (OSError, ImportError):
-        pass
-    folder = Path(tempfile.mkdtemp(prefix="keops-"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..box import confine, wrap
+from ..dynamics.effort import OPERATIONS_PER_STEP
 from ..dynamics.inner import InnerMap
 from ..dynamics.offload import trusted
 from ..kernels.matrices import inverses, times
@@ -126,8 +127,11 @@ class Chain:
 def best_device(f: InnerMap, counts: Tensor) -> torch.device:
     """For orbits of these lengths. Without fused passes a GPU would need launches for each step."""
     work = float(counts.sum()) * f.effort.newton_step
-    large = f.gpu and f.gpu.pays(len(counts), work / _LAUNCHES) and f.dim <= _COMPILED_DIMS
-    return f.device if large and _fuses(f.dim, f.periodic, f.device) else f.frame.device
+    if not (f.gpu and f.gpu.pays(len(counts), work / _LAUNCHES) and f.dim <= _COMPILED_DIMS):
+        return f.frame.device
+    compiling = sum(scan.compiling_work for scan in _passes(f.dim, f.periodic, True))
+    repaid = (f.effort.solving + work) * OPERATIONS_PER_STEP >= compiling
+    return f.device if repaid and _fuses(f.dim, f.periodic, f.device) else f.frame.device
 
 
 def products(jacobians: Tensor, spans: Spans) -> Tensor:

@@ -1,0 +1,91 @@
+"""The folder that KeOps compiles in, which is filled from our cache and copied back to it.
+
+KeOps cannot be given a lasting folder. It takes no locks, trusts whatever file it finds, fails if
+it cannot write, and files its modules by host name, so that a container never finds them again.
+So each process gives it a temporary folder, and keeps what it builds with `kernels.disk`.
+"""
+
+from __future__ import annotations
+
+import atexit
+import io
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import zipfile
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+
+from ..kernels import disk
+
+_ROOM = 20_000_000  # free bytes that the folder needs: a few dozen compiled modules
+
+
+class BuildFolder:
+    """`toolchain` names the compiler and the GPUs, which KeOps builds into its modules."""
+
+    def __init__(self, toolchain: str) -> None:
+        #: The value for KEOPS_CACHE_FOLDER.
+        self.root = _temporary_folder()
+        host = "_".join(platform.uname()[:3])
+        self._folder = self.root / f"{host}_p{sys.version.split(' ')[0]}"  # as KeOps names it
+        self._folder.mkdir()
+        system = (platform.system(), platform.machine(), platform.libc_ver(), sys.version)
+        recipe = repr((metadata.version("keopscore"), system, toolchain))
+        self._shelf, self._owner = f"keops/{disk.digest(recipe)[:16]}", os.getpid()
+        for entry in disk.read_all(self._shelf):
+            zipfile.ZipFile(io.BytesIO(entry)).extractall(self._folder)
+        self._seen = set(os.listdir(self._folder))
+
+    def keep_new_files(self) -> None:
+        """Store what has been built since the last call as one entry, since it belongs together."""
+        names = self.pass_over_new_files()
+        # A forked process shares the folder, and may see another's files half written.
+        if names and os.getpid() == self._owner:
+            with suppress(OSError):
+                with zipfile.ZipFile(entry := io.BytesIO(), "w") as archive:
+                    for name in names:
+                        archive.writestr(name, (self._folder / name).read_bytes())
+                disk.write(" ".join(names), entry.getvalue(), self._shelf)
+
+    def pass_over_new_files(self) -> list[str]:
+        """Return the names of the files that are new, and never count them as new again."""
+        self._folder.mkdir(parents=True, exist_ok=True)  # old temporary files may get cleaned away
+        names = sorted(set(os.listdir(self._folder)) - self._seen)
+        self._seen.update(names)
+        return [name for name in names if (self._folder / name).is_file()]
+
+
+def compiler_name() -> str:
+    return os.environ.get("CXX") or "g++"
+
+
+def compiler_version() -> str:
+    command = [compiler_name(), "--version"]
+    return subprocess.run(command, capture_output=True, text=True, errors="replace").stdout
+
+
+def _temporary_folder() -> Path:
+    """A new folder that is removed when the process ends, in the first place that suits KeOps."""
+    for place in (tempfile.gettempdir, disk.cache_folder, Path.cwd):
+        with suppress(OSError, RuntimeError):
+            (parent := Path(place()).absolute()).mkdir(parents=True, exist_ok=True)
+            if _suits_keops(parent):
+                folder = Path(tempfile.mkdtemp(prefix=".torchinvset-keops-", dir=parent))
+                atexit.register(shutil.rmtree, folder, ignore_errors=True)
+                return folder
+    raise RuntimeError(
+        "KeOps has no folder to compile in. Set TMPDIR to one that is writable, has room, allows "
+        "programs to run, and has no spaces in its path. Or use backend='kdtree'"
+    )
+
+
+def _suits_keops(folder: Path) -> bool:
+    plain = re.fullmatch(r"[\w@%+=:,./-]+", str(folder))  # KeOps hands paths to a shell unquoted
+    runs_programs = not hasattr(os, "ST_NOEXEC") or not os.statvfs(folder).f_flag & os.ST_NOEXEC
+    return bool(plain) and runs_programs and shutil.disk_usage(folder).free > _ROOM

@@ -235,7 +235,9 @@ def cover() -> None:
 
     for name, levels in [("henon", 13), ("saddle-3d", 9)]:
         f, levels = SYSTEMS[name], levels - 2 * (options.shrink > 1)
-        seconds, cells = timed(partial(tis.cover, f, f.box, levels, device=options.device), 3)
+        seconds, cells = timed(
+            partial(tis.cover, f, f.box, levels, device=options.device, progress=False), 3
+        )
         for padding in (True, False):
             boxes = partial(
                 CMGDB.BoxMapBatch, lambda x, f=f: f(torch.from_numpy(x)).numpy(), padding=padding

@@ -47,9 +47,11 @@ def draw_gallery(folder: Path) -> None:
     cloud(panel(3, "A saddle in R⁴, along two axes"), systems.CoupledHenon(), 6000, axes=(0, 2))
     leslie, henon, lorenz = systems.Leslie(), systems.HenonClassic(), systems.Lorenz()
     ax = panel(4, "Leslie: recurrent pieces")
-    solve(leslie, 4000).plot(ax, color=tis.morse_graph(leslie, leslie.box, 10))
+    solve(leslie, 4000).plot(ax, color=tis.morse_graph(leslie, leslie.box, 10, progress=False))
     ax = panel(5, "Hénon: period 12, on a covering")
-    tis.cover(henon, henon.box, 7).plot(ax, overlay=tis.periodic_points(henon, henon.box, 12))
+    tis.cover(henon, henon.box, 7, progress=False).plot(
+        ax, overlay=tis.periodic_points(henon, henon.box, 12)
+    )
     solve(henon, 10_000).dimension(plot=panel(6, "Hénon: box counting"))
     ax = panel(7, "Lorenz: the cycles with a period up to 3.1")
     tis.periodic_orbits(lorenz, None, 3.1).plot(ax, axes=(0, 2), overlay=tis.equilibria(lorenz))

@@ -144,7 +144,9 @@ def henon(trial: Trial) -> Measures:
     attractor = tis.PointCloud.sample([(0, 0.1)] * 2, 5000).points.detach()
     for _ in range(100):
         attractor = f(attractor)
-    tis.cover(f, f.box, 7).plot(second, points=attractor).set_title("covering, and attractor")
+    tis.cover(f, f.box, 7, progress=False).plot(second, points=attractor).set_title(
+        "covering, and attractor"
+    )
     first.scatter(*attractor.T, s=0.5, color="#17365d", linewidths=0)
     first.set(title="attractor", xlim=(-2, 2), ylim=(-2, 2), aspect="equal")
     yield from _snapshots(trial, "henon", 1000, (20, 200), rest)
@@ -152,7 +154,7 @@ def henon(trial: Trial) -> Measures:
 
 def saddle_3d(trial: Trial) -> Measures:
     f, (first, *rest) = systems.Saddle3D(), trial.panels(3, projection="3d", computed_zorder=False)
-    tis.cover(f, f.box, 7).plot(first).set_title("covering")
+    tis.cover(f, f.box, 7, progress=False).plot(first).set_title("covering")
     yield from _snapshots(trial, "saddle-3d", 1000, (20, 200), rest)
 
 

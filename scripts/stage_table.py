@@ -11,7 +11,7 @@ import torchinvset as tis
 from torchinvset.box import Frame
 from torchinvset.dynamics.inner import InnerMap
 from torchinvset.neighbors import Neighbors
-from torchinvset.search.harvest import harvest
+from torchinvset.search.harvest import Harvester
 from torchinvset.search.stages import explore
 from torchinvset.search.state import Search
 
@@ -28,7 +28,7 @@ def table(name: str) -> None:
     for stage in explore(search, None):
         if stage in ("seed", "outline", "fill", "probe"):
             rows.append((stage, frame.to_user(search.pool.points), time.perf_counter() - began))
-    found_points = frame.to_user(harvest(search, keep_orbits=False).points)
+    found_points = frame.to_user(Harvester(search, keep_orbits=False).finished().points)
     rows.append(("harvest", found_points, time.perf_counter() - began))
     for stage, points, seconds in rows:
         found = score(points, sample)

@@ -1,12 +1,15 @@
 """A GPU for machines that have none.
 
 Its tensors are CPU tensors that answer "cuda:0" and refuse what CUDA refuses. Generated kernels are
-built by g++, and started through a stand-in for the driver. KeOps runs its CPU kernels on the same
-ranges. So this tests where data is and how it is passed, and says nothing about speed.
+built by g++, and started through the stand-in for the driver in `pretend_toolkit/`. KeOps runs its
+CPU kernels on the same ranges, or with `pretend_toolkit()` its own GPU kernels. So this tests where
+data is, how it is passed and what the kernels compute, and says nothing about speed.
 """
 
 import ctypes
+import ctypes.util
 import hashlib
+import os
 import subprocess
 import tempfile
 import weakref
@@ -26,26 +29,7 @@ GPU, CPU = torch.device("cuda:0"), torch.device("cpu")
 _FOLDER = tempfile.TemporaryDirectory()
 _resident = weakref.WeakSet()  # the storages that are on the device
 
-_AS_CPU_CODE = """#include <cmath>
-#include <cstring>
-#include <utility>
-#define __global__
-static struct { unsigned x; } blockIdx, blockDim, threadIdx;
-static double __longlong_as_double(long long bits) { double x; memcpy(&x, &bits, 8); return x; }
-%s
-template <class... T, size_t... I>
-static void apply(void (*kernel)(T...), void** given, std::index_sequence<I...>) {
-  static_assert(((sizeof(T) == 8) && ...));
-  kernel(*(T*)given[I]...);
-}
-template <class... T> static void apply(void (*kernel)(T...), void** given) {
-  apply(kernel, given, std::index_sequence_for<T...>());
-}
-extern "C" void one_thread(unsigned block, unsigned size, unsigned index, void** given) {
-  blockIdx.x = block, blockDim.x = size, threadIdx.x = index;
-  apply(scan, given);
-}
-"""
+_TOOLKIT = Path(__file__).with_name("pretend_toolkit")
 
 
 def is_resident(tensor):
@@ -58,18 +42,34 @@ def _settle(tensor):
     return tensor
 
 
-def _built(language, source):
+def _built(language, source, *options):
     path = Path(_FOLDER.name, hashlib.sha256(source.encode()).hexdigest() + ".so")
     if not path.exists():
-        command = ["g++", "-x", language, "-O1", "-shared", "-fPIC", "-", "-o", path]
-        command += ["-std=c++17"] * (language == "c++")
+        command = ["g++", "-x", language, "-O1", "-shared", "-fPIC", "-", "-o", path, *options]
+        command += ["-I", _TOOLKIT / "include"]
         subprocess.run(command, input=source.encode(), check=True)
     return path
 
 
 @cache
 def driver():
-    return ctypes.CDLL(str(_built("c", Path(__file__).with_name("pretend_driver.c").read_text())))
+    source = (_TOOLKIT / "driver.c").read_text()
+    return ctypes.CDLL(str(_built("c", source, "-Wl,-soname,libcuda-pretend.so")))
+
+
+@contextmanager
+def pretend_toolkit():
+    """Let KeOps find a driver, an NVRTC and their headers. It must not have been imported yet."""
+    folders = [f'-DKERNEL_HEADER="{_TOOLKIT / "kernel.h"}"', f'-DLIBRARY_FOLDER="{_FOLDER.name}"']
+    source = (_TOOLKIT / "nvrtc.c").read_text()
+    nvrtc = _built("c", source, *folders, "-Wl,-soname,libnvrtc-pretend.so")
+    paths = {"cuda": driver()._name, "cudart": driver()._name, "nvrtc": str(nvrtc)}
+    find = ctypes.util.find_library
+    with (
+        patch("ctypes.util.find_library", lambda name: paths.get(name) or find(name)),
+        patch.dict(os.environ, CUDA_PATH=str(_TOOLKIT), TORCHINVSET_CACHE=_FOLDER.name),
+    ):
+        yield
 
 
 class Device(TorchFunctionMode):
@@ -95,7 +95,8 @@ class Device(TorchFunctionMode):
 
     def code(self, source, capability):
         self.sources.append(source)
-        return bytes(_built("c++", _AS_CPU_CODE % source))
+        options = ("-std=c++17", "-include", _TOOLKIT / "kernel.h")
+        return bytes(_built("c++", f"{source}\nONE_THREAD_OF(scan)\n", *options))
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
@@ -170,11 +171,11 @@ class _Generator(torch.Generator):
 
 
 @contextmanager
-def pretend_gpu():
+def pretend_gpu(keops_on_the_cpu=True):
     mode, session = Device(), keops.keops_session
 
     @contextmanager
-    def keops_on_the_cpu(device):
+    def cpu_session(device):
         with session(CPU) as module, patch.object(mode, "lenient", device.type == "cuda"):
             yield module
         mode.operations += 1
@@ -188,7 +189,9 @@ def pretend_gpu():
             "torch.cuda.current_stream": lambda device: SimpleNamespace(cuda_stream=0),
             "torchinvset.kernels.cuda_driver.library": driver,
             "torchinvset.kernels.cuda_driver.device_code": mode.code,
-            "torchinvset.neighbors.keops.keops_session": keops_on_the_cpu,
+            "torchinvset.neighbors.keops.keops_session": cpu_session
+            if keops_on_the_cpu
+            else session,
         }.items():
             stack.enter_context(patch(target, value))
         yield stack.enter_context(mode)

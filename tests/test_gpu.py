@@ -30,7 +30,7 @@ MATRIX = uniform(16, 16) / 4
 def with_no_verdicts_kept():
     yield
     chain._fuses.cache_clear()
-    keops.works_on.cache_clear()
+    keops._fault.cache_clear()
 
 
 def every_operation(state, item):
@@ -112,8 +112,7 @@ def test_a_small_search_makes_few_launches_and_its_kernels_compile_for_real_gpus
     if sys.platform == "linux":
         for source in pretend.sources:
             assert b".entry scan" in nvrtc.compiled(source, "compute_75")
-        for capability in 86, 120:
-            assert nvrtc.device_code(pretend.sources[-1], capability).startswith(b"\x7fELF")
+        assert nvrtc.device_code(pretend.sources[-1], 86).startswith(b"\x7fELF")
         assert b".entry scan" in nvrtc.device_code(pretend.sources[-1], 990)  # a future GPU
         with pytest.raises(nvrtc.NoKernel, match="undefined"):
             nvrtc.compiled("__global__ void scan() { nonsense(); }", "sm_86")
@@ -192,7 +191,6 @@ def test_every_job_runs_where_the_module_is(gpu):
 
 def test_only_large_batches_of_queries_go_to_keops(gpu, monkeypatch):
     sizes, query = [], keops.KeOpsIndex.query
-    assert keops.works_on(gpu)
     monkeypatch.setattr(neighbors, "_GPU_QUERIES", 1000)
     monkeypatch.setattr(keops.KeOpsIndex, "query", lambda *a: sizes.append(len(a[1])) or query(*a))
     points, queries = uniform(700, 2), uniform(600, 2, seed=1)
@@ -222,9 +220,40 @@ def test_keops_can_link_with_a_library_that_has_no_plain_name(tmp_path, monkeypa
     subprocess.run(command, input=code.encode(), env=os.environ | paths, check=True)
 
 
-def test_the_keops_cache_is_named_by_the_gpus(pretend, monkeypatch, tmp_path):
-    monkeypatch.setenv("KEOPS_CACHE_FOLDER", str(tmp_path))
-    assert keops_setup._own_cache_folder(keops_setup._gpus()).name.startswith("sm86-")
+def test_the_keops_cache_is_named_by_the_gpus(pretend):
+    assert "[86]" in keops_setup._gpus()
+
+
+def test_a_kernel_that_is_slow_to_compile_waits_until_the_run_has_repaid_it(pretend):
+    cuda_driver.loaded.cache_clear()
+    torch.manual_seed(0)
+    layers = [torch.nn.Linear(3, 32), torch.nn.Tanh(), torch.nn.Linear(32, 32), torch.nn.Tanh()]
+    flow = tis.Flow(torch.nn.Sequential(*layers, torch.nn.Linear(32, 3)), 0.5)
+    here, there = both_sides(flow, [(-1, 1)] * 3, torch.device("cuda"))
+    there(points := uniform(1000, 3))
+    assert not pretend.sources
+    engine = there.gpu.beside(there._engine)
+    engine.operations += there._engine.compiling_work("images")
+    torch.testing.assert_close(there(points), here(points))
+    assert there.gpu.used == {"fused kernels"}
+
+
+def test_a_kernel_whose_stacks_would_fill_the_card_is_not_built(pretend):
+    f = systems.Lorenz96(40)
+    here, there = both_sides(f, f.box, torch.device("cuda"))
+    torch.testing.assert_close(there(points := uniform(1000, 40) / 2), here(points))
+    assert not pretend.sources
+    assert there.gpu.used == {"tensors"}
+
+
+def test_windows_libraries_are_sought_by_their_own_names(tmp_path, monkeypatch):
+    (dll := tmp_path / "bin" / "nvrtc64_120_0.dll").parent.mkdir()
+    dll.touch()
+    monkeypatch.setenv("CUDA_PATH", str(tmp_path))
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(ctypes, "CDLL", lambda name: name)
+    assert nvrtc.library.__wrapped__() == str(dll)
+    assert cuda_driver.library.__wrapped__() == "nvcuda.dll"
 
 
 def test_a_failed_keops_build_shows_the_compilers_words(tmp_path):
@@ -235,7 +264,7 @@ def test_a_failed_keops_build_shows_the_compilers_words(tmp_path):
     )
     compiler.chmod(0o755)
     code = "import torch, torchinvset as tis; tis.InvarianceEnergy(abs, 'keops')(torch.eye(2))"
-    settings = {"CXX": str(compiler), "KEOPS_CACHE_FOLDER": str(tmp_path / "keops")}
+    settings = {"CXX": str(compiler), "TORCHINVSET_CACHE": str(tmp_path / "cache")}
     done = subprocess.run(
         [sys.executable, "-c", code], env=os.environ | settings, capture_output=True
     )

@@ -17,8 +17,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: A module may import only from those before it.
 LAYERS = """version base status files box kernels cloud pointwise dynamics systems neighbors energy
 lennard_jones energies orbits cells search plots runs analysis results result minimization
-invariant covering morse periodic steady closed_orbits measure manifolds attraction cli __main__
-__init__""".split()  # noqa: SIM905
+search_run sweep invariant covering morse periodic steady closed_orbits measure manifolds
+attraction cli __main__ __init__""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -189,7 +189,9 @@ def test_whole_powers_and_their_logarithms_are_exact(compiled):
     for found in compiled(logarithms, columns(tens, 2**powers)).values():
         assert torch.equal(found, powers)
     items = torch.cartesian_prod(*[torch.arange(11.0, dtype=torch.float64)] * 2)
-    assert torch.equal(compiled({"pow": torch.pow}, items)["pow"], torch.pow(*items.long().T).double())
+    assert torch.equal(
+        compiled({"pow": torch.pow}, items)["pow"], torch.pow(*items.long().T).double()
+    )
 
 
 def test_no_rule_goes_untested(monkeypatch):

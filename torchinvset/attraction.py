@@ -22,8 +22,8 @@ from .files.archive import Archive
 from .files.points import starting_points
 from .plots.layers import INK, PALE, Dots, Groups, Layer, Marks
 from .results import summary
-from .results.answer import INTERRUPTED, Answer, Stored, array
-from .runs.journal import watched
+from .results.answer import INTERRUPTED, NOT_STARTED, Answer, Stored, array
+from .runs.supervision import job_context
 from .status import Status
 
 # Half-widths of the box at which an orbit has diverged. Newton's map throws points very far, and
@@ -90,6 +90,7 @@ class Basins(Answer, kind="set of basins"):
         return super()._restored(archive, attractors=list(points.split(sizes.tolist())))
 
 
+@job_context()
 def basins(
     f: Map,
     box: BoxLike | None = None,
@@ -99,24 +100,36 @@ def basins(
     seed: int = 0,
     device: torch.device | str | None = None,
     progress: bool = True,
+    max_seconds: float | None = None,
 ) -> Basins:
     """The attractor that each start goes to. Orbits may leave the box, and return.
 
     A whole number of `starts` is the centres of a grid with that many cells to an axis. Otherwise
     they are `(n, d)` points, such as a slice, or a file of them. An orbit that meets a point for
     which `avoid` is True counts as diverging.
+    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    study = Study(f, box, seed, device, "auto", avoid)
+    study = Study(f, box, seed, device, "auto", avoid, max_seconds=max_seconds)
     points = (_grid if isinstance(starts, numbers.Real) else _given)(study.box, starts)
-    inner = study.modelled(f, roaming=True).f
-    # On a fractal boundary even the integrator's error decides fates, so it must be the map's own.
-    inner.loosen(_FAR_FLOW if inner.integrates else _FAR, restarts=True)
-    fates = Fates(study, study.frame.to_inner(points))
-    finished = watched(fates.steps(), progress)
-    attractors, labels, fractions = _ranked(study, fates)
-    status, message = _verdict(fates, labels, len(attractors)) if finished else INTERRUPTED
-    labels, fractions, points = (each.to(study.device) for each in (labels, fractions, points))
-    return Basins(attractors, labels, fractions, points, status, message, study.box, study.settings)
+
+    def set_up() -> Fates:
+        inner = study.modelled(f, roaming=True).f
+        # On a fractal boundary even the integrator's error decides fates, so it must be the map's.
+        inner.loosen(_FAR_FLOW if inner.integrates else _FAR, restarts=True)
+        return Fates(study, study.frame.to_inner(points))
+
+    def answer(fates: Fates, finished: bool) -> Basins:
+        attractors, labels, fractions = _ranked(study, fates)
+        verdict = _verdict(fates, labels, len(attractors)) if finished else INTERRUPTED
+        labels, fractions, starts = (each.to(study.device) for each in (labels, fractions, points))
+        return Basins(attractors, labels, fractions, starts, *verdict, study.box, study.settings)
+
+    def no_answer() -> Basins:
+        labels = torch.full((len(points),), UNDECIDED, device=study.device)
+        starts = points.to(study.device)
+        return Basins([], labels, study.no_rows(), starts, *NOT_STARTED, study.box, study.settings)
+
+    return study.run(set_up, answer, no_answer, progress)
 
 
 def _grid(box: Box, across: Any) -> Tensor:

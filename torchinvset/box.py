@@ -12,6 +12,10 @@ from torch import Tensor
 
 from .base.checks import whole_number
 
+#: The farthest from 0 that a box may reach, for a job that gives distances and energies in the
+#: user's units. In float64 their squares must not overflow, and in float32 the coordinates.
+_MAX_COORDINATE = {torch.float64: 1e152, torch.float32: 1e38}
+
 
 @dataclass(frozen=True, init=False)
 class Box:
@@ -84,6 +88,17 @@ def own_box(f: Any, box: BoxLike | None) -> Box:
         if found is not None:
             return Box(found)
     raise TypeError("this system has no box of its own: give one, like [(-2, 2), (0, 1)]")
+
+
+def check_measurable(box: Box, dtype: torch.dtype = torch.float64) -> None:
+    """Refuse a box that is too large for the distances in it to be computed."""
+    reach = max(abs(bound) for pair in box.bounds for bound in pair)
+    if reach > _MAX_COORDINATE[dtype]:
+        raise ValueError(
+            f"the box reaches {reach:g}, past the limit of {_MAX_COORDINATE[dtype]:g} for {dtype}: "
+            "distances in it would overflow. Use a box that just holds the set, or rescale the "
+            "variables"
+        )
 
 
 def _checked_names(names: Any, dim: int) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,10 @@ from .dynamics.inner import InnerMap
 from .dynamics.model import RowFunction, model
 from .orbits.stability import by_size
 from .plots.layers import Layer, marked, stabilities
-from .results.answer import INTERRUPTED, Answer, array, complex_columns
+from .results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
 from .results.summary import counted, listing, numbers
-from .runs.journal import watched
+from .runs.journal import Steps
+from .runs.supervision import job_context
 from .search.finds import Steep
 from .search.tuning import COVERED_DIMS
 from .status import Status
@@ -79,6 +80,7 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
         return columns | complex_columns("multiplier", self.multipliers)
 
 
+@job_context()
 def periodic_orbits(
     flow: Map,
     box: BoxLike | None = None,
@@ -90,42 +92,72 @@ def periodic_orbits(
     device: torch.device | str | None = None,
     backend: str = "auto",
     progress: bool = True,
+    max_seconds: float | None = None,
 ) -> PeriodicOrbits:
     """Each closed orbit of an autonomous flow in the box with a least period up to `longest`, once.
 
     The flow's own T plays no part. The search goes on until six times as many guesses find
     nothing new. `avoid` and `constraint` are as for `invariant_set`.
+    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
     free = autonomous_flow(flow, "periodic_orbits")
     if longest is None:
         raise TypeError("give the longest period to look for, as in longest=10")
     longest = checks.positive_number("longest", longest)
-    study = Study(flow, box, seed, device, backend, avoid, constraint)
-    return _found(study, free, longest, progress)
+    study = Study(flow, box, seed, device, backend, avoid, constraint, max_seconds)
+    study.settings["longest"] = longest
+    set_up = partial(_Attempts, study, free, longest)
+    return study.run(set_up, partial(_answer, study), partial(_no_answer, study), progress)
 
 
-def _found(
-    study: Study, free: Flow, longest: float, progress: bool, steep: Steep | None = None
-) -> PeriodicOrbits:
-    shorter = steep.shorter if steep else 1
-    if longest > MAX_STEPS * (T := study.modelled(free, shorter=shorter).settings["T"]):
-        raise ValueError(
-            f"longest = {longest:g} is past the limit of {MAX_STEPS:,} of this flow's steps of "
-            f"{T:g}. Use a lower one"
-        )
+class _Attempts:
+    """The search for closed orbits, which begins again with a shorter T if a cycle needs that."""
 
-    @cache
-    def finer(constrained: bool = True) -> InnerMap:
-        options: dict[str, Any] = {"max_steps": 10 * free.max_steps, "method": free.method}
-        fine = Flow(free.field, T, tolerance=min(free.tolerance, _FINE), **options)
-        level = study.constraint if constrained else None
-        return model(fine, study.box, study.device, constraint=level).f
+    def __init__(self, study: Study, free: Flow, longest: float) -> None:
+        self._study, self._free, self.longest = study, free, longest
+        self._begin(None)
 
-    survey = study.search(steep)
-    search = Returns(survey, longest / T, finer)
-    finished = watched(search.steps(), progress)
-    if finished and survey.to_hand_on:
-        return _found(study, free, longest, progress, survey.to_hand_on)
+    def steps(self) -> Steps:
+        yield from self.returns.steps()
+        if steep := self._survey.to_hand_on:
+            self._begin(steep)
+            yield from self.returns.steps()
+
+    def _begin(self, steep: Steep | None) -> None:
+        study, free, longest = self._study, self._free, self.longest
+        T = study.modelled(free, shorter=steep.shorter if steep else 1).settings["T"]
+        if longest > MAX_STEPS * T:
+            raise ValueError(
+                f"longest = {longest:g} is past the limit of {MAX_STEPS:,} of this flow's steps "
+                f"of {T:g}. Use a lower one"
+            )
+
+        @cache
+        def finer(constrained: bool = True) -> InnerMap:
+            options: dict[str, Any] = {"max_steps": 10 * free.max_steps, "method": free.method}
+            fine = Flow(free.field, T, tolerance=min(free.tolerance, _FINE), **options)
+            level = study.constraint if constrained else None
+            return model(fine, study.box, study.device, constraint=level).f
+
+        self._survey = study.search(steep)
+        self.returns, self.T, self.finer = Returns(self._survey, longest / T, finer), T, finer
+
+
+def _no_answer(study: Study) -> PeriodicOrbits:
+    return PeriodicOrbits(
+        study.no_rows(study.box.dim),
+        study.no_rows(),
+        study.no_rows(study.box.dim, dtype=torch.complex128),
+        study.no_rows(_SAMPLES + 1, study.box.dim),
+        study.no_rows(dtype=torch.bool),
+        *NOT_STARTED,
+        study.box,
+        study.settings,
+    )
+
+
+def _answer(study: Study, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
+    search, longest, T, finer = attempts.returns, attempts.longest, attempts.T, attempts.finer
     status, message = _verdict(search, longest) if finished else INTERRUPTED
     loops = search.loops + search.families
     loops = loops[order := loops.periods.argsort(stable=True)]
@@ -136,9 +168,9 @@ def _found(
     periods, values, isolated = (
         column.to(study.device) for column in (loops.periods * T, values, order < len(search.loops))
     )
-    settings = study.settings | {"longest": longest}
+    points = paths[:, 0].clone()
     return PeriodicOrbits(
-        paths[:, 0].clone(), periods, values, paths, isolated, status, message, study.box, settings
+        points, periods, values, paths, isolated, status, message, study.box, study.settings
     )
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .base import checks
-from .box import Box, BoxLike, Frame
+from .box import Box, BoxLike, Frame, check_measurable
 
 STARTS = ("random", "grid", "halton")
 _BYTES_PER_COORDINATE = 400  # measured in `minimize`: mostly the L-BFGS history
@@ -43,6 +43,7 @@ class PointCloud(nn.Module):
         """Exactly n points in the box: `"random"`, on a `"grid"`, or from a `"halton"` sequence."""
         box, n = Box(box), checks.whole_number("n", n)
         frame = Frame(box, checks.present_device(device), checks.float_dtype(dtype))
+        check_measurable(box, dtype)
         check_cloud_size(n, box.dim, frame.device)
         unit = _unit_sample(box, n, init, checks.whole_number("seed", seed, 0))
         inner = torch.from_numpy(2 * unit - 1).to(frame.device, dtype)

@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from .base import checks
+from .base.limits import Deadline
 from .box import Box, BoxLike, Frame, own_box
 from .cells.graph import centres
 from .cells.lookup import CellLookup
-from .cells.subdivide import MAX_CELLS, at_level, checked_map, subdivide
+from .cells.subdivide import MAX_CELLS, Subdivision, at_level, checked_map
 from .dynamics.adopt import Map
 from .dynamics.model import RowFunction
 from .files.archive import Archive
 from .plots.layers import INK, Cells, Dots, Layer
 from .results.answer import Answer, Stored, array, listed, stored_box, stored_settings
+from .runs.supervision import job_context, supervised
 from .status import Status
 
 if TYPE_CHECKING:
@@ -27,6 +29,9 @@ if TYPE_CHECKING:
 
 class Covering(Answer, kind="covering"):
     """Closed cells of the grid that has `2**levels` cells to each axis of `box`."""
+
+    #: Whether `cover` was stopped, so that `levels` is less than was asked for.
+    interrupted = False
 
     def __init__(self, box: Box, levels: int, cells: Tensor) -> None:
         self.box, self.levels, self._cells = box, levels, cells
@@ -49,6 +54,8 @@ class Covering(Answer, kind="covering"):
 
     @property
     def status(self) -> Status:
+        if self.interrupted:
+            return Status.INTERRUPTED
         return Status.CONVERGED if len(self) else Status.EMPTY
 
     @property
@@ -60,7 +67,8 @@ class Covering(Answer, kind="covering"):
 
     def __repr__(self) -> str:
         sides = " × ".join(f"{side:.3g}" for side in (2 * self.radius).tolist())
-        return f"covering of {len(self):,} cells of size {sides}"
+        stop = f", interrupted after {self.levels} levels" if self.interrupted else ""
+        return f"covering of {len(self):,} cells of size {sides}{stop}"
 
     def contains(self, points: Any) -> Tensor:
         """Which of the `(n, d)` points lie in a cell, as `(n,)` booleans."""
@@ -87,6 +95,7 @@ class Covering(Answer, kind="covering"):
     def _restored(cls, archive: Archive, **known: Any) -> Covering:
         covering = cls._around(archive["points"], *stored_grid(archive))
         covering.settings = stored_settings(archive.header)
+        covering.interrupted = archive.header.get("status") == Status.INTERRUPTED
         return covering
 
     @classmethod
@@ -121,6 +130,7 @@ def with_points(options: dict[str, Any], points: Any, cells: Answer) -> dict[str
     return options | {"overlay": [cells._over(rows), *listed(options.get("overlay", ()))]}
 
 
+@job_context()
 def cover(
     f: Map,
     box: BoxLike | None = None,
@@ -129,14 +139,35 @@ def cover(
     avoid: RowFunction | None = None,
     max_cells: int = MAX_CELLS,
     device: torch.device | str | None = None,
+    progress: bool = True,
+    max_seconds: float | None = None,
 ) -> Covering:
     """The cells, `2**levels` to an axis, that lie on an endless path of cells under the map.
 
     They contain the invariant set unless the map has features finer than its samples show: this
     is careful, but not a proof. The map is evaluated on `device`. A level that would have more
     than `max_cells` cells is refused. Points for which `avoid` is True count as outside the box.
+    After `max_seconds`, or on Ctrl-C, it returns the last level that was finished, with the status
+    `interrupted`.
     """
-    levels = checks.whole_number("levels", levels, 0)
-    inner = checked_map(f, own_box(f, box), levels, device, avoid)
-    graph = subdivide(inner, levels, max_cells)
-    return Covering(inner.frame.box, levels, at_level(graph.cells, graph.level, levels))
+    deadline, levels = Deadline(max_seconds), checks.whole_number("levels", levels, 0)
+    checked_box = own_box(f, box)
+
+    def set_up() -> Subdivision:
+        return Subdivision(checked_map(f, checked_box, levels, device, avoid), levels, max_cells)
+
+    def whole_box() -> Covering:
+        cell = torch.zeros(1, checked_box.dim, dtype=torch.long, device="cpu")
+        (covering := Covering(checked_box, 0, cell)).interrupted = True
+        return covering
+
+    def answer(work: Subdivision, finished: bool) -> Covering:
+        if (graph := work.graph) is None:
+            return whole_box()
+        if finished:
+            work.f.check_unchanged()
+        covering = Covering(checked_box, work.level, at_level(graph.cells, graph.level, work.level))
+        covering.interrupted = not finished
+        return covering
+
+    return supervised(set_up, answer, whole_box, deadline, progress)

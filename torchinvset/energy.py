@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .box import Box, BoxLike, Frame, wrap
+from .box import Box, BoxLike, Frame, check_measurable, wrap
 from .neighbors import Neighbors
 
 
@@ -40,6 +40,7 @@ class InvarianceEnergy(nn.Module):
             raise ValueError("autograd cannot follow the map: wrap it in tis.NumpyMap")
         if self.box is None:
             return mismatch(points, images.to(points), self.neighbors) / len(points)
+        check_measurable(self.box)
         frame = Frame(self.box, points.device, points.dtype)
         total = mismatch(frame.to_inner(points), frame.to_inner(images.to(points)), self.neighbors)
         return total * frame.unit**2 / len(points)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .base import checks
-from .box import Box, BoxLike, Frame, enclosing_cube, wrap
+from .box import Box, BoxLike, Frame, check_measurable, enclosing_cube, wrap
 from .energy import check_cloud, infinite, measurable
 from .neighbors import Neighbors
 
@@ -55,6 +55,7 @@ class LennardJones(nn.Module):
         self._start_delta(points, box)
         unit, periodic = 1.0, box.periodic if box else ()
         if box:
+            check_measurable(box)
             frame = Frame(box, points.device, points.dtype)
             points, unit = frame.to_inner(points), frame.unit
         neighbors = Neighbors(backend if self.backend == "auto" else self.backend, periodic)

@@ -6,7 +6,8 @@ import math
 import os
 import time
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,23 +17,26 @@ from .analysis.approaches import Approaches
 from .analysis.sheet import Sheet
 from .analysis.study import Study
 from .base import checks
-from .box import BoxLike, wrap
+from .base.limits import TimeIsUp, limited
+from .box import BoxLike, check_measurable, wrap
 from .dynamics.adopt import Map
 from .dynamics.model import RowFunction
 from .files.points import starting_points
 from .neighbors.nets import spread, top_up
 from .orbits.paths import Paths
 from .orbits.trails import trails
-from .result import Result, load
-from .results.answer import INTERRUPTED
+from .result import Result, load, without_points
+from .results.answer import INTERRUPTED, NOT_STARTED
 from .results.summary import counted
-from .runs.journal import watched
+from .runs.journal import Steps
+from .runs.supervision import WRAP_UP_SECONDS, job_context
 from .search.tuning import FEW, FINITE_BELOW, OUTLINE, SLOWEST
 from .status import Record, Status
 
 _SIGNS = {"stable": 1, "unstable": -1}
 
 
+@job_context()
 def manifold(
     f: Map,
     box: BoxLike | None = None,
@@ -48,6 +52,7 @@ def manifold(
     backend: str = "auto",
     keep_orbits: bool = False,
     progress: bool = True,
+    max_seconds: float | None = None,
 ) -> Result:
     """n points spread evenly over those whose orbits tend to `through` without leaving the box.
 
@@ -55,49 +60,105 @@ def manifold(
     point, a cycle's points, a result or a file. Each point ends a true orbit that reaches it, which
     `keep_orbits` returns in the order of time. `longest` keeps only the points that get there
     within so many steps, or so much of a flow's time: the first folds of an endless manifold.
+    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    began, study = time.perf_counter(), Study(f, box, seed, device, backend, avoid, constraint)
+    study = Study(f, box, seed, device, backend, avoid, constraint, max_seconds)
+    check_measurable(study.box)
     if kind not in _SIGNS:
         raise ValueError(f"kind must be 'stable' or 'unstable', not {kind!r}")
     n, sign = checks.whole_number("n", n), _SIGNS[kind]
     checks.within_limits(n, study.box.dim, 1, 4e3 * n * (study.box.dim + 1), study.frame.device)
     longest = None if longest is None else checks.positive_number("longest", longest)
     given, spacing = _given(study, through)
-    inner = study.modelled(f).f
-    anchor = Anchor(study, study.frame.to_inner(given), sign, spacing)
-    step = abs(inner.ode.T) if inner.continuous and inner.ode else 1
-    usual = SLOWEST // (2 * FEW if anchor.neutral else 1)
-    most = usual if longest is None else math.ceil(longest / step) + anchor.dwell
-    approaches = Approaches(inner, anchor, sign, most)
-    sheet = Sheet(study, anchor, approaches, sign)
-    finished = watched(sheet.steps(max(3 * n + min(2 * n, 5000), 2 * OUTLINE)), progress)
-    witnesses, errors = _chosen(study, sheet, approaches, n)
-    horizon, orbits = max(witnesses.counts.tolist(), default=1) - 1, None
-    if keep_orbits:
-        witnesses, true = approaches.of_one_length(witnesses, horizon + 1)
-        witnesses, errors = witnesses[true], errors[true]
-        orbits = study.to_user(
-            approaches.in_time(witnesses).values.view(-1, horizon + 1, inner.dim)
+    study.settings |= {"method": f"{kind} manifold", "n": n, "longest": longest}
+
+    def set_up() -> _Growth:
+        anchor = Anchor(study.modelled(f), study.frame.to_inner(given), sign, spacing)
+        return _Growth(study, anchor, sign, n, longest, keep_orbits)
+
+    def no_answer() -> Result:
+        points = study.no_rows(study.box.dim)
+        return without_points(points, *NOT_STARTED, study.box, study.settings, keep_orbits)
+
+    return study.run(set_up, partial(_answer, study, time.perf_counter()), no_answer, progress)
+
+
+class _Cloud(NamedTuple):
+    """The chosen points of a manifold, in inner units."""
+
+    points: Tensor
+    errors: Tensor
+    horizon: int
+    orbits: Tensor | None
+
+
+class _Growth:
+    """Grows a pool of points on the manifold, and then chooses n of them."""
+
+    def __init__(
+        self, study: Study, anchor: Anchor, sign: int, n: int, longest: float | None,
+        keep_orbits: bool,
+    ) -> None:  # fmt: skip
+        self._study, self._n, self._keep_orbits, inner = study, n, keep_orbits, study.f
+        step = abs(inner.ode.T) if inner.continuous and inner.ode else 1
+        usual = SLOWEST // (2 * FEW if anchor.neutral else 1)
+        most = usual if longest is None else math.ceil(longest / step) + anchor.dwell
+        self._anchor, self._longest = anchor, longest
+        self._approaches = Approaches(inner, anchor, sign, most)
+        self.sheet = Sheet(study, anchor, self._approaches, sign)
+        self._cloud: _Cloud | None = None
+
+    def steps(self) -> Steps:
+        yield from self.sheet.steps(max(3 * self._n + min(2 * self._n, 5000), 2 * OUTLINE))
+        self._cloud = self._checked()
+
+    def cloud(self) -> _Cloud:
+        """If the work was stopped and the points cannot be checked in time, their error is inf."""
+        if self._cloud is None:
+            with suppress(KeyboardInterrupt), limited(WRAP_UP_SECONDS):
+                self._cloud = self._checked()
+        if self._cloud is not None:
+            return self._cloud
+        points = self._study.random.some(self.sheet.pool.points, self._n * (not self._keep_orbits))
+        return _Cloud(
+            points, points[:, 0] + math.inf, 0, points[:, None] if self._keep_orbits else None
         )
-    points, gap = witnesses.heads, _spacing(study, sheet, witnesses.heads)
-    cut_short = approaches.truncated and longest is None
-    status, message = (
-        _verdict(anchor, sheet, len(points), n, cut_short) if finished else INTERRUPTED
-    )
-    settings = study.settings | {"method": f"{kind} manifold", "n": n, "longest": longest}
-    return Result(
+
+    def verdict(self, count: int) -> tuple[Status, str]:
+        cut_short = self._approaches.truncated and self._longest is None
+        return _verdict(self._anchor, self.sheet, count, self._n, cut_short)
+
+    def _checked(self) -> _Cloud:
+        approaches, dim = self._approaches, self._study.box.dim
+        witnesses, errors = _chosen(self._study, self.sheet, approaches, self._n)
+        horizon, orbits = max(witnesses.counts.tolist(), default=1) - 1, None
+        if self._keep_orbits:
+            witnesses, true = approaches.of_one_length(witnesses, horizon + 1)
+            witnesses, errors = witnesses[true], errors[true]
+            orbits = approaches.in_time(witnesses).values.view(-1, horizon + 1, dim)
+        return _Cloud(witnesses.heads, errors, horizon, orbits)
+
+
+def _answer(study: Study, began: float, growth: _Growth, finished: bool) -> Result:
+    inner, (points, errors, horizon, orbits) = study.f, growth.cloud()
+    gap = _spacing(study, growth.sheet, points)
+    status, message = growth.verdict(len(points)) if finished else INTERRUPTED
+    result = Result(
         points=study.to_user(points),
         status=status,
-        message=f"{kind} manifold: {message}",
+        message=f"{study.settings['method']}: {message}",
         history=[Record(math.nan, len(points), time.perf_counter() - began, "manifold")],
         spacing=gap,
         box=study.box,
         error=(errors.clamp(min=inner.jump) * study.frame.unit).to(study.device),
         horizon=horizon,
-        orbits=orbits,
-        settings=settings | {"evaluations": inner.effort.evaluations},
-        trails=study.to_user(trails(inner, points, gap)) if inner.continuous else None,
+        orbits=None if orbits is None else study.to_user(orbits),
+        settings=study.settings | {"evaluations": inner.effort.evaluations},
     )
+    if inner.continuous:
+        with suppress(TimeIsUp), limited(math.inf if finished else WRAP_UP_SECONDS):
+            result.trails = study.to_user(trails(inner, points, gap))
+    return result
 
 
 def _given(study: Study, through: Any) -> tuple[Tensor, float | None]:

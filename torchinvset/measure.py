@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,9 +18,9 @@ from .box import Box, BoxLike
 from .dynamics.adopt import Map
 from .dynamics.model import RowFunction
 from .files.archive import Archive
-from .results.answer import INTERRUPTED, Answer, Stored, array
+from .results.answer import INTERRUPTED, NOT_STARTED, Answer, Stored, array
 from .results.summary import numbers, table
-from .runs.journal import watched
+from .runs.supervision import job_context
 from .status import Status
 
 _TOLERANCE = 2e-3  # so that an error of 1% would be five standard errors
@@ -74,6 +75,7 @@ class NaturalMeasure(Answer, kind="natural measure"):
         return super()._restored(archive)
 
 
+@job_context()
 def natural_measure(
     f: Map,
     box: BoxLike | None = None,
@@ -85,20 +87,33 @@ def natural_measure(
     seed: int = 0,
     device: torch.device | str | None = None,
     progress: bool = True,
+    max_seconds: float | None = None,
 ) -> NaturalMeasure:
     """The measure of the attractor, or else of the saddle, that keeps orbits in the box longest.
 
     Of several attractors it takes the one that most orbits reach. It runs until the standard
     errors are 0.2% of the figures, or for about half a minute. With a `tolerance` it runs until
     they are that share. `avoid` and `constraint` are as for `invariant_set`.
+    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    study, n = Study(f, box, seed, device, "auto", avoid, constraint), checks.whole_number("n", n)
+    study = Study(f, box, seed, device, "auto", avoid, constraint, max_seconds)
+    n = checks.whole_number("n", n)
     checks.within_limits(n, study.box.dim, 1, 32.0 * n * study.box.dim, study.frame.device)
     goal = _TOLERANCE if tolerance is None else checks.positive_number("tolerance", tolerance)
-    study.modelled(f).f.loosen()
-    run = LongRun(study, n, goal, _BUDGET * (1 if tolerance is None else 100))
-    status, message = _verdict(run, n, tolerance) if watched(run.steps(), progress) else INTERRUPTED
-    ode, unknown = study.f.ode, study.frame.center * math.nan
+    study.settings |= {"n": n, "tolerance": tolerance}
+
+    def set_up() -> LongRun:
+        study.modelled(f).f.loosen()
+        return LongRun(study, n, goal, _BUDGET * (1 if tolerance is None else 100))
+
+    def answer(run: LongRun, finished: bool) -> NaturalMeasure:
+        return _answer(study, run, *(_verdict(run, n, tolerance) if finished else INTERRUPTED))
+
+    return study.run(set_up, answer, partial(_answer, study, None, *NOT_STARTED), progress)
+
+
+def _answer(study: Study, run: LongRun | None, status: Status, message: str) -> NaturalMeasure:
+    ode, unknown = study.f.ode if run else None, study.frame.center * math.nan
     step = abs(ode.T) if ode and not ode.section else 1.0
 
     def in_user_units(figures: Figures) -> dict[str, Any]:
@@ -106,14 +121,15 @@ def natural_measure(
         exponents = (figures.lyapunov / step).to(study.device)
         return rates | {"lyapunov": exponents, "dimension": float(figures.dimension)}
 
-    values, errors = run.estimate or [Figures(unknown[0], unknown, unknown[0], unknown[0])] * 2
+    no_figures = Figures(unknown[0], unknown, unknown[0], unknown[0])
+    values, errors = run.estimate if run and run.estimate else (no_figures, no_figures)
     return NaturalMeasure(
-        points=study.to_user(run.points),
+        points=study.to_user(run.points) if run else study.no_rows(study.box.dim),
         uncertainty=in_user_units(errors),
         status=status,
         message=message,
         box=study.box,
-        settings=study.settings | {"n": n, "tolerance": tolerance, "duration": run.tallied * step},
+        settings=study.settings | {"duration": run.tallied * step if run else 0.0},
         **in_user_units(values),
     )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from .base import checks
+from .base.limits import Deadline, limited
 from .base.randomness import Random
-from .box import Frame, enclosing_cube, in_cube, wrap
+from .box import Box, Frame, check_measurable, enclosing_cube, in_cube, wrap
 from .cloud import PointCloud, check_cloud_size
 from .dynamics.adopt import Map
 from .dynamics.inner import InnerMap
@@ -23,8 +25,10 @@ from .files.atomic import PathLike
 from .lennard_jones import LennardJones
 from .neighbors import Neighbors
 from .result import Result
-from .runs.checkpoint import Checkpoint
+from .results.answer import NOT_STARTED
+from .runs.checkpoint import Checkpoint, digest
 from .runs.journal import Journal, describe
+from .runs.supervision import WRAP_UP_SECONDS, job_context, set_up_in_time
 from .status import Record, Status
 
 _FIRST_LEVEL = 1000  # points: far fewer may not outline a set
@@ -32,6 +36,7 @@ _SPLIT = 4  # points that each one becomes, where levels only split
 _LEVELS = 22  # each can halve the spacing, and all of them take it to 1e-6 with some to spare
 _LEVEL_STEPS = 4  # at least
 _FEW_STRAY = 0.01  # a smaller share goes unmentioned
+_SAME_POTENTIAL = 1e-4  # relative: float32 sums differ by less on another machine
 _MESSAGES = {
     Status.CONVERGED: "the gradient is below tol. Low energy alone does not put points on the set",
     Status.STEP_LIMIT: "every step was used. Low energy alone does not put points on the set",
@@ -40,6 +45,7 @@ _MESSAGES = {
 }
 
 
+@job_context()
 def minimize(
     f: Map,
     cloud: PointCloud,
@@ -52,6 +58,7 @@ def minimize(
     callback: Callable[[int, PointCloud], bool | None] | None = None,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Run L-BFGS on the energy plus `potential`, and move the cloud in place.
 
@@ -59,19 +66,31 @@ def minimize(
     of the box's half-width. The potential's parameters are variables too. `multilevel` starts
     from a few of the points. Between its levels, stray points die and new ones are born in the
     gaps, until there are n again; above four dimensions they only split. `callback(step, cloud)`
-    runs after each step, and stops the run by returning True.
+    runs after each step, and stops the run by returning True. Ctrl-C and the end of `max_seconds`
+    stop it too, at the last step that was finished.
     """
-    began = time.perf_counter()
+    began, deadline = time.perf_counter(), Deadline(max_seconds)
     steps, tol = (
         checks.whole_number("steps", steps, 0),
         checks.positive_number("tol", tol, or_zero=True),
     )
-    run = _Run(f, cloud, potential, backend)
-    plan = _plan(len(cloud), steps, multilevel, run.f.dim)
+    box = _checked_box(cloud, potential)
+    plan = _plan(len(cloud), steps, multilevel, box.dim)
     problem = {"method": "energy", "n": len(cloud), "multilevel": multilevel}
     problem["potential"] = None if potential is None else describe(potential)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, run.f, problem)
-    earlier = run.resume(saved, plan) if saved else []
+    settings = {"map": describe(f), **problem, "steps": steps, "tol": tol, "backend": backend}
+    settings |= {"device": str(cloud.points.device), "dtype": str(cloud.points.dtype)}
+
+    def set_up() -> tuple[_Run, Checkpoint | None, list[Record]]:
+        run = _Run(f, cloud, box, potential, backend)
+        saved = None if checkpoint is None else Checkpoint(checkpoint, run.f, problem)
+        return run, saved, run.resume(saved, plan) if saved else []
+
+    if (ready := set_up_in_time(set_up, deadline)) is None:
+        return Result(
+            cloud.points.detach().clone(), *NOT_STARTED, [], math.inf, box, settings=settings
+        )
+    run, saved, earlier = ready
 
     with Journal(steps, progress, began, earlier) as journal:
 
@@ -86,11 +105,12 @@ def minimize(
 
         try:
             status = Status.STEP_LIMIT
-            for level, (size, last_step) in enumerate(plan):
-                if run.enter(level, size, last=level == len(plan) - 1):
-                    status = run.descend(last_step - len(journal.records), tol, after_step)
-                if status == Status.INTERRUPTED:
-                    break
+            with limited(deadline.remaining):
+                for level, (size, last_step) in enumerate(plan):
+                    if run.enter(level, size, last=level == len(plan) - 1):
+                        status = run.descend(last_step - len(journal.records), tol, after_step)
+                    if status == Status.INTERRUPTED:
+                        break
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
         if saved:
@@ -99,19 +119,46 @@ def minimize(
         run.write_back()
         if not journal.records:
             journal.record("start", run.objective, len(cloud))
-    settings = {"map": describe(f), **problem, "steps": steps, "tol": tol, "backend": backend}
-    settings |= {"device": str(cloud.points.device), "dtype": str(cloud.points.dtype)}
     if run.f.ode and not run.f.ode.section:
         settings["T"] = run.f.ode.T
-    points, box = cloud.points.detach().clone(), run.frame.box
+    status, message, spacing = _assessed(run, status, multilevel, deadline)
+    points = cloud.points.detach().clone()
+    return Result(points, status, message, journal.records, spacing, box, settings=settings)
+
+
+def _checked_box(cloud: PointCloud, potential: Any) -> Box:
+    """The box that gives the cloud its scale, once the arguments are known to be usable."""
+    if not isinstance(cloud, PointCloud):
+        raise TypeError("minimize moves a PointCloud: pass tis.PointCloud(points)")
+    if potential is not None and not callable(potential):
+        raise TypeError(f"the potential must map points to a scalar, not be {potential!r}")
+    points = checks.point_rows("the cloud", cloud.points)
+    check_cloud_size(len(points), points.shape[1], points.device)
+    check_measurable(box := cloud.box or enclosing_cube(points), points.dtype)
+    return box
+
+
+def _assessed(
+    run: _Run, status: Status, multilevel: bool, deadline: Deadline
+) -> tuple[Status, str, float]:
+    """The status, the message and the spacing. If these take too long, the spacing is unknown."""
+    stopped = status == Status.INTERRUPTED
+    try:
+        with limited(WRAP_UP_SECONDS + (0 if stopped else deadline.remaining)):
+            if stopped:
+                return status, _MESSAGES[status], run.spacing()
+            run.f.check_unchanged()
+            stray, spacing = run.stray_share(), run.spacing()
+    except KeyboardInterrupt:
+        return Status.INTERRUPTED, _MESSAGES[Status.INTERRUPTED], math.inf
     message = _MESSAGES[status]
-    if status != Status.INTERRUPTED and (stray := run.stray_share()) > _FEW_STRAY:
+    if stray > _FEW_STRAY:
         remedy = "Raise steps or n" if multilevel else "Pass multilevel=True"
         message += (
             f". {stray:.0%} of the points are stray: no endless chain of near images passes "
             f"through them in the box. {remedy}, or use invariant_set"
         )
-    return Result(points, status, message, journal.records, run.spacing(), box, settings=settings)
+    return status, message, spacing
 
 
 def _plan(n: int, steps: int, multilevel: bool, dim: int) -> list[tuple[int, int]]:
@@ -131,14 +178,9 @@ def _plan(n: int, steps: int, multilevel: bool, dim: int) -> list[tuple[int, int
 class _Run:
     """The cloud in inner coordinates, at the level that has been reached."""
 
-    def __init__(self, f: Map, cloud: PointCloud, potential: Any, backend: str) -> None:
-        if not isinstance(cloud, PointCloud):
-            raise TypeError("minimize moves a PointCloud: pass tis.PointCloud(points)")
-        if potential is not None and not callable(potential):
-            raise TypeError(f"the potential must map points to a scalar, not be {potential!r}")
+    def __init__(self, f: Map, cloud: PointCloud, box: Box, potential: Any, backend: str) -> None:
         points = checks.point_rows("the cloud", cloud.points)
-        check_cloud_size(len(points), points.shape[1], points.device)
-        frame = Frame(cloud.box or enclosing_cube(points), points.device, points.dtype)
+        frame = Frame(box, points.device, points.dtype)
         self._cloud, self._potential, self.frame = cloud, potential, frame
         self.neighbors = Neighbors(backend, frame.periodic)
         self.f = InnerMap(with_step(f, frame)[0], frame)
@@ -192,7 +234,8 @@ class _Run:
     def write_back(self) -> None:
         """Update the user's cloud. At a coarse level, its points stand several to a place."""
         points, n = self.frame.to_user(wrap(self.points, self.f.periodic)), len(self._cloud)
-        self._cloud.points.copy_(points.repeat(math.ceil(n / len(points)), 1)[:n])
+        with torch.inference_mode(self._cloud.points.is_inference()), torch.no_grad():
+            self._cloud.points.copy_(points.repeat(math.ceil(n / len(points)), 1)[:n])
 
     def stray_share(self) -> float:
         return self._renewal.stray_share(self.points)
@@ -204,17 +247,17 @@ class _Run:
         if not len(images):
             return math.inf
         nearest = self.points[self.neighbors.nearest(self.points, images)[1]]
-        return float(
-            (wrap(images - nearest, self.f.periodic) * self.frame.radius).norm(dim=1).max()
-        )
+        offsets = wrap(images - nearest, self.f.periodic) * (self.frame.radius / self.frame.unit)
+        return float(offsets.norm(dim=1).max()) * self.frame.unit
 
     def save(self, checkpoint: Checkpoint, history: list[Record]) -> None:
         variables = {f"variable_{i}": variable for i, variable in enumerate(self._variables())}
-        checkpoint.save(
-            history, {"level": self._level, "radius": self._radius}, points=self.points, **variables
-        )
+        state = {"level": self._level, "radius": self._radius, "start": self._start}
+        state["potential_value"] = self._potential_value()
+        checkpoint.save(history, state, self.points, points=self.points, **variables)
 
     def resume(self, checkpoint: Checkpoint, plan: list[tuple[int, int]]) -> list[Record]:
+        self._start = digest(self._cloud.points)
         if (found := checkpoint.load()) is None:
             return []
         saved, history = found
@@ -227,7 +270,32 @@ class _Run:
         )
         for i, variable in enumerate(self._variables()):
             variable.data = torch.from_numpy(saved[f"variable_{i}"]).to(variable)
+        value = saved.header.get("potential_value")
+        if value and not math.isclose(self._potential_value() or 0, value, rel_tol=_SAME_POTENTIAL):
+            raise checkpoint.of_another_problem("potential")
+        start, self._start = self._start, saved.header.get("start", self._start)
+        if start != self._start and not self._is_in_the_cloud():
+            warnings.warn(
+                f"the checkpoint {checkpoint.path} began with another cloud, and its points "
+                "replace those that were given. To start from these, give another path",
+                stacklevel=2,
+            )
         return history
+
+    def _is_in_the_cloud(self) -> bool:
+        """Whether the user's cloud holds these points, as it does after the run that saved them."""
+        given = self.frame.to_inner(self._cloud.points.detach()[: len(self.points)])
+        return bool(wrap(given - self.points, self.f.periodic).abs().max() < self.f.noise**0.5)
+
+    def _potential_value(self) -> float | None:
+        """At the present points. A checkpoint knows the potential by it."""
+        if self._potential is None:
+            return None
+        with torch.enable_grad():  # as in the descent, which is all that it is written for
+            value = self._inner_potential(self.points.detach().requires_grad_())
+        return (
+            float(value.detach()) if isinstance(value, Tensor) and value.isfinite().all() else None
+        )
 
     def _variables(self) -> list[nn.Parameter]:
         parameters = self._potential.parameters() if isinstance(self._potential, nn.Module) else ()

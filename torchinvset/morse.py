@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .base import checks
+from .base.limits import Deadline
 from .box import Box, BoxLike, own_box
+from .cells.graph import CellGraph
 from .cells.recurrence import Pieces, confirmed
-from .cells.subdivide import MAX_CELLS, at_level, checked_map, subdivide
+from .cells.subdivide import MAX_CELLS, Subdivision, at_level, checked_map
 from .covering import Covering, stored_grid, with_points
 from .dynamics.adopt import Map
 from .dynamics.model import RowFunction
 from .files.archive import Archive
 from .plots.layers import GREY, STRONG, Cells, Dots, Groups, Layer
 from .results.answer import Answer, Stored, array, stored_settings
+from .runs.supervision import job_context, supervised
 from .search.pieces import Roots
 from .status import Status
 
@@ -41,6 +45,8 @@ class MorseGraph(Answer, kind="morse graph"):
     #: The numbers of the `sets` that are seen to hold several pieces each.
     merged: Sequence[int] = ()
     settings: dict[str, Any] = field(default_factory=dict)
+    #: Whether the work was stopped. The grid may then be coarser, and more pieces unconfirmed.
+    interrupted: bool = False
 
     @property
     def points(self) -> Tensor:
@@ -49,11 +55,15 @@ class MorseGraph(Answer, kind="morse graph"):
 
     @property
     def status(self) -> Status:
+        if self.interrupted:
+            return Status.INTERRUPTED
         return Status.INCOMPLETE if self.merged else Status.CONVERGED if self.sets else Status.EMPTY
 
     @property
     def message(self) -> str:
         count = f"{len(self.sets)} recurrent pieces, {len(self.unconfirmed)} unconfirmed"
+        if self.interrupted:
+            return f"{count}, interrupted after {self.settings.get('levels', 0)} levels"
         if not self.merged:
             return count
         which = " and ".join(f"set {number}" for number in self.merged)
@@ -133,7 +143,8 @@ class MorseGraph(Answer, kind="morse graph"):
 
         unconfirmed = pieces("unconfirmed_") if "unconfirmed_points" in archive else []
         edges, merged = [(i, j) for i, j in header["edges"]], header.get("merged", [])
-        return cls(pieces(""), edges, unconfirmed, box, merged, stored_settings(header))
+        stopped = header.get("status") == Status.INTERRUPTED
+        return cls(pieces(""), edges, unconfirmed, box, merged, stored_settings(header), stopped)
 
 
 def _centres(pieces: list[Covering], box: Box) -> Tensor:
@@ -144,6 +155,7 @@ def _numbers(pieces: list[Covering]) -> np.ndarray:
     return np.arange(len(pieces)).repeat(np.array([*map(len, pieces)], int))
 
 
+@job_context()
 def morse_graph(
     f: Map,
     box: BoxLike | None = None,
@@ -152,20 +164,59 @@ def morse_graph(
     avoid: RowFunction | None = None,
     max_cells: int = MAX_CELLS,
     device: torch.device | str | None = None,
+    progress: bool = True,
+    max_seconds: float | None = None,
 ) -> MorseGraph:
     """Split `cover(f, box, levels)` into recurrent pieces, and find which leads to which.
 
     Pieces closer than a few cells merge; more levels part them. Where that is seen, `merged` and
     `message` say so. Points for which `avoid` is True count as outside the box.
+    After `max_seconds`, or on Ctrl-C, it returns the pieces of the last level that was finished,
+    with the status `interrupted`. Those that it had not examined yet are `unconfirmed`.
     """
-    levels = checks.whole_number("levels", levels, 0)
-    inner = checked_map(f, own_box(f, box), levels, device, avoid, find_wraps=True)
-    graph = subdivide(inner, levels, max_cells)
-    pieces, box = Pieces(graph, inner.periodic), inner.frame.box
-    if not pieces.count:
-        return MorseGraph([], [], [], box, [], {"levels": levels})
-    roots = Roots(inner, graph, pieces)
-    members, real = pieces.members(), confirmed(inner, pieces, roots.found)
+    deadline, levels = Deadline(max_seconds), checks.whole_number("levels", levels, 0)
+    checked_box = own_box(f, box)
+
+    def set_up() -> _Decomposition:
+        inner = checked_map(f, checked_box, levels, device, avoid, find_wraps=True)
+        return _Decomposition(inner, levels, max_cells)
+
+    return supervised(set_up, _answer, partial(_no_answer, checked_box), deadline, progress)
+
+
+class _Decomposition(Subdivision):
+    """A subdivision, and then a search for a recurrent orbit in each piece of its graph."""
+
+    pieces: Pieces | None = None
+    #: Which pieces are known to hold a recurrent orbit, and those that hold unrelated ones.
+    real: np.ndarray | tuple[()] = ()
+    merged: Collection[int] = ()
+
+    def steps(self) -> Iterator[tuple[float, str]]:
+        yield from ((share / 2, words) for share, words in super().steps())
+        graph = cast(CellGraph, self.graph)
+        self.pieces = pieces = Pieces(graph, self.f.periodic)
+        if pieces.count:
+            yield 0.5, f"seeking orbits in {pieces.count:,} pieces"
+            self.real = (roots := Roots(self.f, graph, pieces)).found
+            yield 0.7, f"{self.real.sum():,} pieces confirmed"
+            self.real = confirmed(self.f, pieces, roots.found)
+            yield 0.9, "looking for merged pieces"
+            self.merged = roots.merged()
+        self.f.check_unchanged()
+
+
+def _no_answer(box: Box) -> MorseGraph:
+    whole = Covering(box, 0, torch.zeros(1, box.dim, dtype=torch.long, device="cpu"))
+    return MorseGraph([], [], [whole], box, [], {"levels": 0}, interrupted=True)
+
+
+def _answer(work: _Decomposition, finished: bool) -> MorseGraph:
+    box, levels = work.f.frame.box, work.level
+    if (graph := work.graph) is None:
+        return _no_answer(box)
+    pieces = work.pieces or Pieces(graph, work.f.periodic)
+    members, real = pieces.members(), work.real
     kept = set(np.flatnonzero(real).tolist())
     below = {piece: pieces.reached_from(members[piece][0]) & kept for piece in kept}
     order = sorted(kept, key=lambda piece: (len(below[piece]), members[piece][0]))
@@ -180,8 +231,9 @@ def morse_graph(
         edges=sorted(
             (number[source], number[target]) for source in order for target in below[source]
         ),
-        unconfirmed=[covering(piece) for piece in np.flatnonzero(~real).tolist()],
+        unconfirmed=[covering(piece) for piece in range(pieces.count) if piece not in kept],
         box=box,
-        merged=sorted(number[piece] for piece in roots.merged()),
+        merged=sorted(number[piece] for piece in work.merged),
         settings={"levels": levels},
+        interrupted=not finished,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,17 @@ from .dynamics.flow import Flow
 from .dynamics.model import RowFunction
 from .files.archive import Archive
 from .plots.layers import Layer, marked, stabilities
-from .results.answer import INTERRUPTED, Answer, Stored, array, complex_columns, stored_settings
+from .results.answer import (
+    INTERRUPTED,
+    NOT_STARTED,
+    Answer,
+    Stored,
+    array,
+    complex_columns,
+    stored_settings,
+)
 from .results.summary import counted
-from .runs.journal import watched
+from .runs.supervision import job_context
 from .status import Status
 
 MAX_PERIOD = 200
@@ -77,6 +86,7 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
         return super()._restored(archive, settings=stored_settings(header))
 
 
+@job_context()
 def periodic_points(
     f: Map,
     box: BoxLike | None = None,
@@ -87,13 +97,15 @@ def periodic_points(
     device: torch.device | str | None = None,
     backend: str = "auto",
     progress: bool = True,
+    max_seconds: float | None = None,
 ) -> PeriodicPoints:
     """Each point whose orbit stays in the box and whose period divides `period`, once.
 
     The search goes on until nine times as many starts find nothing new. Points that the map's own
     wrap makes equal, as with `% 1`, are one. Those for which `avoid` is True count as outside.
+    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    study = Study(f, box, seed, device, backend, avoid)
+    study = Study(f, box, seed, device, backend, avoid, max_seconds=max_seconds)
     if isinstance(f, Flow) and f.T is None:
         raise ValueError(
             "periodic points need a map: give the Flow a T, or take a PoincareMap of it. "
@@ -103,8 +115,28 @@ def periodic_points(
     if period > MAX_PERIOD:
         raise ValueError(f"period = {period} is past the limit of {MAX_PERIOD}. Use a lower one")
     checks.within_limits(1, dim, period, 1e5 * period * dim, torch.device("cpu"))
-    closing = Closing(study.modelled(f, find_wraps=True).search(), period)
-    finished, found = watched(closing.steps(), progress), closing.cycles()
+    study.settings["period"] = period
+
+    def set_up() -> Closing:
+        return Closing(study.modelled(f, find_wraps=True).search(), period)
+
+    return study.run(set_up, partial(_answer, study), partial(_no_answer, study), progress)
+
+
+def _no_answer(study: Study) -> PeriodicPoints:
+    return PeriodicPoints(
+        study.no_rows(study.box.dim),
+        study.no_rows(dtype=torch.long),
+        study.no_rows(study.box.dim, dtype=torch.complex128),
+        study.no_rows(dtype=torch.bool),
+        *NOT_STARTED,
+        study.box,
+        study.settings,
+    )
+
+
+def _answer(study: Study, closing: Closing, finished: bool) -> PeriodicPoints:
+    found, period = closing.cycles(), study.settings["period"]
     if not finished:
         status, message = INTERRUPTED
     elif not found.isolated.all():
@@ -117,7 +149,7 @@ def periodic_points(
         status = Status.FINITE if len(found.points) else Status.EMPTY
         message = f"{counted(len(found.points), 'point')} with a period that divides {period}"
     periods, multipliers, isolated = (column.to(study.device) for column in found[1:])
-    points, settings = study.to_user(found.points), study.settings | {"period": period}
+    points = study.to_user(found.points)
     return PeriodicPoints(
-        points, periods, multipliers, isolated, status, message, study.box, settings
+        points, periods, multipliers, isolated, status, message, study.box, study.settings
     )

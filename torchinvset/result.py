@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import math
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from .box import Box
 from .cells.dimension import box_counts
-from .files.archive import Archive, read_archive, write_archive
+from .files.archive import Archive, read_archive, read_whole, write_archive
 from .files.atomic import PathLike, writable
 from .plots.layers import Dots, Layer
 from .results.answer import KINDS, Answer, Stored, array, stored_box
@@ -108,6 +109,14 @@ class Result(Answer, kind="result"):
         return _member(archive, archive.header)
 
 
+def without_points(
+    points: Tensor, status: Status, message: str, box: Box, settings: dict[str, Any], orbits: bool
+) -> Result:
+    """The result of a run that found nothing. `points` is `(0, d)`, in its dtype and device."""
+    kept = points[:, None] if orbits else None
+    return Result(points, status, message, [], math.inf, box, points[:, 0], 0, kept, settings)
+
+
 def load(path: PathLike) -> Any:
     """The result, of any kind, that `save` wrote to an `.npz`. Its tensors are on the CPU."""
     archive = read_archive(path)
@@ -115,12 +124,19 @@ def load(path: PathLike) -> Any:
         advice = {"sweep": "Give it to load_sweep", "checkpoint": "Give it to checkpoint="}
         remedy = advice.get(archive.kind, "Upgrade torchinvset, or open it with numpy.load")
         raise ValueError(f"{path} is a {archive.kind}, not a result. {remedy}")
-    with _read_whole(archive):
+    with read_whole(archive):
         return KINDS[archive.kind]._restored(archive)
 
 
 def save_sweep(path: PathLike, values: Sequence[float], results: Sequence[Result]) -> None:
     """Write the results of `follow`, one for each value, into one `.npz`."""
+    write_sweep(path, values, results, finished=True)
+
+
+def write_sweep(
+    path: PathLike, values: Sequence[float], results: Sequence[Result], finished: bool
+) -> None:
+    """`save_sweep`, for a sweep that may have been meant to have more values."""
     if len(values) != len(results):
         raise ValueError(f"{len(values)} values do not match {len(results)} results")
     headers, arrays = [], {"values": np.array(values, dtype=float)}
@@ -128,7 +144,8 @@ def save_sweep(path: PathLike, values: Sequence[float], results: Sequence[Result
         header, own = result._stored()
         headers.append(header)
         arrays.update({f"{name}_{number}": each for name, each in own.items()})
-    write_archive(writable(path, [".npz"]), "sweep", {"results": headers}, arrays)
+    header = {"results": headers, "finished": finished}
+    write_archive(writable(path, [".npz"]), "sweep", header, arrays)
 
 
 def load_sweep(path: PathLike) -> tuple[list[float], list[Result]]:
@@ -136,8 +153,11 @@ def load_sweep(path: PathLike) -> tuple[list[float], list[Result]]:
     archive = read_archive(path)
     if archive.kind != "sweep":
         raise ValueError(f"{path} is a {archive.kind}, not a sweep. Open a result with load")
-    with _read_whole(archive):
+    with read_whole(archive):
         results = [_member(archive, h, f"_{i}") for i, h in enumerate(archive.header["results"])]
+    if not archive.header.get("finished", True):
+        text = f"{path} is from a sweep that did not finish, so some values may be missing"
+        warnings.warn(text, stacklevel=2)
     return archive["values"].tolist(), results
 
 
@@ -151,11 +171,3 @@ def _member(archive: Archive, header: Mapping[str, Any], suffix: str = "") -> Re
         box=stored_box(header),
         **fields,
     )
-
-
-@contextmanager
-def _read_whole(archive: Archive) -> Iterator[None]:
-    try:
-        yield
-    except (KeyError, TypeError, IndexError) as error:
-        raise ValueError(f"{archive.path} is damaged ({error!r}). Compute it again") from None

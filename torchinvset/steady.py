@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from .analysis.study import Study, autonomous_flow, in_reading_order, on_lower_f
 from .box import Box, BoxLike
 from .dynamics.adopt import Map
 from .dynamics.field import Field
+from .dynamics.flow import Flow
 from .dynamics.model import RowFunction, avoided_by
 from .plots.layers import Layer, marked, stabilities
-from .results.answer import INTERRUPTED, Answer, array, complex_columns
+from .results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
 from .results.summary import counted, listing, numbers
-from .runs.journal import watched
+from .runs.supervision import job_context
 from .status import Status
 
 
@@ -61,6 +63,7 @@ class Equilibria(Answer, kind="set of equilibria"):
         return {"isolated": array(self.isolated)} | complex_columns("eigenvalue", self.eigenvalues)
 
 
+@job_context()
 def equilibria(
     flow: Map,
     box: BoxLike | None = None,
@@ -70,19 +73,24 @@ def equilibria(
     seed: int = 0,
     device: torch.device | str | None = None,
     progress: bool = True,
+    max_seconds: float | None = None,
 ) -> Equilibria:
     """Each zero of an autonomous flow's field in the box, once.
 
     The search goes on until nine times as many starts find nothing new. Points for which `avoid`
     is True are left out. With a conserved `constraint`, only its level 0 is searched.
+    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    free, study = (
-        autonomous_flow(flow, "equilibria"),
-        Study(flow, box, seed, device, "auto", avoid, constraint),
-    )
-    frame, velocity = study.frame, Field(free, study.frame)
+    free = autonomous_flow(flow, "equilibria")
+    study = Study(flow, box, seed, device, "auto", avoid, constraint, max_seconds)
+    set_up = partial(_set_up, study, free)
+    return study.run(set_up, partial(_answer, study), partial(_no_answer, study), progress)
+
+
+def _set_up(study: Study, free: Flow) -> RestPoints:
+    frame, velocity, avoid = study.frame, Field(free, study.frame), study.avoid
     barriers = [] if avoid is None else [avoided_by(avoid, frame, frame.to_user(velocity.samples))]
-    if constraint is not None and (level := study.modelled(free).level):
+    if study.constraint is not None and (level := study.modelled(free).level):
         velocity.pull_to(level)
         barriers.append(level.stuck)
 
@@ -90,8 +98,23 @@ def equilibria(
         barred = [barrier(points) for barrier in barriers if len(points)]
         return ~torch.stack([points[:, 0].isnan(), *barred]).any(0)
 
-    search = RestPoints(study, velocity, allowed)
-    finished = watched(search.steps(), progress)
+    return RestPoints(study, velocity, allowed)
+
+
+def _no_answer(study: Study) -> Equilibria:
+    return Equilibria(
+        study.no_rows(study.box.dim),
+        study.no_rows(study.box.dim, dtype=torch.complex128),
+        study.no_rows(dtype=torch.bool),
+        *NOT_STARTED,
+        study.box,
+        study.settings,
+    )
+
+
+def _answer(study: Study, search: RestPoints, finished: bool) -> Equilibria:
+    frame, velocity = study.frame, search.field
+    velocity.check_unchanged()
     order = in_reading_order(points := on_lower_faces(search.points, frame.periodic, 1e-10))
     points, isolated = points[order], order < len(search.isolated)
     velocity.pull_to(None)

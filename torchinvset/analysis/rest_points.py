@@ -28,7 +28,7 @@ class RestPoints:
     """`allowed` says which of some inner points count."""
 
     def __init__(self, study: Study, field: Field, allowed: Callable[[Tensor], Tensor]) -> None:
-        self._study, self._field, self._allowed = study, field, allowed
+        self._study, self.field, self._allowed = study, field, allowed
         self._tolerance = max(1e-10, 30 * field.noise)
         speeds = field.velocities(field.samples).abs().nan_to_num(torch.nan, torch.nan)
         #: The size of each equation, by which its rounding is judged.
@@ -47,7 +47,7 @@ class RestPoints:
 
     def steps(self) -> Steps:
         """The starts triple until they have added nothing twice in a row."""
-        field, random, work, quiet = self._field, self._study.random, 0.0, 0
+        field, random, work, quiet = self.field, self._study.random, 0.0, 0
         count = max(_FIRST_COORDINATES // field.dim // 2, 2 * FEW)
         while quiet < 2 and work < _MOST_WORK / 3:
             before = len(self.isolated)
@@ -65,7 +65,7 @@ class RestPoints:
 
     def _beside_known(self, starts: Tensor) -> Tensor:
         """In many dimensions, an equilibrium's neighbours lie along its least stable directions."""
-        field, random, known = self._field, self._study.random, self.isolated
+        field, random, known = self.field, self._study.random, self.isolated
         if field.dim <= COVERED_DIMS or not len(known):
             return starts
         known = random.some(known, FEW**2)
@@ -82,7 +82,7 @@ class RestPoints:
         neighbors, same = self._study.neighbors, max(1e-7, 10 * self._tolerance)
         found = self._apart(found[self._allowed(found)], self._sharp, same)
         found = self._apart(found[thin(found, same, neighbors)], self._blurred, BLUR)
-        singular = self._least_slopes(found)[0] < 30 * self._field.noise**0.5
+        singular = self._least_slopes(found)[0] < 30 * self.field.noise**0.5
         sharp = self._polished(found[~singular], 2)
         self._sharp = torch.cat([self._sharp, sharp[self._vanishes(sharp, 100)]])
         found = self._apart(found[singular], self._spread, 2 * STRIDE)
@@ -102,10 +102,10 @@ class RestPoints:
 
     def _scaled(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The velocities and their Jacobians, with each equation brought to a size of 1."""
-        slopes = accurate_slopes(self._field, points).nan_to_num(0.0, 0.0, 0.0)
+        slopes = accurate_slopes(self.field, points).nan_to_num(0.0, 0.0, 0.0)
         # The box's typical size matters only where an equation is far flatter than that.
         sizes = slopes.abs().amax(2).maximum(BLUR * self._sizes)
-        return self._field.velocities(points) / sizes, slopes / sizes[..., None]
+        return self.field.velocities(points) / sizes, slopes / sizes[..., None]
 
     def _least_slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
         _, values, directions = torch.linalg.svd(self._scaled(points)[1])
@@ -113,7 +113,7 @@ class RestPoints:
 
     def _vanishes(self, points: Tensor, slack: float = 1.0) -> Tensor:
         """As far as rounding can tell."""
-        field = self._field
+        field = self.field
         sizes = jacobians(field, points).abs().sum(2).nan_to_num(0.0, 0.0) + self._sizes
         return (field.velocities(points).abs() <= slack * 30 * field.noise * sizes).all(1)
 
@@ -121,13 +121,13 @@ class RestPoints:
         """By least squares, which does not slide along a continuum."""
         for _ in range(steps if len(points) else 0):
             velocities, slopes = self._scaled(points)
-            inverses = torch.linalg.pinv(slopes, atol=self._field.noise**0.7)
+            inverses = torch.linalg.pinv(slopes, atol=self.field.noise**0.7)
             changes = (inverses @ velocities[..., None])[..., 0].nan_to_num().clamp(-STRIDE, STRIDE)
-            points = confine(points - changes, self._field.periodic)
+            points = confine(points - changes, self.field.periodic)
         return points
 
     def _on_continuum(self, points: Tensor) -> Tensor:
-        periodic, along = self._field.periodic, STRIDE * self._least_slopes(points)[1]
+        periodic, along = self.field.periodic, STRIDE * self._least_slopes(points)[1]
         spread = points[:, 0] > 2
         for sign in 1, -1:
             moved = self._polished(confine(points + sign * along, periodic), FEW)

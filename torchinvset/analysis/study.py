@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..base import checks
+from ..base.limits import Deadline
 from ..base.randomness import Random
 from ..box import Box, BoxLike, Frame, own_box
 from ..dynamics.adopt import chosen_device
@@ -17,10 +19,14 @@ from ..dynamics.level import Level
 from ..dynamics.model import RowFunction, model
 from ..neighbors import Neighbors
 from ..runs.journal import describe
+from ..runs.supervision import Work, supervised
 from ..search.finds import Steep
 from ..search.state import Search
 
 _EFFORT = 2000  # the n of an `invariant_set` whose seeds are as thorough as an analysis needs
+
+_Work = TypeVar("_Work", bound=Work)
+_Answer = TypeVar("_Answer")
 
 
 class Study:
@@ -31,7 +37,9 @@ class Study:
     def __init__(
         self, system: Any, box: BoxLike | None, seed: int, device: Any, backend: str = "auto",
         avoid: RowFunction | None = None, constraint: RowFunction | None = None,
+        max_seconds: float | None = None,
     ) -> None:  # fmt: skip
+        self.deadline = Deadline(max_seconds)
         self.device, self.seed = chosen_device(system, device), checks.whole_number("seed", seed, 0)
         self.avoid, self.constraint, self._backend = avoid, constraint, backend
         self._set_box(own_box(system, box))
@@ -51,6 +59,26 @@ class Study:
         self._set_box(self.f.frame.box)
         self.settings |= chosen
         return self
+
+    def run(
+        self,
+        set_up: Callable[[], _Work],
+        answer: Callable[[_Work, bool], _Answer],
+        no_answer: Callable[[], _Answer],
+        progress: bool,
+    ) -> _Answer:
+        """See `supervised`. A system whose state has changed it meanwhile gets an error."""
+
+        def checked(work: _Work, finished: bool) -> _Answer:
+            if finished and hasattr(self, "f"):
+                self.f.check_unchanged()
+            return answer(work, finished)
+
+        return supervised(set_up, checked, no_answer, self.deadline, progress)
+
+    def no_rows(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        """A `(0, *shape)` tensor on the user's device, for an answer that has nothing."""
+        return torch.zeros(0, *shape, dtype=dtype, device=self.device)
 
     def search(self, handed: Steep | None = None) -> Search:
         return Search(self.f, self.neighbors, _EFFORT, self.seed, handed=handed)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-import os
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .memory import gigabytes, tightest_limit
 
 MAX_POINTS = 100_000_000
 MAX_DIMENSION = 1000
@@ -95,7 +96,7 @@ def point_rows(name: str, points: Any, dim: int | None = None, *, finite: bool =
 
 
 def within_limits(n: int, dim: int, horizon: int, needed: float, device: torch.device) -> None:
-    """Refuse a job past a stated limit, or one whose `needed` bytes the device does not have."""
+    """Refuse a job past a stated limit, or one whose `needed` bytes the device cannot give it."""
     cost = f"the job would need about {gigabytes(needed)} of memory"
     for name, value, limit in [
         ("n", n, MAX_POINTS),
@@ -106,20 +107,8 @@ def within_limits(n: int, dim: int, horizon: int, needed: float, device: torch.d
             raise ValueError(
                 f"{name} = {value:,} is past the limit of {limit:,}; {cost}. Lower the {name}"
             )
-    if needed > (present := memory_of(device)):
+    if needed > (memory := tightest_limit(device)).free:
         raise ValueError(
-            f"with n = {n:,} {cost}, past the limit of {gigabytes(present)} that {device} has. "
+            f"with n = {n:,} {cost}, past {memory}, of which {gigabytes(memory.taken)} is in use. "
             "Lower n or the horizon"
         )
-
-
-def memory_of(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..base import checks
+from ..base.memory import Limit, gigabytes, tightest_limit
 from ..box import Box
 from ..dynamics.adopt import chosen_device
 from ..dynamics.inner import InnerMap
@@ -18,6 +20,7 @@ MAX_CELLS = 50_000_000  # at one level, before pruning
 _MAX_DIMENSION = 10  # a cell has 3^d samples
 _MAX_LEVELS = 44  # float64 cannot tell finer cells apart
 _EDGES_PER_CELL = 30  # allowed on average, as a share of the limit on cells
+_BYTES_PER_EDGE = 8  # it is held twice while a graph is pruned
 _TREND_FROM = 20_000  # cells, from which their growth says what is to come
 _SLOWING = 0.8  # the exponent of that growth may still fall to this share of itself
 
@@ -44,30 +47,59 @@ def checked_map(
     return model(f, box, chosen_device(f, device), avoid=avoid, find_wraps=find_wraps).f
 
 
-def subdivide(f: InnerMap, levels: int, max_cells: int) -> CellGraph:
-    """The graph at `levels`, or at the first level if that is finer."""
-    max_cells = min(checks.whole_number("max_cells", max_cells), 2**31 - 1)
-    max_edges = _EDGES_PER_CELL * max(max_cells, MAX_CELLS // 50)
-    growth = 1.0
-    try:
-        graph = first_graph(f, max_edges)
-        while graph.level < levels and len(graph):
-            expected = (len(graph) << f.dim) * growth ** (_SLOWING * (levels - graph.level - 1))
-            if expected > max_cells:
-                raise ValueError(
-                    f"{levels} levels would need at least {expected:.2g} cells and about "
-                    f"{_memory(expected, f.dim)} of memory, past the limit of {max_cells:,} cells. "
-                    "Use fewer levels, or raise max_cells"
+class Subdivision:
+    """Refines the graph of cells up to `levels`, or to the first level if that is finer."""
+
+    def __init__(self, f: InnerMap, levels: int, max_cells: int) -> None:
+        self.f, self._levels = f, levels
+        self._max_cells = min(checks.whole_number("max_cells", max_cells), 2**31 - 1)
+        #: The finest graph that is complete.
+        self.graph: CellGraph | None = None
+
+    @property
+    def level(self) -> int:
+        """The level of the answer so far. An empty graph is the answer at every level."""
+        if self.graph is None:
+            return 0
+        return min(self.graph.level, self._levels) if len(self.graph) else self._levels
+
+    def steps(self) -> Iterator[tuple[float, str]]:
+        """Yields the share of the work that is done, and some words, after each level."""
+        allowed = _EDGES_PER_CELL * max(self._max_cells, MAX_CELLS // 50)
+        memory, growth = tightest_limit(), 1.0
+        max_edges = int(min(allowed, memory.free / _BYTES_PER_EDGE))
+        try:
+            self.graph = graph = first_graph(self.f, max_edges)
+            while graph.level < self._levels and len(graph):
+                left = self._levels - graph.level
+                yield max(growth, 2.0) ** -left, f"level {graph.level}, {len(graph):,} cells"
+                self._check_size(
+                    (len(graph) << self.f.dim) * growth ** (_SLOWING * (left - 1)), memory
                 )
-            before, graph = len(graph), refined(f, graph, max_edges)
-            growth = max(1.0, len(graph) / before) if before >= _TREND_FROM else 1.0
-    except TooManyEdges as error:
-        raise ValueError(
-            f"the cells' images overlap {error.args[0]:.2g} times, past the limit of "
-            f"{max_edges:.2g}, and would need {checks.gigabytes(8 * error.args[0])} of memory. "
-            "Use fewer levels or a shorter T, or raise max_cells"
-        ) from None
-    return graph
+                before, graph = len(graph), refined(self.f, graph, max_edges)
+                growth = max(1.0, len(graph) / before) if before >= _TREND_FROM else 1.0
+                self.graph = graph
+        except TooManyEdges as error:
+            edges, short_of_memory = error.args[0], max_edges < allowed
+            limit = memory if short_of_memory else f"the limit of {max_edges:.2g} overlaps"
+            raise ValueError(
+                f"the cells' images overlap {edges:.2g} times, and would need "
+                f"{gigabytes(_BYTES_PER_EDGE * edges)} of memory, past {limit}. Use fewer levels "
+                "or a shorter T" + ("" if short_of_memory else ", or raise max_cells")
+            ) from None
+
+    def _check_size(self, cells: float, memory: Limit) -> None:
+        need = (
+            f"{self._levels} levels would need at least {cells:.2g} cells and about "
+            f"{_memory(cells, self.f.dim)} of memory"
+        )
+        if cells > self._max_cells:
+            raise ValueError(
+                f"{need}, past the limit of {self._max_cells:,} cells. Use fewer levels, or raise "
+                "max_cells"
+            )
+        if _bytes(cells, self.f.dim) > memory.free:
+            raise ValueError(f"{need}, past {memory}. Use fewer levels")
 
 
 def at_level(cells: Tensor, level: int, wanted: int) -> Tensor:
@@ -75,5 +107,9 @@ def at_level(cells: Tensor, level: int, wanted: int) -> Tensor:
     return cells if wanted >= level else (cells >> (level - wanted)).unique(dim=0)
 
 
+def _bytes(cells: float, dim: int) -> float:
+    return cells * (32 * dim + 4 * 2.0**dim + 64)
+
+
 def _memory(cells: float, dim: int) -> str:
-    return checks.gigabytes(cells * (32 * dim + 4 * 2.0**dim + 64))
+    return gigabytes(_bytes(cells, dim))

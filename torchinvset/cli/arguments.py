@@ -144,6 +144,8 @@ def _system(parser: argparse.ArgumentParser) -> None:
         "--avoid", metavar="NAME", help="a function in your file, or FILE.py:name: True is outside"
     )
     flag("--device", help="cpu (default), cuda or cuda:N")
+    words = "then stop as on Ctrl-C, and save what there is"
+    flag("--max-seconds", type=float, metavar="S", help=words)
     flag("-q", "--quiet", action="store_true", help="no progress bar")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from textwrap import indent
 from typing import Any
@@ -25,12 +25,13 @@ from ..measure import natural_measure
 from ..minimization import minimize
 from ..morse import morse_graph
 from ..periodic import periodic_points
-from ..result import Result, load, save_sweep
+from ..result import Result, load, write_sweep
 from ..results.answer import Answer
 from ..status import Status
 from ..systems import BY_NAME
 from .loading import load_family, load_functions, load_system
-from .outputs import check_outputs, deliver
+from .outputs import check_outputs, deliver, present, spare_earlier_files
+from .saving import SweepFile, rescued
 from .workers import workers
 
 _POTENTIAL = {"weight": "weight", "exponent": "p", "delta": "delta", "local_delta": "local"}
@@ -60,28 +61,59 @@ def follow(options: Namespace) -> Status:
     family = load_family(options)
     box = family(**{name: values[0]})[1]
     check_outputs(options, box, (".npz",))
-    results: list[Result] = []
+    done: dict[int, Result] = {}
+    file, finished = options.out and SweepFile(options.out), False
+
+    def so_far() -> tuple[list[float], list[Result]]:
+        return [values[position] for position in done], list(done.values())
+
     try:
         with suppress(KeyboardInterrupt), workers(options.scheduler) as executor:
             settings = _search_options(options) | {"executor": executor}
             series = invariant.follow(lambda v: family(**{name: v})[0], values, box, **settings)
-            for value, result in zip(values, series, strict=False):
+            for position, result in _numbered(series):
+                value, done[position] = values[position], result
                 result.settings |= {"command": options.line, "parameter": name, "value": value}
-                results.append(result)
+                if file:
+                    file.update(*so_far())
                 summary = f"n = {len(result.points)}, spacing {result.spacing:.2g}"
                 tqdm.write(f"{name} = {value:<10.6g} {result.status}, {summary}")
-    finally:  # a value that fails does not cost those before it
-        if options.out and results:
-            save_sweep(options.out, values[: len(results)], results)
-    if options.animate and results:
-        from ..plots.animation import save_animation
+            statuses = [result.status for result in done.values()]
+            finished = len(done) == len(values) and Status.INTERRUPTED not in statuses
+    finally:  # a value that fails does not cost the others
+        if file and done:
+            file.close(*so_far(), finished)
+    if options.animate and done:
+        _animate(options, name, box, *so_far(), finished)
+    return done[len(values) - 1].status if finished else Status.INTERRUPTED
 
-        frames = [
-            (f"{name} = {v:.4g}", r.points.cpu().numpy())
-            for v, r in zip(values, results, strict=False)
-        ]
+
+def _numbered(series: Iterator[Result]) -> Iterator[tuple[int, Result]]:
+    """The results with the positions of their values. Those done out of turn precede an error."""
+    try:
+        yield from enumerate(series)
+    except Exception:
+        yield from getattr(series, "out_of_turn", {}).items()
+        raise
+
+
+def _animate(
+    options: Namespace, name: str, box: Box, values: list[float], results: list[Result],
+    finished: bool,
+) -> None:  # fmt: skip
+    from ..plots.animation import save_animation
+
+    if not finished:
+        spare_earlier_files(options, "animate")
+    titles = [f"{name} = {value:.4g}" for value in values]
+    frames = list(zip(titles, map(np.asarray, results), strict=True))
+    try:
         save_animation(options.animate, frames, box, options.axes)
-    return results[-1].status if len(results) == len(values) else Status.INTERRUPTED
+    except OSError as error:
+        if options.out:
+            raise
+        kept = rescued(lambda path: write_sweep(path, values, results, finished), "sweep.npz")
+        raise OSError(f"{error}. {kept}") from error
 
 
 def cover(options: Namespace) -> Status:
@@ -93,34 +125,37 @@ def morse(options: Namespace) -> Status:
 
 
 def periodic(options: Namespace) -> Status:
-    return _answered(options, periodic_points, "period", "seed", "backend", "progress")
+    return _answered(options, periodic_points, "period", "seed", "backend")
 
 
 def equilibria(options: Namespace) -> Status:
-    return _answered(options, steady.equilibria, "seed", "progress")
+    return _answered(options, steady.equilibria, "seed")
 
 
 def orbits(options: Namespace) -> Status:
-    return _answered(options, periodic_orbits, "longest", "seed", "backend", "progress")
+    return _answered(options, periodic_orbits, "longest", "seed", "backend")
 
 
 def measure(options: Namespace) -> Status:
-    return _answered(options, natural_measure, "n", "tolerance", "seed", "progress")
+    return _answered(options, natural_measure, "n", "tolerance", "seed")
 
 
 def manifold(options: Namespace) -> Status:
-    flags = ("through", "kind", "n", "longest", "keep_orbits", "seed", "backend", "progress")
+    flags = ("through", "kind", "n", "longest", "keep_orbits", "seed", "backend")
     return _answered(options, manifolds.manifold, *flags)
 
 
 def basins(options: Namespace) -> Status:
-    return _answered(options, attraction.basins, "starts", "seed", "progress")
+    return _answered(options, attraction.basins, "starts", "seed")
 
 
 def show(options: Namespace) -> None:
     answer = load(options.file)
     check_outputs(options, answer.box)
-    deliver(answer, options, options.file, overlay=_overlays(options, answer.box, answer))
+    overlay = _overlays(options, answer.box, answer)
+    if options.out:
+        answer.save(options.out)
+    present(answer, options, options.file, overlay=overlay)
 
 
 def systems(options: Namespace) -> None:
@@ -151,7 +186,7 @@ def _minimized(f: Map, box: Box, options: Namespace) -> Result:
     else:
         given = {_POTENTIAL[flag]: value for flag, value in _given(options, *_POTENTIAL).items()}
         potential = LennardJones(options.lennard_jones, **given)
-    settings = _given(options, "steps", "tol", "multilevel", "backend", "checkpoint")
+    settings = _given(options, "steps", "tol", "multilevel", "backend", "checkpoint", "max_seconds")
     result = minimize(f, cloud, potential=potential, progress=not options.quiet, **settings)
     result.settings |= origin
     return result
@@ -164,7 +199,9 @@ def _answered(options: Namespace, compute: Callable[..., Answer], *flags: str) -
     _overlays(options, box)  # so that a bad file is refused before the work
     options.progress = not options.quiet
     functions = load_functions(options, *filter(options.__contains__, _FUNCTIONS))
-    answer = compute(f, box, **_given(options, "device", *flags), **functions)
+    answer = compute(
+        f, box, **_given(options, "device", "progress", "max_seconds", *flags), **functions
+    )
     answer.settings["command"] = options.line
     deliver(answer, options, options.system, overlay=_overlays(options, box, answer))
     return answer.status
@@ -184,7 +221,7 @@ def _overlays(options: Namespace, box: Box, under: Any = None) -> list[Any]:
 
 
 def _search_options(options: Namespace) -> dict[str, Any]:
-    given = _given(options, "n", "seed", "device", "backend", *_ORBITS_ONLY)
+    given = _given(options, "n", "seed", "device", "backend", "max_seconds", *_ORBITS_ONLY)
     given |= load_functions(options, *_FUNCTIONS)
     return given | {"dtype": getattr(torch, options.dtype), "progress": not options.quiet}
 

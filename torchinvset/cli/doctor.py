@@ -14,9 +14,13 @@ from importlib import metadata
 
 import torch
 
+from ..base.memory import gigabytes, tightest_limit
 from ..base.randomness import Random
 from ..invariant import invariant_set
+from ..kernels import disk
 from ..neighbors import Neighbors
+from ..neighbors.kdtree import uses_pykdtree
+from ..neighbors.keops_folder import compiler_name
 from ..neighbors.keops_setup import missing_tools
 from ..systems import Connecting1D, Henon
 from ..version import __version__
@@ -27,6 +31,7 @@ _PACKAGES = (
     "scipy",
     "numba",
     "llvmlite",
+    "platformdirs",
     "pykdtree",
     "pykeops",
     "matplotlib",
@@ -46,7 +51,7 @@ def doctor(options: Namespace) -> None:
             _report(
                 f"kdtree on {device}",
                 partial(_search, "kdtree", device),
-                _REINSTALL.format("pykdtree"),
+                _REINSTALL.format("pykdtree" if uses_pykdtree() else "scipy"),
             ),
             _report(
                 f"keops on {device}",
@@ -68,15 +73,19 @@ def _facts() -> dict[str, str]:
         "python": f"{platform.python_version()}, {platform.platform()}",
     }
     for package in _PACKAGES:
+        if package == "pykdtree" and not uses_pykdtree():
+            continue
         try:
             facts[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             facts[package] = f"missing: pip install {package}"
     facts["threads"] = f"{torch.get_num_threads()} of {os.cpu_count()} (set OMP_NUM_THREADS)"
+    facts["memory"] = f"{gigabytes((limit := tightest_limit()).free)} free, of {limit}"
+    facts["cache"] = "not writable, so every run compiles again (set TORCHINVSET_CACHE)"
+    if disk.is_writable():
+        facts["cache"] = str(disk.cache_folder())
     missing = " and ".join(missing_tools())
-    facts["compiler"] = (
-        f"{missing} not found" if missing else str(shutil.which(os.environ.get("CXX") or "g++"))
-    )
+    facts["compiler"] = f"{missing} not found" if missing else str(shutil.which(compiler_name()))
     if torch.cuda.is_available():
         names = ", ".join(map(torch.cuda.get_device_name, range(torch.cuda.device_count())))
         facts["CUDA"] = (

@@ -14,6 +14,8 @@ from ..files.atomic import writable
 from ..plots.view import View
 from ..result import Result
 from ..results.answer import Answer
+from ..status import Status
+from .saving import beside_any_earlier, note, rescued, save_or_rescue
 
 _PICTURES = ("plot", "plot_history", "plot_dimension")
 _PAGES = (".html", ".htm")
@@ -42,18 +44,47 @@ def check_outputs(
 
 
 def deliver(answer: Answer, options: Namespace, title: str, **picture: Any) -> None:
-    """The file comes first, so that nothing that fails later can cost it.
+    """Write the files of a computed answer, and print its summary, whatever else fails.
 
-    The summary comes after the picture, since its reader may have closed the pipe.
+    An interrupted answer replaces no file. If no `--out` holds the answer when a picture fails, a
+    copy of it is kept.
     """
-    if options.out:
-        answer.save(options.out)
+    if answer.status == Status.INTERRUPTED:
+        spare_earlier_files(options, "out", *_PICTURES)
+    try:
+        if options.out:
+            save_or_rescue(answer.save, options.out)
+    except OSError:
+        print(answer)
+        raise
+    try:
+        present(answer, options, title, **picture)
+    except OSError as error:
+        if options.out or isinstance(error, BrokenPipeError):
+            raise
+        raise OSError(f"{error}. {rescued(answer.save, 'result.npz')}") from error
+
+
+def spare_earlier_files(options: Namespace, *names: str) -> None:
+    """Redirect these outputs, which are about to get unfinished work, if they hold files."""
+    paths = {name: path for name in names if (path := getattr(options, name, None))}
+    places = beside_any_earlier(list(paths.values()))
+    for name, path in paths.items():
+        if places[path] != path:
+            setattr(options, name, places[path])
+            note(f"the result is unfinished, so it goes to {places[path]} and not to {path}")
+
+
+def present(answer: Answer, options: Namespace, title: str, **picture: Any) -> None:
+    """Draw the pictures. The summary follows the first, since its reader may close the pipe."""
     picture |= {"axes": options.axes, "color": options.color}
-    if options.plot and options.plot.suffix.lower() in _PAGES:
-        answer.plot_interactive(options.plot, title=title, **picture)
-    elif options.plot:
-        _save(answer.plot(**picture), options.plot, title)
-    print(answer)
+    try:
+        if options.plot and options.plot.suffix.lower() in _PAGES:
+            answer.plot_interactive(options.plot, title=title, **picture)
+        elif options.plot:
+            _save(answer.plot(**picture), options.plot, title)
+    finally:
+        print(answer)
     if any(getattr(options, name, None) for name in ("dimension", *_PICTURES[1:])):
         if not isinstance(answer, Result):
             raise ValueError(f"a {answer._kind} has no history and no box-counting dimension")

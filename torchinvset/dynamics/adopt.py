@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base.checks import ModelError, present_device
+from .determinism import Repeatable
 from .flow import Flow, euler_step, integrating_with
 from .numpy_map import NumpyMap
 from .placement import placed
@@ -49,8 +50,7 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
             continue
         _check_output(f, images, samples)
         single = torch.float32 in (dtype, as_tensor(images).dtype, samples.dtype)
-        adopted = _in_dtype(local, dtype)
-        _check_row_by_row(adopted, samples)
+        adopted = Repeatable(_in_dtype(local, dtype), samples)
         return adopted, torch.float32 if single else torch.float64
     raise ValueError(
         f"the map failed on a {tuple(samples.shape)} batch of points from the box, with "
@@ -72,6 +72,13 @@ def adopt_both(
         if there is None:
             raise
     return lambda points: there(points.to(device)).cpu(), dtype, there
+
+
+@integrating_with(euler_step)
+def check_unchanged(f: Map) -> None:
+    """Raise ModelError if the state of an adopted map has changed its images since then."""
+    if isinstance(f, Repeatable):
+        f.check_unchanged()
 
 
 def chosen_device(f: Any, device: torch.device | str | None) -> torch.device:
@@ -144,27 +151,3 @@ def _check_output(f: Any, images: Any, samples: Tensor) -> None:
         )
     if as_tensor(images).is_complex():
         raise TypeError("the map returned complex numbers: give real and imaginary parts two axes")
-
-
-@torch.no_grad()
-def _check_row_by_row(f: Map, samples: Tensor) -> None:
-    images = f(samples.clone())
-    spread = samples.amax(0) - samples.amin(0)
-    size = images.abs().nan_to_num(0.0, 0.0)
-
-    def differ(again: Tensor, rows: slice, tolerance: float) -> bool:
-        allowed = tolerance * spread + 8 * torch.finfo(samples.dtype).eps * size[rows]
-        return bool(((again - images[rows]).abs() > allowed).any(1).double().mean() > 0.25)
-
-    if differ(f(samples.clone()), slice(None), 1e-9 if samples.dtype == torch.float64 else 1e-5):
-        raise ValueError(
-            "the map is random: it gave two different images of the same points. An invariant set "
-            "needs a deterministic map, so remove the noise, or call .eval() on its networks"
-        )
-    part = slice(1, len(samples) // 2, 2)
-    # Loose, because float32 kernels round differently for another batch size.
-    if differ(f(samples[part].clone()), part, 1e-3):
-        raise ValueError(
-            "the map does not work row by row: a point's image changed with the rest of the batch. "
-            "Give each sum, mean or norm dim=-1, and call .eval() on networks with batch norm"
-        )

@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..base.limits import check_limits
 from ..box import Frame, in_cube, wrap
 from ..kernels.program import Program
 from ..kernels.scan import Spans
@@ -60,6 +61,7 @@ class Engine:
             size *= 1 + frame.dim * (self.ode.method == "implicit") // 4
             points = integrate(self.ode, points.to(self.dtype), links[:, -1:], observer)
         elif len(links):
+            check_limits()
             points = self.f(points)
             self.operations += len(links) * size
         images, excursions = frame.to_inner(points.double()), excursions[:, None]
@@ -137,6 +139,7 @@ class Engine:
             return self.images(linked(points), watch=True)[None]
         frame, orbits = self.frame, points.new_zeros(steps, len(points), points.shape[1] + 1)
         for images in orbits[..., :-1]:
+            check_limits()
             images.copy_(points := frame.to_inner(self.f(frame.to_user(points)).double()))
             points = frame.carried_on(points).nan_to_num_()
         return orbits

@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..base.limits import check_limits
 from ..box import Frame
-from .adopt import adopt
+from .adopt import adopt, check_unchanged
 from .flow import Flow
 from .inner import samples_of
 from .level import Level
@@ -22,8 +23,8 @@ class Field:
         self.frame, self.dim, self.periodic = frame, frame.dim, frame.periodic
         self.samples = samples_of(frame)
         points = frame.to_user(self.samples)
-        adopted, self._dtype = adopt(flow._with_step(1.0), points)
-        if (ode := flows_in(adopted, points.to(self._dtype))[0]) is None:
+        self._adopted, self._dtype = adopt(flow._with_step(1.0), points)
+        if (ode := flows_in(self._adopted, points.to(self._dtype))[0]) is None:
             raise ValueError("this Flow does more than integrate its field, so it needs a T")
         self._ode = ode
         self._level: Level | None = None
@@ -40,11 +41,16 @@ class Field:
             return points.clone()
         if len(points) > (rows := max(_CACHED // self.dim, 1024)):
             return torch.cat([self.velocities(part) for part in points.split(rows)])
+        check_limits()
         given = self.frame.to_user(points)
         own = self._ode.velocity(given[:, 0].to(self._dtype), given.to(self._dtype, copy=True))
         if self._level:
             own = own + (self.rate or 1.0) * (self._level.nearer(given) - given)
         return (own / self.frame.radius).to(points)
+
+    def check_unchanged(self) -> None:
+        """Raise ModelError if the field has a state that has changed it during the job."""
+        check_unchanged(self._adopted)
 
     def pull_to(self, level: Level | None) -> None:
         """From now on it vanishes only on that level of a conserved quantity."""

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
+from ..base.limits import check_limits
 from ..box import Frame, in_cube, wrap
 from ..kernels.program import Program
 from ..kernels.scan import Scan, Spans
-from .adopt import Map, adopt_both
+from .adopt import Map, adopt_both, check_unchanged
 from .effort import DENSE_DIMS, Effort
 from .engine import Engine, linked
 from .flow import Flow
@@ -57,6 +58,8 @@ class InnerMap:
         #: Fixed points of comparison: the images of these identify the map.
         self.samples = samples_of(frame)
         self._f, dtype, there = adopt_both(f, frame.to_user(self.samples), self.device)
+        #: The user's map in the user's units, on the CPU, with no region avoided.
+        self.adopted = self._f
         if frame.avoid and not flows_in(self._f, frame.to_user(self.samples).to(dtype))[0]:
             self._f, there = _avoiding(self._f, frame), there and _avoiding(there, given)
         self.gpu: Accelerator | None = None
@@ -108,6 +111,10 @@ class InnerMap:
             return self._evaluate(rows).reshape(points.shape)
         images = self._run(lambda engine: engine.images(linked(rows, durations)), rough)[:, :-1]
         return images.to(points.dtype).contiguous().view(points.shape)
+
+    def check_unchanged(self) -> None:
+        """Raise ModelError if the map has a state that has changed it during the job."""
+        check_unchanged(self.adopted)
 
     def loosen(self, reach: float = 1.0, restarts: bool = False) -> None:
         """Make long simulations typical, and let them go so far out. Call it before the first.
@@ -238,6 +245,7 @@ class InnerMap:
 
     def _run(self, job: Callable[[Engine], _Outcome], rough: bool = False) -> _Outcome:
         """A field may be stiff only where no sample was. From then on the scheme is implicit."""
+        check_limits()
         engine = (rough and self._rough) or self._engine
         worker = self.gpu.beside(engine) if self.gpu else engine
         before = worker.operations
@@ -257,6 +265,7 @@ class InnerMap:
     def _evaluate(self, points: Tensor) -> Tensor:
         if not len(points):
             return points.clone()
+        check_limits()
         f, frame = self._f, self.frame
         if points.is_cuda and self.gpu and self.gpu.f:
             f, frame = self.gpu.f, self.gpu.frame

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..base.limits import check_limits
 from . import scheme
 from .scheme import Problem, State, TooStiff
 
@@ -73,6 +74,7 @@ def _advance(
     with torch.no_grad():
         state = scheme.begin(problem, x[rows], durations)
     while len(rows):
+        check_limits()
         with torch.no_grad():
             after, accepted, size, stages = _attempt(problem, state, durations)
         good = accepted[:, 0].nonzero()[:, 0]

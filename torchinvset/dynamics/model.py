@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..box import Box, Frame
 from .adopt import adopt, as_tensor
+from .determinism import Repeatable
 from .field import Field
 from .flow import Flow
 from .inner import InnerMap, samples_of
@@ -103,6 +104,7 @@ def avoided_by(avoid: RowFunction, frame: Frame, points: Tensor) -> Callable[[Te
             f"avoid must return one boolean for each point, as `(x - centre).norm(dim=-1) < r` "
             f"does, not {found.dtype} of shape {tuple(found.shape)} for {len(points)} points"
         )
+    test = Repeatable(test, points, "avoid")
 
     def avoided(inner: Tensor) -> Tensor:
         return test(torch.addcmul(frame.center.to(inner), inner, frame.radius.to(inner))).bool()
@@ -118,6 +120,7 @@ def _values(constraint: RowFunction, points: Tensor) -> Callable[[Tensor], Tenso
             f"constraint must return (n,) or (n, k) numbers with k below the {dim} axes, such as "
             f"`energy(x) - 0.25`, not {found.dtype} of shape {tuple(found.shape)} for n = {count}"
         )
+    values = Repeatable(values, points, "constraint")
     return lambda rows: values(rows).reshape(len(rows), found.numel() // count).to(rows)
 
 

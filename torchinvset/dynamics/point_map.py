@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base.checks import ModelError
+from ..base.limits import check_limits
 from ..kernels.program import Untraceable
 from ..kernels.tracing import trace
 from ..pointwise.rebinding import rebound
@@ -88,6 +89,7 @@ class _Pointwise(nn.Module):
         def loop(array: np.ndarray) -> np.ndarray:
             values = np.full(array.shape, np.nan)
             for row in np.flatnonzero(np.isfinite(array).all(1)):
+                check_limits()
                 values[row] = self._at([clock[row] for clock in clocks], array[row])[0]
             return values
 

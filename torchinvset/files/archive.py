@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,7 @@ def read_archive(path: PathLike) -> Archive:
             raise ValueError(f"{path} is not an .npz file. Only torchinvset's .npz files load")
         try:
             with np.load(stream, allow_pickle=False) as stored:
-                ours = "format_version" in stored
-                version = int(stored["format_version"]) if ours else 0
+                version = _version_if_ours(stored)
                 arrays = dict(stored) if 1 <= version <= FORMAT_VERSION else {}
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, TypeError, ValueError) as error:
             raise ValueError(
@@ -61,3 +61,25 @@ def read_archive(path: PathLike) -> Archive:
     if not arrays:
         raise ValueError(f"{path} was not written by torchinvset. Open it with numpy.load")
     return Archive(path, arrays)
+
+
+@contextmanager
+def read_whole(archive: Archive) -> Iterator[None]:
+    """Report a header that lacks a field, or has one of the wrong type, as damage."""
+    try:
+        yield
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(f"{archive.path} is damaged ({error!r}). Compute it again") from None
+
+
+def _version_if_ours(stored: Mapping[str, np.ndarray]) -> int:
+    """The file's format version, or 0. Other programs write a `format_version` too."""
+    if not all(name in stored for name in ("format_version", "kind", "header")):
+        return 0
+    try:
+        version, kind, header = stored["format_version"], stored["kind"], stored["header"]
+        in_our_form = (version.dtype.kind, kind.dtype.kind, header.dtype.kind) == ("i", "U", "U")
+        is_ours = in_our_form and not version.ndim and isinstance(json.loads(str(header)), dict)
+    except ValueError:  # one is pickled, or the header is not JSON
+        return 0
+    return int(version) if is_ours else 0

@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -37,7 +37,10 @@ def writable(path: PathLike, suffixes: Collection[str] = ()) -> Path:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose contents take the place of `path` once they are all on disk."""
+    """A stream whose contents take the place of `path` once they are all on disk.
+
+    An error names `path`, and not the scratch file or no file at all.
+    """
     target = path.resolve()  # through a link, not over it
     scratch = _scratch_beside(target)
     try:
@@ -48,8 +51,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         if target.exists():
             shutil.copymode(target, scratch)
         os.replace(scratch, target)
+    except OSError as error:
+        reason = f"cannot write {path}: {error.strerror or error}"
+        raise (OSError(error.errno, reason) if error.errno else OSError(reason)) from error
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def _scratch_beside(path: Path) -> Path:

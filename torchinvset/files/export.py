@@ -16,12 +16,20 @@ from .atomic import replacing
 SUFFIXES = (".npz", ".csv", ".mat")
 
 
+def as_text_cell(name: str) -> str:
+    """The name, behind an apostrophe if a spreadsheet would take it for a formula.
+
+    A name that starts with an apostrophe gets one too, so that no two names give the same cell.
+    """
+    return f"'{name}" if name.lstrip().startswith(tuple("=+-@'")) else name
+
+
 def write_csv(
     path: Path, axes: Sequence[str] | None, points: np.ndarray, extra: Mapping[str, np.ndarray]
 ) -> None:
     """A header, then each point's coordinates and `extra` columns, with every digit kept."""
     names = [*(axes or (f"x{axis}" for axis in range(points.shape[1]))), *extra]
-    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(names)
+    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(map(as_text_cell, names))
     with replacing(path) as stream:
         stream.write(header.getvalue().encode())
         np.savetxt(stream, np.column_stack([points, *extra.values()]), "%.17g", ",")

@@ -6,11 +6,13 @@ import codecs
 import csv
 import re
 from collections import Counter
-from itertools import product
+from itertools import product, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+from .export import as_text_cell
 
 _MARKS = [  # UTF-32's marks begin with UTF-16's, so they come first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,6 +26,13 @@ _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a|null|none|#.*)", re.IGNORECASE)
 _INDEX_NAMES = ("", "t", "time", "step", "index", "id", "n", "k", "i")
+# The label of a row that sums up the others, in a spreadsheet or from pandas' `describe`.
+_SUMMARY = re.compile(
+    r"\W*((grand|sub|column) ?)?"
+    r"(totals?|sums?|means?|averages?|avg|median|count|std(ev)?|std\.? dev|variance)\W*",
+    re.IGNORECASE,
+)
+_EXTREME = re.compile(r"\W*((min|max)(imum)?)\W*", re.IGNORECASE)
 _SAMPLE = 200  # lines from the end, where no title is, that show the layout
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\x1a": "", "\ufeff": ""})
 
@@ -47,6 +56,7 @@ def read_table(path: Path, dim: int, axes: tuple[str, ...] | None = None) -> np.
         raise ValueError(f"{path} holds no numbers: give one point on each line")
     separator = _separator([line for _, line in lines[-_SAMPLE:]], dim)
     rows = [_Row(number, _split(line, separator)) for number, line in lines]
+    rows = _without_summaries(rows)
     numeric = _numeric_columns(rows[-_SAMPLE:])
     first = next((i for i, row in enumerate(rows) if _is_data(row.fields, numeric)), None)
     if first is None:
@@ -67,17 +77,57 @@ def read_table(path: Path, dim: int, axes: tuple[str, ...] | None = None) -> np.
         )
     rows = [_Row(row.line, [row.fields[column] for column in columns]) for row in rows]
     _check_decimal_commas(path, rows)
-    return np.array([[_number(path, row.line, field) for field in row.fields] for row in rows])
+    points = np.array([[_number(path, row.line, field) for field in row.fields] for row in rows])
+    if _ends_with_its_sum(points):
+        raise ValueError(
+            f"{path}, line {rows[-1].line}: these are the sums of the lines above. If that is a "
+            "total, remove the line or label it 'Total'. If it is a point, move it up"
+        )
+    return points
+
+
+def _without_summaries(rows: list[_Row]) -> list[_Row]:
+    """Drop the rows that start with a label such as "Total" or "Mean".
+
+    "Min" and "max" may also name points, so they count only beside such a row, or if no other
+    point has a name.
+    """
+    labels = {
+        row.line: " ".join(takewhile(lambda field: not _is_number(field), row.fields))
+        for row in rows
+        if any(map(_is_number, row.fields))
+    }
+    summaries = {line for line, label in labels.items() if _SUMMARY.fullmatch(label)}
+    extremes = {line for line, label in labels.items() if _EXTREME.fullmatch(label)}
+    if summaries or not any(label for line, label in labels.items() if line not in extremes):
+        summaries |= extremes
+    return [row for row in rows if row.line not in summaries] if labels.keys() - summaries else rows
+
+
+def _ends_with_its_sum(points: np.ndarray) -> bool:
+    """Whether the last row is a total that has no label, or one in another language.
+
+    Grids, counts and symmetric sets can end in their sum by chance, so those are not suspected.
+    """
+    *above, last = points
+    if len(above) < 2 or (last == above).any() or not last.all() or (points % 1 == 0).all():
+        return False
+    return bool(np.allclose(np.sum(above, 0), last, rtol=1e-9, atol=0))
 
 
 def _with_plain_names(text: str, axes: tuple[str, ...]) -> str:
-    """If one of the first lines has all these names, they become x0, x1, …."""
+    """If one of the first lines has all these names, they become x0, x1, ….
+
+    The names may be as we write them to a CSV, or without the apostrophe that guards a formula.
+    """
     lines = text.split("\n", _SAMPLE)
-    plain = {name.translate(_TYPOGRAPHY).strip(): f"x{axis}" for axis, name in enumerate(axes)}
-    for (number, line), separator in product(enumerate(lines[:_SAMPLE]), ",;\t| "):
-        if plain.keys() <= set(fields := _split(line.strip("\r").replace("\r", " "), separator)):
-            lines[number] = separator.join(plain.get(field, field) for field in fields)
-            return "\n".join(lines)
+    for names in map(as_text_cell, axes), axes:
+        plain = {name.translate(_TYPOGRAPHY).strip(): f"x{axis}" for axis, name in enumerate(names)}
+        for (number, line), separator in product(enumerate(lines[:_SAMPLE]), ",;\t| "):
+            fields = _split(line.strip("\r").replace("\r", " "), separator)
+            if plain.keys() <= set(fields):
+                lines[number] = separator.join(plain.get(field, field) for field in fields)
+                return "\n".join(lines)
     return text
 
 

@@ -37,12 +37,14 @@ def _drive(
     taken: np.ndarray,
     buffer: np.ndarray,
     lanes: np.ndarray,
-    waiting: int,
-    stop: int,
+    cursor: np.ndarray,
+    most_steps: int,
 ) -> int:
     """See `Scan`. Each lane of the buffer works on one row, and takes the next when it is done.
 
-    Returns the number of steps that it took.
+    `cursor` holds the number of busy lanes, the next row that waits, and the row to stop before.
+    Returns the number of steps that it took. After `most_steps` it returns early, and another call
+    with the same arrays goes on from there.
     """
     # Unsigned indices spare Numba a test for negative ones at every access.
     state_width, item_width = uint64(states.shape[1]), uint64(items.shape[1])
@@ -50,8 +52,8 @@ def _drive(
     advances, stops = buffer[output + output_width], buffer[output + output_width + uint64(1)]
     rows, left, sources, targets = lanes[0], lanes[1], lanes[2], lanes[3]
     source_step, target_step = direction * items.strides[0], direction * outputs.strides[0]
-    busy = steps = 0
-    while busy or waiting < stop:
+    busy, waiting, stop, steps = cursor[0], cursor[1], cursor[2], 0
+    while (busy or waiting < stop) and steps <= most_steps:
         while busy < len(rows) and waiting < stop:
             if counts[waiting] > 0:
                 lane = uint64(busy)
@@ -92,11 +94,12 @@ def _drive(
                     buffer[column, lane] = buffer[column, uint64(busy)]
                 for column in range(4):
                     lanes[column, lane] = lanes[column, uint64(busy)]
+    cursor[0], cursor[1] = busy, waiting
     return steps
 
 
 drive = kernel(
     _drive,
     f"int64(int64, int64, int64, {_TABLE}, {_TABLE}, {_TABLE}, {_NUMBERS}, {_NUMBERS}, {_NUMBERS}, "
-    "float64[:, ::1], int64[:, ::1], int64, int64)",
+    f"float64[:, ::1], int64[:, ::1], {_NUMBERS}, int64)",
 )

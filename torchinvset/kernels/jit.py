@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache, wraps
 from itertools import pairwise
 from typing import Any
 
 import torch
+
+from ..base.limits import Watch, check_limits, watched_by
+
+_POLL_SECONDS = 0.1  # between checks of the limits, while waiting for other threads
 
 
 def kernel(function: Callable[..., Any], signature: str | None = None) -> Callable[..., Any]:
@@ -47,8 +52,21 @@ def in_parallel(function: Callable[[int, int], None], count: int, most: int) -> 
     if threads < 2:
         return function(0, count)
     ends = [count * share // threads for share in range(threads + 1)]
+    watches = [Watch(math.inf) for _ in range(threads - 1)]
+
+    def help_out(watch: Watch, share: tuple[int, int]) -> None:
+        with watched_by(watch):
+            function(*share)
+
     with ThreadPoolExecutor(threads) as pool:
-        helpers = [pool.submit(function, *share) for share in pairwise(ends[1:])]
-        function(0, ends[1])
-        for helper in helpers:
-            helper.result()
+        try:
+            shares = zip(watches, pairwise(ends[1:]), strict=True)
+            helpers = [pool.submit(help_out, watch, share) for watch, share in shares]
+            function(0, ends[1])
+            while wait(helpers, _POLL_SECONDS).not_done:
+                check_limits()
+            for helper in helpers:
+                helper.result()
+        finally:  # if this thread was interrupted, the others must not go on to the end
+            for watch in watches:
+                watch.stop()

@@ -17,8 +17,8 @@ from .program import Untraceable
 
 _Op = Callable[..., Any]
 
-_SAME_NAME = """mul neg lt le eq sqrt floor ceil trunc fmod hypot exp exp2 expm1 log log2 log10 log1p
-sin cos tan sinh cosh tanh asin acos atan atan2 asinh acosh atanh erf""".split()  # noqa: SIM905
+_SAME_NAME = """mul neg lt le eq sqrt floor ceil trunc fmod hypot exp exp2 expm1 log log2 log10
+log1p sin cos tan sinh cosh tanh asin acos atan atan2 asinh acosh atanh erf""".split()  # noqa: SIM905
 _MOST_FACTORS = 16  # of a whole power that is multiplied out, which is far faster than `pow`
 TAKE_TRUTH_VALUES = ("logical_and", "logical_or", "logical_xor", "all", "any")
 
@@ -103,7 +103,9 @@ def _arithmetic(emit: _Op) -> dict[str, _Op]:
 
 def _divisions(emit: _Op) -> dict[str, _Op]:
     """Python's `%` and `//`. They follow the exact remainder, so 0.5 // 0.1 is 4 and not 5."""
-    add, sub, div, less, select = (partial(emit, op) for op in ("add", "sub", "div", "lt", "select"))
+    add, sub, div, less, select = (
+        partial(emit, op) for op in ("add", "sub", "div", "lt", "select")
+    )
 
     def opposed(rest: Any, b: Any) -> Any:
         return select(less(b, 0), less(0, rest), less(rest, 0))
@@ -201,6 +203,9 @@ def _activations(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
         below = mul(emit("expm1", scaled(a, input_scale)), alpha * scale)
         return select(above(a, 0), scaled(a, scale), below)
 
+    def celu(a: Any, alpha: float = 1) -> Any:
+        return elu(a, alpha, 1, 1 / alpha)
+
     def gelu(a: Any, approximate: str = "none") -> Any:
         if approximate == "tanh":
             cubic = add(a, mul(mul(mul(a, a), a), 0.044715))
@@ -216,7 +221,7 @@ def _activations(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
         "softplus": softplus,
         "leaky_relu": leaky,
         "elu": elu,
-        "celu": lambda a, alpha=1: elu(a, alpha, 1, 1 / alpha),
+        "celu": celu,
         "gelu": gelu,
         "mish": lambda a: mul(a, emit("tanh", softplus(a))),
         "hardsigmoid": lambda a: div(ramp(a), 6),
@@ -249,9 +254,12 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
     def product(a: np.ndarray, b: np.ndarray) -> Any:
         return fold(add, mul(a[..., None], b[..., None, :, :]), -2)
 
-    def added(c: Any, term: Any, beta: float = 1, alpha: float = 1) -> Any:
-        """With a beta of 0, torch ignores even a NaN in c."""
-        term = _scaled(emit, term, alpha)
+    def times_vector(a: np.ndarray, b: np.ndarray) -> Any:
+        return fold(add, mul(a, b), -1)
+
+    def added(times: _Op, c: Any, a: Any, b: Any, beta: float = 1, alpha: float = 1) -> Any:
+        """beta·c + alpha·ab. With a beta of 0, torch ignores even a NaN in c."""
+        term = _scaled(emit, times(a, b), alpha)
         return add(_scaled(emit, c, beta), term) if beta else term
 
     def softmax(a: np.ndarray, dim: int, _: bool) -> Any:
@@ -266,8 +274,8 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
         "linalg_vector_norm": norm,
         "mm": product,
         "bmm": product,
-        "mv": lambda a, b: fold(add, mul(a, b), -1),
+        "mv": times_vector,
         "dot": lambda a, b: fold(add, mul(a, b)),
-        "addmm": lambda c, a, b, **factors: added(c, product(a, b), **factors),
-        "addmv": lambda c, a, b, **factors: added(c, fold(add, mul(a, b), -1), **factors),
+        "addmm": partial(added, product),
+        "addmv": partial(added, times_vector),
     }

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.limits import check_limits
 from . import cuda_driver
 from .assembly import LANES, assembly
 from .cuda_source import constant_table, cuda_source
@@ -23,6 +24,9 @@ from .program import Program, Untraceable
 from .tracing import trace
 
 _MOST_COMPILED = 4000  # operations, which take a fifth of a second. More are interpreted
+#: A kernel returns to Python after this many operations, which take about a tenth of a second, so
+#: that Ctrl-C and a time limit are noticed. The loop around it costs as much as 250 in each step.
+_SLICE, _LOOP_OPERATIONS = 2_000_000_000, 250
 _THREAD_WORK = 5_000_000  # operations that repay starting a thread
 
 
@@ -87,6 +91,7 @@ class Scan:
         places, left = (spans.first if direction > 0 else spans.last)[rows], spans.counts[rows]
         current = states[rows]
         while len(rows):
+            check_limits()
             current, output, advance, stop = self._step(current, items.index_select(0, places))
             if advance is None and stop is None:
                 outputs[places], places, left = output, places + direction, left - 1
@@ -146,7 +151,13 @@ class CompiledScan(Scan):
 
         def share(start: int, stop: int) -> None:
             buffer, lanes = self._buffer(), np.zeros((4, LANES), np.int64)
-            steps.append(drive(*kernel, *tables, buffer, lanes, start, stop))
+            cursor, most = (
+                np.array([0, start, stop], np.int64),
+                _SLICE // (self.size + _LOOP_OPERATIONS),
+            )
+            while cursor[0] or cursor[1] < stop:
+                check_limits()
+                steps.append(drive(*kernel, *tables, buffer, lanes, cursor, most))
             self._buffers.append(buffer)
 
         work = int(counts.sum()) * self.size

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.limits import check_limits
+
 _MOST_AXES = 127  # that pykdtree takes
 _THREADED_FROM = 2000  # queries: SciPy starts new threads for every call
 
@@ -46,6 +48,7 @@ class KDTreeIndex:
             self._tree = KDTree(data)
 
     def query(self, queries: Tensor, k: int = 1, within: float = math.inf) -> tuple[Tensor, Tensor]:
+        check_limits()
         options = {"distance_upper_bound": within} if within < math.inf else {}
         if self._scipy and len(queries) >= _THREADED_FROM:
             options["workers"] = torch.get_num_threads()

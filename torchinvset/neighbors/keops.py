@@ -8,6 +8,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ..base.limits import check_limits
 from ..base.randomness import Random
 from ..box import wrap
 from .blocks import Blocks, candidate_pairs, reachable
@@ -17,8 +18,7 @@ from .keops_setup import keops_session
 _BLOCK = {"cpu": 64, "cuda": 256}  # points: a GPU needs long rows to keep its threads busy
 _SHARED_K = 8  # each k is a compilation of its own, so the small ones share this one
 _EXACT_INDICES = 16_000_000  # KeOps returns indices in the points' dtype, and refuses more
-_TRIAL_BLOCKS = 4  # of points in the self-check, since a wrong offset shows only past the first
-_TRIAL_QUERIES = 64
+_TRIAL_BLOCKS = 4  # of points in the self-check, which has half as many queries
 
 
 @cache
@@ -30,8 +30,11 @@ def _fault(
     KeOps builds another kernel for each of these arguments, so each kind of search is tried.
     """
     random = Random(0, torch.device("cpu"), dtype)
+    # The cloud is long and thin, so that blocks are paired only with some others. Ranges that all
+    # start at the first point would hide a wrong offset.
     points = random.uniform(_TRIAL_BLOCKS * max(_BLOCK[device.type], k), dim)
-    queries = random.uniform(_TRIAL_QUERIES, dim)
+    points[:, 1:] /= 10 * dim**0.5
+    queries = points[: len(points) // 2].flip(0) * 0.99
     try:
         distances, indices = KeOpsIndex(points.to(device), periodic)._search(queries, k, math.inf)
     except (RuntimeError, ValueError) as error:
@@ -59,6 +62,7 @@ class KeOpsIndex:
         return _fault(points.device, points.dtype, points.shape[1], compiled_k, self._periodic)
 
     def query(self, queries: Tensor, k: int = 1, within: float = math.inf) -> tuple[Tensor, Tensor]:
+        check_limits()
         if fault := self.fault(k):
             raise RuntimeError(fault)
         return self._search(queries, k, within)

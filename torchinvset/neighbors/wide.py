@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..base.limits import check_limits
 from .kdtree import KDTreeIndex
 from .principal import principal_axes
 
@@ -35,6 +36,7 @@ class WideIndex:
             return distances.to(queries), indices
         squares, found = self._points.square().sum(1), []
         for part in centred.split(_TILE // max(len(squares), k * centred.shape[1]) + 1):
+            check_limits()
             scores = torch.addmm(squares, part, self._points.T, alpha=-2)
             rows = scores.argmin(1, True) if k == 1 else scores.topk(k, largest=False).indices
             distances, order = (self._points[rows] - part[:, None]).norm(dim=2).sort(stable=True)

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 Stored = tuple[dict[str, Any], dict[str, np.ndarray]]
 
-INTERRUPTED = Status.INTERRUPTED, "stopped by Ctrl-C, with what was found so far"
+INTERRUPTED = Status.INTERRUPTED, "stopped by Ctrl-C or max_seconds, with what was found so far"
+NOT_STARTED = Status.INTERRUPTED, "stopped by Ctrl-C or max_seconds before any work was done"
 
 #: The classes, by the kind that their files name.
 KINDS: dict[str, type[Answer]] = {}
@@ -155,7 +156,8 @@ class Answer:
         if isinstance(color, str) and color == "error":
             if getattr(self, "error", None) is None:
                 raise ValueError("only invariant_set and manifold give an error to colour by")
-            values = array(self.error).clip(1e-17)
+            # A point that was not checked gets the colour of an error as large as the box.
+            values = array(self.error).clip(1e-17, float((self.box.high - self.box.low).max()))
             return [replace(dots, values=values, label="error", logarithmic=True)]
         if isinstance(color, str):
             return [replace(dots, colour=None if color == "depth" else color)]

@@ -1,1 +1,1 @@
-"""What a run keeps as it goes: its history and its checkpoint."""
+"""What surrounds a run: its limits, its progress bar, its checkpoint and its workers."""

@@ -2,111 +2,189 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..box import in_cube, wrap
+from ..base.signals import uninterrupted
+from ..box import wrap
 from ..dynamics.inner import InnerMap
-from ..files.archive import Archive, read_archive, write_archive
+from ..dynamics.model import RowFunction
+from ..files.archive import Archive, read_archive, read_whole, write_archive
 from ..files.atomic import PathLike, writable
 from ..orbits.graph import Stretches
-from ..search.stages import Witnesses
+from ..orbits.paths import Paths
+from ..search.finds import Steep
+from ..search.stages import Witnesses, probe_again
 from ..search.state import Findings, Search
 from ..status import Record
+from .fingerprint import Fingerprint
 
 _QUIET_SECONDS = 2.0  # between saves that are not at the end of a stage
 _WORK_PER_SAVE = 10  # and at least this many times as long as the last save took
+_CHECKED_STEPS = 256  # of the orbits in a file that has no fingerprint but its images
+_AVOIDED_SHARE, _BROKEN_SHARE = 0.02, 0.5  # of those, past which they belong to another problem
 
 
-class Checkpoint:
-    """`problem` holds the settings that must match; the map is known by a sample of its values."""
+class SaveTimer:
+    """Says when a file that is rewritten during a run is due, so that saving takes little time."""
 
-    def __init__(self, path: PathLike, f: InnerMap, problem: Mapping[str, Any]) -> None:
-        self.path, self._f, self._images = writable(path), f, f(f.samples).double()
-        box = {"box": f.frame.box.bounds, "periodic": f.periodic, "dtype": str(f.frame.dtype)}
-        self._problem = json.loads(json.dumps({**box, **problem}))
+    def __init__(self) -> None:
         self._next_save = 0.0
-        #: The points of a checkpoint of version 1, and the length of its history.
-        self.inherited: Witnesses | None = None
-        self._old = 0
 
     @property
     def due(self) -> bool:
         return time.monotonic() >= self._next_save
 
+    def saved(self, began: float) -> None:
+        """Note a save that began at this `time.monotonic()`."""
+        now = time.monotonic()
+        self._next_save = now + max(_QUIET_SECONDS, _WORK_PER_SAVE * (now - began))
+
+
+class Checkpoint(SaveTimer):
+    """`problem` holds the settings that must match. The map and `avoid` have a `Fingerprint`."""
+
+    def __init__(
+        self,
+        path: PathLike,
+        f: InnerMap,
+        problem: Mapping[str, Any],
+        avoid: RowFunction | None = None,
+    ) -> None:
+        super().__init__()
+        self.path, self._f, self._fingerprint = writable(path), f, Fingerprint(f, avoid)
+        box = {"box": f.frame.box.bounds, "periodic": f.periodic, "dtype": str(f.frame.dtype)}
+        self._problem = json.loads(json.dumps({**box, **problem}))
+        #: The points of a checkpoint of version 1, and the length of its history.
+        self.inherited: Witnesses | None = None
+        self._old = 0
+        #: The digest of the `start=` points that the search was last given.
+        self._start: str | None = None
+
     def load(self) -> tuple[Archive, list[Record]] | None:
         """What was saved, with its history, or None if this is the first run."""
-        if not self.path.exists() or not self.path.stat().st_size:
+        if (saved := _opened(self.path)) is None:
             return None
-        saved = read_archive(self.path)
-        if saved.kind != "checkpoint":
-            raise ValueError(f"{self.path} is a {saved.kind}, not a checkpoint. Give another path")
-        theirs = saved.header["problem"]
-        differences = [name for name, value in self._problem.items() if theirs.get(name) != value]
-        if differences or not self._is_same_map(torch.from_numpy(saved["images"])):
-            raise ValueError(
-                f"the checkpoint {self.path} is from another problem, with a different "
-                f"{', '.join(differences) or 'map'}. Give another path, or delete it to start anew"
-            )
-        return saved, [Record(**record) for record in saved.header["history"]]
+        with read_whole(saved):
+            theirs = saved.header["problem"]
+            changed = [name for name, value in self._problem.items() if theirs.get(name) != value]
+            if changed := changed or self._fingerprint.differences(saved):
+                raise self.of_another_problem(*changed)
+            return saved, [Record(**record) for record in saved.header["history"]]
 
-    def save(self, history: list[Record], state: Mapping[str, Any], **arrays: Tensor) -> None:
+    def of_another_problem(self, *differences: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} is from another problem, with a different "
+            f"{', '.join(differences)}. Give another path, or delete it to start anew"
+        )
+
+    def save(
+        self, history: list[Record], state: Mapping[str, Any], found: Tensor, **arrays: Tensor
+    ) -> None:
+        """`found` has the run's inner points, at which the map is compared on resuming."""
         began = time.monotonic()
         header = {"problem": self._problem, "history": list(map(asdict, history)), **state}
+        arrays |= self._fingerprint.arrays(found)
         plain = {name: array.detach().cpu().numpy() for name, array in arrays.items()}
         version = 2 if "findings" in state else 1  # only the state of a search has changed
         try:
-            write_archive(
-                self.path, "checkpoint", header, {"images": self._images.numpy(), **plain}, version
-            )
+            with uninterrupted():
+                write_archive(self.path, "checkpoint", header, plain, version)
         except OSError as error:  # a full disk should not also cost the run
-            warnings.warn(f"could not update the checkpoint {self.path}: {error}", stacklevel=2)
-        now = time.monotonic()
-        self._next_save = now + max(_QUIET_SECONDS, _WORK_PER_SAVE * (now - began))
+            warnings.warn(f"could not update the checkpoint: {error}", stacklevel=2)
+        self.saved(began)
 
     def save_search(self, search: Search, history: list[Record]) -> None:
         if self.inherited and all(record.stage != "fill" for record in history[self._old :]):
             return  # the file of version 1 stays until its points are in the new search
         pool, graph = search.pool, search.graph
         state = {"findings": asdict(search.findings), "resolution": pool.resolution}
+        state["start"] = self._start
         arrays = {"stored": graph.points, **graph.stretches._asdict(), "sites": pool.sites}
         arrays |= {"undecided": search.undecided, "random": search.random.generator.get_state()}
-        self.save(history, state, **arrays)
+        if steep := search.handed:
+            state["shorter"] = steep.shorter
+            arrays |= {"steep_points": steep.cycles.values, "steep_counts": steep.cycles.counts}
+            arrays["steep_lasts"] = steep.lasts
+        self.save(history, state, pool.points, **arrays)
 
     def resume_search(self, search: Search) -> list[Record]:
         """Put the saved state, if any, into a new search, and return its history."""
         if (found := self.load()) is None:
             return []
         saved, history = found
-
-        def tensor(name: str) -> Tensor:
-            return torch.from_numpy(np.array(saved[name]))
-
-        if saved.version == 1:
-            orbits = tensor("orbits").double().flatten(0, 1)
-            self.inherited = Witnesses(orbits, tensor("sites"), saved.header["horizon"])
-            self._old = len(history)
-            return history
-        search.graph.restore(tensor("stored"), Stretches(*map(tensor, Stretches._fields)))
-        search.pool.keep(sites := tensor("sites"), search.graph.at(sites))
-        search.pool.resolution, search.undecided = saved.header["resolution"], tensor("undecided")
-        search.findings, generator = Findings(**saved.header["findings"]), search.random.generator
-        if len(saved["random"]) == len(generator.get_state()):  # not so if a GPU drew them
-            generator.set_state(tensor("random"))
+        with read_whole(saved):
+            if saved.version == 1:
+                orbits = _tensor(saved, "orbits").double().flatten(0, 1)
+                self.inherited = Witnesses(orbits, _tensor(saved, "sites"), saved.header["horizon"])
+                self._old = len(history)
+            else:
+                self._restore(search, saved)
         return history
 
-    def _is_same_map(self, images: Tensor) -> bool:
-        """An integration may take other steps on another machine, and give up a blow-up sooner."""
-        f, both = self._f, torch.stack([images, self._images])
-        apart = wrap(images - self._images, f.periodic).abs()
-        same = apart <= (1000 * f.jump if f.integrates else f.tolerance) * (1 + images.abs())
-        gone = ~in_cube(both, 1.0)[..., None] if f.integrates else ~both.isfinite()
-        return bool((same | gone.all(0)).all())
+    def take_start(self, search: Search, start: Tensor) -> None:
+        """See to it that the search uses these points, even if it is past that stage."""
+        if (name := digest(start)) != self._start:
+            self._start = name
+            probe_again(search)
+
+    def _restore(self, search: Search, saved: Archive) -> None:
+        stretches = Stretches(*(_tensor(saved, name) for name in Stretches._fields))
+        search.graph.restore(_tensor(saved, "stored"), stretches)
+        if "probes" not in saved:
+            self._check_stored_orbits(search)
+        search.pool.keep(sites := _tensor(saved, "sites"), search.graph.at(sites))
+        search.pool.resolution = saved.header["resolution"]
+        search.undecided = _tensor(saved, "undecided")
+        search.findings, generator = Findings(**saved.header["findings"]), search.random.generator
+        if len(saved["random"]) == len(generator.get_state()):  # not so if a GPU drew them
+            generator.set_state(_tensor(saved, "random"))
+        self._start = saved.header.get("start")
+
+    def _check_stored_orbits(self, search: Search) -> None:
+        """Refuse a file whose orbits are not orbits of this map, or run through its `avoid`."""
+        f, steps = self._f, search.graph.steps()
+        rows = steps._replace(counts=(steps.counts - 1).clamp(min=0)).rows()
+        rows = rows[:: len(rows) // _CHECKED_STEPS + 1]
+        starts, ends = search.graph.points[rows], search.graph.points[rows + 1]
+        avoid = f.frame.avoid_between
+        if len(rows) and avoid and avoid(starts).double().mean() > _AVOIDED_SHARE:
+            raise self.of_another_problem("avoid region")
+        if len(rows) and f.integrates:
+            true = wrap(f(starts) - ends, f.periodic).abs().amax(1) <= 1000 * f.jump
+            if (~true).double().mean() > _BROKEN_SHARE:
+                raise self.of_another_problem("map")
+
+
+def saved_restart(path: PathLike) -> Steep | None:
+    """The cycles for which the saved search began again with a shorter T, if it did."""
+    if (saved := _opened(writable(path))) is None or "shorter" not in saved.header:
+        return None
+    cycles = Paths(_tensor(saved, "steep_points"), _tensor(saved, "steep_counts"))
+    return Steep(cycles, _tensor(saved, "steep_lasts"), saved.header["shorter"])
+
+
+def digest(points: Tensor) -> str:
+    return hashlib.sha256(points.detach().cpu().double().numpy().tobytes()).hexdigest()
+
+
+def _opened(path: Path) -> Archive | None:
+    if not path.exists() or not path.stat().st_size:
+        return None
+    if (saved := read_archive(path)).kind != "checkpoint":
+        raise ValueError(f"{path} is a {saved.kind}, not a checkpoint. Give another path")
+    return saved
+
+
+def _tensor(saved: Archive, name: str) -> Tensor:
+    return torch.from_numpy(np.array(saved[name]))

@@ -11,6 +11,7 @@ from typing import Any
 from torch import nn
 from tqdm import tqdm
 
+from ..base.limits import check_limits
 from ..status import Record
 
 _BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}{postfix}"
@@ -31,17 +32,14 @@ def progress_bar(show: bool, **options: Any) -> Any:
     return tqdm(disable=not show, file=sys.stderr, leave=False, **options)
 
 
-def watched(steps: Steps, show: bool) -> bool:
-    """Take the steps behind a progress bar. False if Ctrl-C ended them."""
-    with progress_bar(show, total=100, bar_format=_BAR) as bar:
-        try:
-            for share, words in steps:
-                if show:
-                    bar.set_postfix_str(words, refresh=False)
-                    bar.update(max(min(int(100 * share), 100) - bar.n, 0))
-        except KeyboardInterrupt:
-            return False
-    return True
+def show_progress(steps: Steps, show: bool) -> None:
+    """Take the steps behind a progress bar."""
+    with progress_bar(show, total=100, bar_format=_BAR, miniters=0) as bar:
+        for share, words in steps:
+            check_limits()
+            if show:
+                bar.set_postfix_str(words, refresh=False)
+                bar.update(max(min(int(100 * share), 100) - bar.n, 0))
 
 
 class Journal:

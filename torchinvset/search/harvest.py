@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..base.limits import Deadline, limited
 from ..box import wrap
 from ..neighbors.nets import spread, top_up
 from ..status import Status
 from .growth import isolated
 from .state import Search
 from .tuning import AT_ONCE, HORIZONS
-from .witnesses import witnessed
+from .witnesses import batch_size, witnessed
 
 
 @dataclass(frozen=True)
@@ -30,32 +32,102 @@ class Harvest:
     status: Status
 
 
-def harvest(search: Search, keep_orbits: bool, interrupted: bool = False) -> Harvest:
-    """Choose n points, and replace those whose witness fails."""
-    pool, horizon = search.pool, search.horizon or _horizon(search)
-    pool.sort_by_place()
-    sites, known = pool.sites, pool.points
-    chosen = spread(known, search.n, pool.resolution, search.neighbors, search.findings.dimension)
-    rows = torch.arange(len(pool), device=sites.device)  # those that have not failed
-    untested, parts = chosen, []
-    while True:
-        passed, *part = witnessed(search, sites[untested], horizon, keep_orbits)
-        parts.append(part)
-        if passed.all():
-            break
-        rows, chosen = (each[~torch.isin(each, untested[~passed])] for each in (rows, chosen))
-        places = top_up(
-            known[rows], torch.searchsorted(rows, chosen), search.n, 0.0, search.neighbors
+class Harvester:
+    """Chooses n points of the pool, and replaces those whose witness fails.
+
+    It keeps what it has checked, so that `stopped` can go on from an interrupted `finished`.
+    """
+
+    def __init__(self, search: Search, keep_orbits: bool) -> None:
+        self._search, self._keep_orbits = search, keep_orbits
+        #: Once the points are chosen: the rows of the pool that wait for a witness.
+        self._untested: Tensor | None = None
+        #: For each batch that has been checked: the points that passed, their errors and orbits.
+        self._parts: list[tuple[Tensor, ...]] = []
+
+    def finished(self) -> Harvest:
+        search, pool = self._search, self._search.pool
+        self._begin()
+        self._choose(self._evenly())
+        self._check()
+        points, errors, orbits = self._checked()
+        status = _status(search, points, len(self._usable))
+        if status == Status.CONVERGED and len(self._usable) < len(pool):
+            status = Status.INCOMPLETE if _has_hole(search, points) else status
+        if status == Status.UNSETTLED and len(points):
+            errors = _with_doubts(search, points, errors)
+        return self._harvest(points, errors, orbits, status)
+
+    def stopped(self, deadline: Deadline) -> Harvest:
+        """The points of an unfinished search. Those not checked in time have an error of inf.
+
+        If orbits are kept, they are left out instead.
+        """
+        pool = self._search.pool
+        if self._untested is None:
+            self._begin()
+            count = min(self._search.n, len(pool))
+            # Near points have near rows, so a stride through the rows is fairly even.
+            self._choose(torch.arange(count, device="cpu") * len(pool) // max(count, 1))
+            with suppress(KeyboardInterrupt), limited(deadline.remaining / 2):
+                self._choose(self._evenly())
+        with suppress(KeyboardInterrupt), limited(deadline.remaining):
+            self._check()
+        points, errors, orbits = self._checked()
+        if not self._keep_orbits:
+            rest = pool.points[self._untested]
+            points, errors = torch.cat([points, rest]), torch.cat([errors, rest[:, 0] + math.inf])
+        return self._harvest(points, errors, orbits, Status.INTERRUPTED)
+
+    def _begin(self) -> None:
+        self._horizon = self._search.horizon or _horizon(self._search)
+        self._search.pool.sort_by_place()
+        #: The rows of the pool whose witness has not failed.
+        self._usable = torch.arange(len(self._search.pool), device="cpu")
+
+    def _evenly(self) -> Tensor:
+        search, pool = self._search, self._search.pool
+        dimension = search.findings.dimension
+        return spread(pool.points, search.n, pool.resolution, search.neighbors, dimension)
+
+    def _choose(self, rows: Tensor) -> None:
+        self._chosen, self._failed, self._untested = rows, rows[:0], rows
+
+    def _check(self) -> None:
+        """Find a witness for each chosen point, and choose others for those that have none."""
+        search, pool, size = (
+            self._search,
+            self._search.pool,
+            batch_size(self._search, self._horizon),
         )
-        untested, chosen = rows[places[len(chosen) :]], rows[places]
-    points, errors, orbits = map(torch.cat, zip(*parts, strict=True))
-    status = Status.INTERRUPTED if interrupted else _status(search, points, len(rows))
-    if status == Status.CONVERGED and len(rows) < len(known) and _has_hole(search, points):
-        status = Status.INCOMPLETE
-    if status == Status.UNSETTLED and len(points):
-        errors = _with_doubts(search, points, errors)
-    spacing = _spacing(search, points, known, status)
-    return Harvest(points, errors, orbits if keep_orbits else None, horizon, spacing, status)
+        while self._untested is not None and (len(self._untested) or len(self._failed)):
+            if not len(self._untested):
+                self._replace_failed()
+                continue
+            rows, rest = self._untested[:size], self._untested[size:]
+            passed, *part = witnessed(search, pool.sites[rows], self._horizon, self._keep_orbits)
+            failed, parts = torch.cat([self._failed, rows[~passed]]), [*self._parts, tuple(part)]
+            self._failed, self._parts, self._untested = failed, parts, rest
+
+    def _replace_failed(self) -> None:
+        search = self._search
+        usable, kept = (
+            rows[~torch.isin(rows, self._failed)] for rows in (self._usable, self._chosen)
+        )
+        places = torch.searchsorted(usable, kept)
+        chosen = usable[top_up(search.pool.points[usable], places, search.n, 0.0, search.neighbors)]
+        self._usable, self._chosen = usable, chosen
+        self._failed, self._untested = chosen[:0], chosen[len(kept) :]
+
+    def _checked(self) -> tuple[Tensor, ...]:
+        none = self._search.pool.points[:0]
+        empty = (none, none[:, 0], none.new_empty(0, 2 * self._horizon + 1, none.shape[1]))
+        return tuple(map(torch.cat, zip(empty, *self._parts, strict=True)))
+
+    def _harvest(self, points: Tensor, errors: Tensor, orbits: Tensor, status: Status) -> Harvest:
+        spacing = _spacing(self._search, points, self._search.pool.points, status)
+        kept = orbits if self._keep_orbits else None
+        return Harvest(points, errors, kept, self._horizon, spacing, status)
 
 
 def _horizon(search: Search) -> int:

@@ -13,6 +13,8 @@ from .tuning import COVERED_DIMS, FEW
 
 def message(search: Search, found: Harvest) -> str:
     parts = [_outcome(search, found)]
+    if unchecked := int(found.errors.isinf().sum()):
+        parts.append(f"There was no time to check {unchecked:,} points, so their error is inf")
     if search.findings.sources:
         parts.append("Witnesses that come from a source may hold only when run backward")
     if (dimension := _unresolved_dimension(search, found)) >= 2.5:

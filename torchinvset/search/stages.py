@@ -19,6 +19,8 @@ from .state import Search
 from .steep import handed_on
 from .tuning import AT_ONCE, FEW, FIRST_RESOLUTION, GAP, OUTLINE
 
+_PROBE = 4  # its place among the stages
+
 
 class Witnesses(NamedTuple):
     """Points that an earlier search found: `rows` of true `orbits`, laid end to end."""
@@ -61,6 +63,11 @@ def explore(
         yield from stage()
         search.findings.stage += 1
         yield name
+
+
+def probe_again(search: Search) -> None:
+    """Take a resumed search back to the last stage that uses its hints, if it is past that."""
+    search.findings.stage = min(search.findings.stage, _PROBE)
 
 
 def seed(

@@ -17,24 +17,25 @@ from .state import Search
 from .tuning import AT_ONCE
 
 
+def batch_size(search: Search, horizon: int) -> int:
+    """How many witnesses to solve at a time, so that their memory is bounded."""
+    return max(1, 2 * AT_ONCE // ((2 * horizon + 1) * max(search.f.dim, 2)))
+
+
 def witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple[Tensor, ...]:
     """Which sites have a witness; and of those the points, the errors, and the kept witnesses."""
-    f, graph, length, parts = search.f, search.graph, 2 * horizon + 1, []
-    for some in sites.split(max(1, 2 * AT_ONCE // (length * max(f.dim, 2)))):
-        steps = torch.full_like(some, horizon)
-        past, future = (graph.along(graph.walk(some, steps, way, overrun=True)) for way in (-1, 1))
-        rest = simulated(f, confine(future.tails, f.periodic), horizon + 1 - future.counts)[0]
-        walks = past.cut(0, past.counts - 1).then(future, rest.cut(1, rest.counts - 1))
-        walks.values = confine(walks.values.nan_to_num(), f.periodic)
-        passed = walks.counts == length
-        guesses = walks[passed].values.view(-1, length, f.dim)
-        orbits, errors = _made_true(search, guesses, graph.whole(some[passed]))
-        passed[passed.clone()] = true = errors.isfinite()
-        errors, orbits = errors[true].clamp(min=f.jump), orbits[true]
-        parts.append(
-            (passed, orbits[:, horizon].clone(), errors, orbits[: len(orbits) * keep].clone())
-        )
-    return tuple(map(torch.cat, zip(*parts, strict=True)))
+    f, graph, length = search.f, search.graph, 2 * horizon + 1
+    steps = torch.full_like(sites, horizon)
+    past, future = (graph.along(graph.walk(sites, steps, way, overrun=True)) for way in (-1, 1))
+    rest = simulated(f, confine(future.tails, f.periodic), horizon + 1 - future.counts)[0]
+    walks = past.cut(0, past.counts - 1).then(future, rest.cut(1, rest.counts - 1))
+    walks.values = confine(walks.values.nan_to_num(), f.periodic)
+    passed = walks.counts == length
+    guesses = walks[passed].values.view(-1, length, f.dim)
+    orbits, errors = _made_true(search, guesses, graph.whole(sites[passed]))
+    passed[passed.clone()] = true = errors.isfinite()
+    errors, orbits = errors[true].clamp(min=f.jump), orbits[true]
+    return passed, orbits[:, horizon].clone(), errors, orbits[: len(orbits) * keep].clone()
 
 
 def _made_true(search: Search, walks: Tensor, whole: Tensor) -> tuple[Tensor, Tensor]:

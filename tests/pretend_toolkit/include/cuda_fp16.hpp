@@ -1,0 +1,1 @@
+/* KeOps looks for this file beside cuda_fp16.h. */

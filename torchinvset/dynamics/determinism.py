@@ -1,0 +1,116 @@
+"""Check that a user's function gives each point one value, whatever else it has been asked.
+
+A trace would freeze one random draw or one state of the function, and the job would then answer for
+a system that does not exist.
+"""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.checks import ModelError
+from ..base.randomness import Random
+
+_REPEATS = 3  # of the samples. Noise on one row in a hundred then shows 99 times in 100
+_MANY_COORDINATES = 2**16  # of the points for a function that is seen to draw random numbers
+#: How far two evaluations of one batch may differ, as a share of the box, if one follows the other.
+_REPEATABLE = {torch.float64: 1e-9, torch.float32: 1e-5}
+#: And with others between them. This allows for a solver that starts from its last solution.
+_UNCHANGED = 1e-5
+#: And two evaluations in different batches, which float32 kernels round differently.
+_SAME_IN_ANY_BATCH = 1e-3
+_ROWS_AT_A_JUMP = 0.04  # the share of the rows that such rounding may take across a jump
+
+_REMEDY = (
+    "Remove the noise, call .eval() on its networks, and make whatever it remembers between calls, "
+    "such as a time or a previous point, an axis of the box"
+)
+
+
+class Repeatable:
+    """A function of `(n, d)` points that has passed the checks.
+
+    `samples` are points from all over the box, in the user's units. The function is a map, unless
+    it has the `name` of another argument, such as "avoid".
+    """
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], samples: Tensor, name: str | None = None
+    ) -> None:
+        self._function, self._samples = function, samples
+        self._name, self._is_a_map = name or "the map", name is None
+        self._sides = samples.amax(0) - samples.amin(0)
+        generators = _generator_states()
+        self._first = self._values(samples)
+        if _generator_states() != generators:  # the noise may act only in a small region
+            self._check_on_many_points()
+        for _ in range(_REPEATS):
+            self._check_same(self._first, self._values(samples), _REPEATABLE[samples.dtype])
+        self._values(samples.roll(1, 0))  # so that a memory of the last batch shows
+        self.check_unchanged()
+        self._check_row_by_row()
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self._function(points)
+
+    def check_unchanged(self) -> None:
+        """Raise ModelError unless the samples have the values that they had at first."""
+        self._check_same(self._first, self._values(self._samples), _UNCHANGED)
+
+    def _check_on_many_points(self) -> None:
+        like, dim = self._samples, self._samples.shape[1]
+        shares = Random(0, like.device, like.dtype).uniform(_MANY_COORDINATES // dim, dim).abs()
+        points = like.amin(0) + self._sides * shares
+        self._check_same(self._values(points), self._values(points), _REPEATABLE[like.dtype])
+
+    def _check_same(self, first: Tensor, second: Tensor, tolerance: float) -> None:
+        moved = self._differ(first, second, tolerance)
+        if (moved | (first.isfinite() != second.isfinite()).any(1)).any():
+            raise ModelError(
+                f"{self._name} is random, or has a state: it gave two different values at the "
+                f"same point, and must be deterministic. {_REMEDY}"
+            )
+
+    def _check_row_by_row(self) -> None:
+        others = self._samples[1::2].flip(0)
+        try:
+            values = self._values(others)
+        except ModelError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"{self._name} worked on {len(self._samples)} points but failed on {len(others)}, "
+                f"with {type(error).__name__}: {error}. It must take any number of rows, and keep "
+                "no state between calls"
+            ) from error
+        expected = self._first[1::2].flip(0)
+        moved = self._differ(expected, values, _SAME_IN_ANY_BATCH)
+        if moved.double().mean() > _ROWS_AT_A_JUMP:
+            raise ModelError(
+                f"{self._name} does not work row by row: a point's value changed with the rest of "
+                "the batch. Give each sum, mean or norm dim=-1, and call .eval() on networks with "
+                "batch norm"
+            )
+
+    @torch.no_grad()
+    def _values(self, points: Tensor) -> Tensor:
+        """As `(n, k)` numbers of our own, since the function may write to its result again."""
+        return self._function(points.clone()).reshape(len(points), -1).to(torch.float64, copy=True)
+
+    def _differ(self, first: Tensor, second: Tensor, tolerance: float) -> Tensor:
+        """Which rows differ by more than this share of their own size and of the usual one."""
+        sizes = first.abs().nan_to_num(0.0, 0.0)
+        usual = self._sides if self._is_a_map else sizes.mean(0)
+        return ((second - first).abs() > tolerance * (usual + sizes)).any(1)
+
+
+def _generator_states() -> tuple[Any, ...]:
+    """Those of the global random generators of torch, NumPy and Python."""
+    _, words, *position = np.random.get_state()
+    return torch.get_rng_state().tolist(), np.array(words).tobytes(), position, random.getstate()

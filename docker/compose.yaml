@@ -1,5 +1,5 @@
-# A Dask cluster for scaling studies; see docs/docker.md. No port is published, because a
-# scheduler runs whatever code it is sent.
+# A Dask cluster for scaling studies, and a service for one GPU; see docs/docker.md. No port is
+# published, because a scheduler runs whatever code it is sent.
 name: torchinvset
 
 x-common: &common
@@ -42,6 +42,23 @@ services:
     profiles: [study]
     entrypoint: [/opt/entrypoint.sh, python, /opt/scripts/scaling_study.py, --scheduler, "tcp://scheduler:8786"]
     depends_on: [scheduler, worker]
+
+  # The command line on one GPU. It needs no scheduler, and a study runs in it by itself.
+  gpu:
+    <<: *common
+    image: torchinvset:cuda
+    profiles: [gpu]
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile.cuda
+    deploy:
+      resources:
+        reservations:
+          devices:
+            - driver: nvidia
+              device_ids: ["${GPU:-0}"]
+              capabilities: [gpu]
+    command: [doctor]
 
 volumes:
   cache:

@@ -1,17 +1,16 @@
 #!/bin/sh
-# Gives any uid writable caches, even with no home and no entry in /etc/passwd. Then runs
-# torchinvset, or python or dask if that is the first word.
+# Gives any uid a writable cache, even with no home and no entry in /etc/passwd. Then runs
+# torchinvset, unless the first word is a shell, Python, dask or the path of a program.
 set -eu
 
 cache="${TORCHINVSET_CACHE:-/cache}/$(id -u)"
 if ! mkdir -p "$cache" 2>/dev/null || [ ! -w "$cache" ]; then
     echo "torchinvset: $cache is not writable, so compiled kernels will not be kept" >&2
-    cache="$(mktemp -d)"
+    cache="$(mktemp -d 2>/dev/null || echo "$cache")"
 fi
-export HOME="$cache" USER="${USER:-torchinvset}"
-export TORCHINVSET_CACHE="$cache" KEOPS_CACHE_FOLDER="$cache/keops" NUMBA_CACHE_DIR="$cache/numba"
+export HOME="$cache" USER="${USER:-torchinvset}" TORCHINVSET_CACHE="$cache"
 
 case "${1:-}" in
-    python | dask) exec "$@" ;;
+    bash | sh | python | python3 | dask | torchinvset | */*) exec "$@" ;;
     *) exec torchinvset "$@" ;;
 esac

@@ -20,9 +20,12 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def own_kernel_cache(tmp_path_factory):
+def own_cache(tmp_path_factory, worker_id):
+    """The tests start with an empty cache, which the workers share."""
+    folder = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TORCHINVSET_CACHE", str(tmp_path_factory.mktemp("kernels")))
+        shared = folder if worker_id == "master" else folder.parent
+        patch.setenv("TORCHINVSET_CACHE", str(shared / "cache"))
         yield
 
 

@@ -74,3 +74,11 @@ def defects(f, result):
     for axis in result.box.periodic:
         found[:, axis] -= found[:, axis].round()
     return found.abs()
+
+
+def rings(p):
+    """Circles of radius 1, 2 and 3. The second repels at the rate 24, and further axes contract."""
+    x, y, *rest = p.unbind(-1)
+    square = x * x + y * y
+    growth = -(square - 1) * (square - 4) * (square - 9) / 5
+    return columns(growth * x - y, growth * y + x, *(-z for z in rest))

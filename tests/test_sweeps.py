@@ -102,3 +102,16 @@ def test_the_command_line_sends_a_users_file_to_the_workers(on_cluster, client):
     flags = f"--box=-1:2 --sweep top=0.5,1,0.75,1 -n 40 --out s.npz --scheduler {scheduler}"
     assert main(["follow", f"{file}:step", *flags.split()]) == 0
     assert_in_order(tis.load_sweep("s.npz")[1])
+
+
+@pytest.mark.slow
+def test_a_value_that_kills_every_worker_is_named_and_the_rest_are_kept(client):
+    def family(top):
+        if top == 0.75:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return lambda x: x + 0.8 * x * (top - x)
+
+    with pytest.warns(UserWarning, match="0.75 killed every worker"):
+        results = list(sweep(client, family))
+    assert [r.status for r in results] == ["converged", "converged", "incomplete", "converged"]
+    assert "0.75" in results[2].message

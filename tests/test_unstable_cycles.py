@@ -4,20 +4,12 @@ import math
 
 import pytest
 import torch
-from support import columns, disk_sample, gap, rows, solve, uniform
+from support import columns, disk_sample, gap, rings, rows, solve, uniform
 
 import torchinvset as tis
 from torchinvset.orbits.stability import spectrum
 
 PLANE = [(-3.5, 3.5)] * 2
-
-
-def rings(p):
-    """Circles of radius 1, 2 and 3. The second repels at the rate 24, and further axes contract."""
-    x, y, *rest = p.unbind(-1)
-    square = x * x + y * y
-    growth = -(square - 1) * (square - 4) * (square - 9) / 5
-    return columns(growth * x - y, growth * y + x, *(-z for z in rest))
 
 
 def bistable(p):

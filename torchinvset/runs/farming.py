@@ -82,7 +82,7 @@ class Farm(Generic[_Outcome]):
         done = {}
         for pending in self._waiting:
             if _is_done_by(pending.future, deadline):
-                with suppress(Exception):
+                with suppress(Exception, KeyboardInterrupt):
                     done[pending.position] = self._unpack(pending.future)
         return done
 

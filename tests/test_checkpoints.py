@@ -1,0 +1,143 @@
+"""A checkpoint resumes its own problem, and no other."""
+
+import shutil
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from support import ROOT, rings, solve
+
+import torchinvset as tis
+from torchinvset import systems
+
+SQUARE = [(-1, 1)] * 2
+
+
+def ball(radius, centre=(0.0, 0.0), library=torch):
+    def inside(x):
+        if library is np:
+            return np.hypot(*(x.astype(float) - centre).T) < radius
+        return (x - x.new_tensor(centre)).norm(dim=1) < radius
+
+    return inside
+
+
+def saddle(x):
+    return x * x.new_tensor([0.5, 2.0])
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (ball(0.2, (0.5, 0.5)), ball(0.2)),
+        (ball(0.1, (0.1002, 0.0)), ball(0.1004, (0.1002, 0.0))),
+        (ball(1e-5), ball(1e-5, (0.3, 0.0))),
+        (ball(0.02, library=np), ball(0.02, (0.3, 0.0), np)),
+    ],
+    ids=["moved", "a little larger", "too small to sample", "numpy"],
+)
+def test_another_avoid_region_is_refused(first, second):
+    flow = tis.Flow(lambda x: x * x.new_tensor([-1.0, 1.0]), 0.5)
+    for number, f in enumerate([saddle, flow]):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that a flow with NumPy's region is slow
+            options = {"checkpoint": f"{number}.npz", "max_seconds": 0}
+            for _ in range(2):
+                solve(f, 10, SQUARE, avoid=first, **options)
+            with pytest.raises(ValueError, match="different avoid region"):
+                solve(f, 10, SQUARE, avoid=second, **options)
+
+
+def repeller(centre, T=1.0, **options):
+    """So strong that every sample of the box leaves it in one step."""
+    return tis.Flow(lambda x: 9 * (x - centre), T, **options)
+
+
+def halved(flow):
+    return lambda x: flow(x) / 2
+
+
+def forced(amplitude):
+    return tis.Flow(lambda t, x: 9 * x + amplitude * t.sin()[:, None], 1.0, forced=True)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (repeller(0.0), repeller(0.3)),
+        (repeller(0.0), repeller(0.0, 1.1)),
+        (repeller(0.0), repeller(0.0, tolerance=1e-5)),
+        (forced(1.0), forced(2.0)),
+        (halved(repeller(0.0)), halved(repeller(0.3))),
+    ],
+    ids=["field", "T", "tolerance", "forcing", "inside a map"],
+)
+def test_another_flow_is_refused_though_all_its_images_leave(first, second):
+    found = solve(first, 10, SQUARE, checkpoint="run.npz")
+    assert torch.equal(solve(first, 10, SQUARE, checkpoint="run.npz").points, found.points)
+    with pytest.raises(ValueError, match="another problem"):
+        solve(second, 10, SQUARE, checkpoint="run.npz")
+
+
+def test_a_map_that_differs_only_near_its_set_is_refused():
+    def bumped(height):
+        return lambda x: x / 2 + height * (1 - 1e3 * x.norm(dim=1, keepdim=True)).relu()
+
+    solve(bumped(0.0), 10, SQUARE, checkpoint="run.npz")
+    with pytest.raises(ValueError, match="different map"):
+        solve(bumped(1e-4), 10, SQUARE, checkpoint="run.npz")
+
+
+def test_a_released_checkpoint_is_known_by_its_orbits():
+    shutil.copy(ROOT / "tests/data/checkpoint-v2-repeller.npz", "run.npz")
+    with pytest.raises(ValueError, match="different map"):
+        solve(repeller(0.3), 10, SQUARE, checkpoint="run.npz")
+    assert solve(repeller(0.0), 10, SQUARE, checkpoint="run.npz").points.abs().max() < 1e-9
+
+
+def test_a_new_start_is_used_on_resuming():
+    spot = torch.full((6,), 0.3, dtype=torch.float64)
+
+    def f(x):
+        near = (x - spot).norm(dim=1, keepdim=True) < 1e-3
+        return torch.where(near, spot + 2 * (x - spot), x + 5)
+
+    def resumed(**options):
+        return solve(f, 10, [(-1, 1)] * 6, checkpoint="run.npz", **options)
+
+    assert resumed().status == "empty"
+    torch.testing.assert_close((found := resumed(start=spot[None] + 1e-5)).points, spot[None])
+    assert len(resumed(start=spot[None] + 1e-5).history) == len(found.history)  # with no new stage
+
+
+def test_minimize_refuses_another_potential_and_warns_of_another_cloud():
+    f = systems.Henon()
+
+    def descend(cloud, weight=1.0):
+        def potential(x):
+            return weight * x.square().mean()
+
+        options = {"potential": potential, "checkpoint": "run.npz", "progress": False}
+        return tis.minimize(f, cloud, steps=3, **options)
+
+    descend(moved := tis.PointCloud.sample(f.box, 50))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        descend(moved)
+        descend(tis.PointCloud.sample(f.box, 50))
+    with pytest.warns(UserWarning, match="began with another cloud"):
+        descend(tis.PointCloud.sample(f.box, 50, seed=1))
+    with pytest.raises(ValueError, match="different potential"):
+        descend(moved, weight=2.0)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_does_not_change_the_answer_where_the_step_is_shortened():
+    flow, box = tis.Flow(rings), [(-3.5, 3.5)] * 2
+    plain, saved = solve(flow, 100, box), solve(flow, 100, box, checkpoint="run.npz")
+    assert torch.equal(saved.points, plain.points)
+    assert "steep_points" in np.load("run.npz")
+    resumed = solve(flow, 100, box, checkpoint="run.npz")
+    assert resumed.settings["T"] == plain.settings["T"]
+    assert len(resumed.history) == len(saved.history)

@@ -7,8 +7,6 @@ import subprocess
 from functools import cache
 from pathlib import Path
 
-import nbclient
-import nbformat
 import numpy as np
 import pytest
 import torch
@@ -142,6 +140,9 @@ def test_a_page_draws_offline_and_keeps_names_as_text(tmp_path):
 
 
 def test_the_tutorial_runs_with_tidy_progress_bars(monkeypatch):
+    import nbclient  # the Docker images collect these tests, and have no notebook tools
+    import nbformat
+
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
     nbclient.execute(notebook, timeout=600)

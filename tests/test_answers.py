@@ -139,6 +139,7 @@ def test_a_page_draws_offline_and_keeps_names_as_text(tmp_path):
     assert labels == [name.replace("<", "&lt;").replace(">", "&gt;") for name in NAMES]
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_with_tidy_progress_bars(monkeypatch):
     import nbclient  # the Docker images collect these tests, and have no notebook tools
     import nbformat

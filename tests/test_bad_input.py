@@ -73,7 +73,7 @@ def test_a_function_that_is_random_or_has_a_state_is_refused(make):
 
 def test_a_function_that_mixes_a_few_rows_is_refused():
     def every_tenth(x):
-        return x / 2 + 0.1 * (torch.arange(len(x)) % 10 == 0)[:, None]
+        return x / 2 + 0.2 * (torch.arange(len(x)) % 10 == 0)[:, None]
 
     with pytest.raises(ValueError, match="row by row"):
         solve(every_tenth, 10, SQUARE)
@@ -135,6 +135,8 @@ def test_a_box_whose_distances_overflow_is_refused_and_a_vast_one_works():
         "x,y\n0.5,-1\n2.25,3\nSUM,2\n",
         ",x,y\n0,0.5,-1\n1,2.25,3\nmin,0.5,-1\nmax,2.25,3\n",
         "kind,x,y\nmin,0.5,-1\nsaddle,2.25,3\n",
+        "kind,x,y\nmin,0.5,-1\nmedian,2.25,3\nTotal (2),2.75,2\n",
+        "0.5,-1\n2.25,3\n2.8,2,Overall total\n",
         "Total 2.75 2\n0.5 -1\n2.25 3\n",
     ],
 )
@@ -147,8 +149,12 @@ def test_a_total_with_no_known_label_is_questioned():
     Path("start.csv").write_text("a,0.5,-1\nb,2.25,3\nGesamt,2.75,2\n")
     with pytest.raises(ValueError, match="line 3: these are the sums"):
         starting_points("start.csv", 2)
-    Path("start.csv").write_text("0,0\n0.5,0\n0,0.5\n0.5,0.5\n")
-    assert len(starting_points("start.csv", 2)) == 4
+    Path("start.csv").write_text("a,0.5,-1\nb,2.25,3\nMean,1.4,1\n")
+    with pytest.raises(ValueError, match="line 3: 'Mean' could name a point"):
+        starting_points("start.csv", 2)
+    for text in "0,0\n0.5,0\n0,0.5\n0.5,0.5\n", "0.1,0.2\n0.2,0.4\n0.3,0.6\n":
+        Path("start.csv").write_text(text)
+        assert len(starting_points("start.csv", 2)) == text.count("\n")
 
 
 @pytest.mark.parametrize("names", [["=1+1", "-y"], ["@x", "+1"], ["'=a", "=a"], [" =b", "c"]])

@@ -141,3 +141,28 @@ def test_a_checkpoint_does_not_change_the_answer_where_the_step_is_shortened():
     resumed = solve(flow, 100, box, checkpoint="run.npz")
     assert resumed.settings["T"] == plain.settings["T"]
     assert len(resumed.history) == len(saved.history)
+
+
+def test_a_tiny_numpy_region_is_refused_if_the_saved_orbits_run_through_it():
+    def around(x0):
+        return lambda x: np.linalg.norm(np.asarray(x) - np.array([x0, 0]), axis=1) < 1e-6
+
+    assert solve(saddle, 10, SQUARE, avoid=around(0.3), checkpoint="run.npz").status == "finite"
+    with pytest.raises(ValueError, match="different avoid region"):
+        solve(saddle, 10, SQUARE, avoid=around(0.0), checkpoint="run.npz")
+
+
+def test_minimize_resumes_with_a_potential_that_is_annealed_or_random():
+    def script(subsampled):
+        weight = torch.ones(())
+
+        def potential(x):
+            return weight * (x[torch.randint(50, (9,))] if subsampled else x).square().mean()
+
+        cloud, path = tis.PointCloud.sample(SQUARE, 50), f"{subsampled}.npz"
+        options = {"callback": lambda *_: weight.mul_(0.5), "checkpoint": path, "progress": False}
+        return tis.minimize(saddle, cloud, potential=potential, steps=3, **options)
+
+    for subsampled in False, True:
+        first = script(subsampled)
+        assert script(subsampled).history[: len(first.history)] == first.history

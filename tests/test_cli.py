@@ -95,10 +95,12 @@ def test_what_is_inside():
     assert run("cover product --levels 4 --out c.mat --plot c.svg --overlay m.npz") == 0
 
 
+@pytest.mark.slow
 def test_doctor_tries_the_fused_kernels(gpu):
     assert doctor._fuse(str(gpu))
 
 
+@pytest.mark.slow
 def test_doctor_and_systems(capsys):
     assert run("doctor") == run("systems") == 0
     printed = capsys.readouterr().out

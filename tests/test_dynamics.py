@@ -87,6 +87,7 @@ def test_the_short_orbits_of_lorenz():
     assert (step(found.paths[0, :-1]) - found.paths[0, 1:]).abs().max() < 1e-6
 
 
+@pytest.mark.slow
 def test_cycles_of_one_period_are_told_apart_and_each_has_its_manifold():
     found = tis.periodic_orbits(f := systems.Radial(), longest=14, **QUIET)
     radii, order = found.points.norm(dim=1).sort()
@@ -96,6 +97,7 @@ def test_cycles_of_one_period_are_told_apart_and_each_has_its_manifold():
     assert 1 - 1e-6 < ring.min() < 1.1 and 2.9 < ring.max() < 3 + 1e-6
 
 
+@pytest.mark.slow
 def test_a_cycle_round_a_cylinder_and_a_family_of_cycles():
     found = tis.periodic_orbits(DRIVEN_PENDULUM, CYLINDER, 5, **QUIET)
     assert len(found) == 1
@@ -104,6 +106,7 @@ def test_a_cycle_round_a_cylinder_and_a_family_of_cycles():
     assert centre.status == "continuum" and (centre.periods - math.tau).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_henon_has_the_published_number_of_points_of_period_16():
     found = tis.periodic_points(systems.HenonClassic(), period=16, **QUIET)
     assert (len(found), found.status) == (1696, "finite")
@@ -125,6 +128,7 @@ def agrees(measure, **expected):
     assert measure.status == "converged"
 
 
+@pytest.mark.slow
 def test_the_exponents_of_attractors():
     henon = tis.natural_measure(systems.HenonClassic(), **QUIET)
     agrees(henon, escape_rate=0, lyapunov=[0.41922, -1.62319], dimension=1.25827, entropy=0.41922)
@@ -135,6 +139,7 @@ def test_the_exponents_of_attractors():
     agrees(doubling, lyapunov=[math.log(2), math.log(0.2)])
 
 
+@pytest.mark.slow
 def test_two_linear_branches_have_their_exact_measure():
     found = tis.natural_measure(lambda x: (3 * x).minimum(5 - 5 * x), [(0, 1)], **QUIET)
     escape, exponent = math.log(15 / 8), (5 * math.log(3) + 3 * math.log(5)) / 8
@@ -142,6 +147,7 @@ def test_two_linear_branches_have_their_exact_measure():
     assert abs((found.points < 0.5).double().mean() - 5 / 8) < 0.03
 
 
+@pytest.mark.slow
 def test_a_lone_saddle_a_stiff_cycle_and_no_set_at_all():
     saddle = tis.natural_measure(formula(lambda x, y: (2 * x, y / 3)), SQUARE, 100, **QUIET)
     agrees(saddle, escape_rate=math.log(2), dimension=0, entropy=0)
@@ -263,6 +269,7 @@ def test_neither_a_transient_nor_a_neutral_set_is_an_attractor():
         tis.basins(systems.CoupledHenon())
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_a_run_on_any_device_whatever_the_default_one(device):
     f, options = systems.HenonClassic(), {"device": device, **QUIET}
     well = flow(lambda x, v: (v, x - x**3 - v))

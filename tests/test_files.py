@@ -154,6 +154,7 @@ def test_a_doubtful_table_names_the_line(text, message):
         starting_points("start.csv", 2)
 
 
+@pytest.mark.slow
 def test_a_start_leads_to_a_piece_that_no_search_could_see():
     spot = torch.full((6,), 0.3, dtype=torch.float64)
 
@@ -168,6 +169,7 @@ def test_a_start_leads_to_a_piece_that_no_search_could_see():
         torch.testing.assert_close(solve(f, 10, [(-1, 1)] * 6, start=start).points, spot[None])
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_cloud():
     code = """
 import os, signal, torchinvset as tis

@@ -147,6 +147,7 @@ def test_lorenz_has_its_equilibria_and_its_attractor(r):
     assert defects(f, result).max() <= 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_an_unstable_cycle_close_to_a_stable_one_is_found(seed):
     def morris_lecar(p):
@@ -163,6 +164,7 @@ def test_an_unstable_cycle_close_to_a_stable_one_is_found(seed):
     assert result.dimension() > 1.6  # the two cycles bound filled regions
 
 
+@pytest.mark.slow
 def test_the_spirals_of_a_damped_pendulum_lose_energy_from_the_saddles_on():
     f = tis.Flow(lambda p: columns(p[:, 1], -0.2 * p[:, 1] - p[:, 0].sin()), 0.5)
     result = solve(f, 500, [(-4, 4), (-3, 3)], keep_orbits=True)
@@ -173,6 +175,7 @@ def test_the_spirals_of_a_damped_pendulum_lose_energy_from_the_saddles_on():
     assert defects(f, result).max() <= 1e-9
 
 
+@pytest.mark.slow
 def test_duffing_covers_its_simulation():
     result = solved("duffing", 200)
     assert result.status == "converged"

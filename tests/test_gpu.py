@@ -96,6 +96,7 @@ def test_large_batches_go_to_the_device_and_come_back_the_same(f, box, kind, gpu
     assert there.gpu.used == {kind}
 
 
+@pytest.mark.slow
 def test_a_small_search_makes_few_launches_and_its_kernels_compile_for_real_gpus(pretend):
     cuda_driver.loaded.cache_clear()
     chain._passes.cache_clear()
@@ -179,6 +180,7 @@ def test_a_map_that_runs_on_one_side_only(only, gpu):
     assert (tis.minimize(f, cloud, progress=False).points - 0.5).abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_every_job_runs_where_the_module_is(gpu):
     f = systems.Henon().to(gpu)
     (result,) = tis.follow(lambda value: f, [0], f.box, 100, progress=False)
@@ -256,6 +258,7 @@ def test_windows_libraries_are_sought_by_their_own_names(tmp_path, monkeypatch):
     assert cuda_driver.library.__wrapped__() == "nvcuda.dll"
 
 
+@pytest.mark.slow
 def test_a_failed_keops_build_shows_the_compilers_words(tmp_path):
     compiler = tmp_path / "g++"
     compiler.write_text(

@@ -128,6 +128,7 @@ def test_a_finite_set_has_dimension_zero():
     assert solve(systems.Linear()).dimension() == 0
 
 
+@pytest.mark.slow
 def test_follow_matches_a_cold_start():
     *_, last = tis.follow(systems.Henon, [1.26, 1.28, 1.3], [(-2, 2)] * 2, progress=False)
     cold = solved("henon")

@@ -90,6 +90,7 @@ def test_the_tent_map_gives_the_middle_thirds_set():
     assert gap(points, sample[:, None]) < 3.0**-10
 
 
+@pytest.mark.slow
 def test_a_horseshoe_is_found_in_eight_dimensions():
     f = systems.RotatedHorseshoe(8)
     result = solve(f, 300)
@@ -132,6 +133,7 @@ def test_a_box_that_cuts_the_attractor_keeps_only_orbits_that_stay():
     assert gap(result.points, solved("henon").points) <= 2 * solved("henon").spacing
 
 
+@pytest.mark.slow
 def test_a_neutral_point_is_unsettled_with_an_honest_error():
     result = solve(lambda x: x + x**3, 100, [(-1, 1)])
     assert result.status == "unsettled"
@@ -190,6 +192,7 @@ def test_float32(device):
     assert gap(solved("henon").points, result.points) <= 2 * result.spacing
 
 
+@pytest.mark.slow
 def test_the_cuda_code_path_makes_no_tensor_on_the_default_device(monkeypatch, gpu):
     def refuse(*arguments):
         raise Untraceable("this test asks for tensors")

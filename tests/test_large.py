@@ -47,6 +47,7 @@ class Bent(torch.nn.Module):
         return self.lifted(self.planar(plane), (rest - self.height(plane)) / 2)
 
 
+@pytest.mark.slow
 def test_a_horseshoe_on_a_curved_sheet_is_found_with_true_witnesses():
     f = Bent(systems.Horseshoe(), 20)
     result = solve(f, 300, keep_orbits=True)
@@ -58,6 +59,7 @@ def test_a_horseshoe_on_a_curved_sheet_is_found_with_true_witnesses():
     assert f.box.contains(result.orbits).all()
 
 
+@pytest.mark.slow
 def test_evaluations_do_not_grow_with_the_space_even_if_half_of_it_expands():
     counts = []
     for f in systems.RotatedHorseshoe(12), systems.RotatedHorseshoe(36):
@@ -109,6 +111,7 @@ def test_bisection_leads_to_the_shear_flows_edge_state():
     assert ((middles[:, 0] - 0.99165).abs() < 2e-3).any()  # the cycle's mean flow
 
 
+@pytest.mark.slow
 def test_chafee_infante_is_a_disk_with_five_equilibria():
     f = systems.ChafeeInfante(11)
     result = solve(f, 200, keep_orbits=True)
@@ -121,6 +124,7 @@ def test_chafee_infante_is_a_disk_with_five_equilibria():
     assert defects(f, result).max() <= 4e-8
 
 
+@pytest.mark.slow
 def test_a_low_rank_network_in_numpy_fills_its_plane():
     plane = rotation(40)[:, :2].numpy()
 
@@ -134,6 +138,7 @@ def test_a_low_rank_network_in_numpy_fills_its_plane():
     assert gap(0.98 * uniform(2000, 2), flat) <= 2 * result.spacing
 
 
+@pytest.mark.slow
 def test_a_set_too_thick_says_so():
     result = solve(systems.Lorenz96(7), 100)
     assert len(result.points) == 100
@@ -141,6 +146,7 @@ def test_a_set_too_thick_says_so():
     assert "thick" not in solved("henon").message
 
 
+@pytest.mark.slow
 def test_a_thousand_axes_are_taken_and_more_are_refused():
     result = solve(lambda x: x.roll(1, 1) / 4 + 0.3, 10, [(-1, 1)] * 1000)
     assert result.status == "finite"

@@ -30,6 +30,7 @@ def test_history_falls_and_ends_at_the_true_energy():
     assert result.energy == pytest.approx(float(tis.InvarianceEnergy(f)(result.points)))
 
 
+@pytest.mark.slow
 def test_both_backends_take_the_same_steps():
     one, other = (descend(systems.Henon(), 2000, steps=10, backend=b) for b in ("kdtree", "keops"))
     assert one.energy == pytest.approx(other.energy, rel=1e-8)

@@ -61,6 +61,7 @@ def test_with_no_step_an_orbit_must_stay_at_all_times():
     assert gap(disk_sample(1), result.points) < 0.15
 
 
+@pytest.mark.slow
 def test_morris_lecar_fills_its_stable_cycle():
     result = solve(NEURON, 500, NEURON_BOX, keep_orbits=True)
     step, scale = tis.Flow(NEURON.field, result.settings["T"]), rows(140, 0.6)
@@ -74,6 +75,7 @@ def test_morris_lecar_fills_its_stable_cycle():
     assert ((step(result.orbits[:, 0]) - result.orbits[:, 1]) / scale).abs().max() < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slow", "T"), [(0.01, None), (0.001, 5)])
 def test_the_canards_fill_a_relaxation_cycle(slow, T):
     """FitzHugh and Nagumo's source feeds the inside along a funnel of width e^(-c/slow)."""
@@ -96,6 +98,7 @@ def test_a_level_may_pass_through_a_saddle():
         assert gap(columns(angles, 2 * side * (angles / 2).cos()), result.points) < 0.07
 
 
+@pytest.mark.slow
 def test_morris_lecar_has_a_repelling_cycle_between_two_attractors():
     graph = tis.morse_graph(NEURON, NEURON_BOX, 11)
     assert (len(graph.sets), graph.edges, graph.status) == (3, [(2, 0), (2, 1)], "converged")
@@ -111,6 +114,7 @@ def test_a_source_leads_to_its_cycle_whatever_the_step(T):
     assert (graph.edges, graph.merged) == ([(1, 0)], [])
 
 
+@pytest.mark.slow
 def test_the_lorenz_section_has_the_orbit_ab():
     """Its period is from Viswanath, Nonlinearity 16, 1035 (2003)."""
     f = tis.PoincareMap(systems.Lorenz(), 2, 27, direction=-1)
@@ -120,6 +124,7 @@ def test_the_lorenz_section_has_the_orbit_ab():
     assert found.multipliers[ab, 0].real.tolist() == pytest.approx([4.71294727] * 2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_section_far_narrower_than_its_flow_has_the_rossler_cycles():
     def rossler(t, u):
         return -u[1] - u[2], u[0] + 0.2 * u[1], 0.2 + u[2] * (u[0] - 5.7)
@@ -192,6 +197,7 @@ def test_a_point_that_never_returns_has_left(field):
     assert f(rows((0.5,), (0.1,))).isnan().all()
 
 
+@pytest.mark.slow
 def test_every_job_takes_a_section(device):
     f, box = tis.PoincareMap(tis.Flow(circle), 1, 0.0), [(0.5, 2)]
     assert solve(f, 10, box, device=device).points.item() == pytest.approx(1, abs=1e-7)
@@ -226,6 +232,7 @@ def test_a_mistake_names_its_cause(make, cause):
         make()
 
 
+@pytest.mark.slow
 def test_the_lorenz_saddle_is_what_remains_without_the_sinks():
     f, c = systems.Lorenz(r=20), math.sqrt(8 / 3 * 19)
     sinks = rows((c, c, 19), (-c, -c, 19))
@@ -272,6 +279,7 @@ def test_a_flow_with_no_step_may_not_cross_what_it_avoids(device):
     )
 
 
+@pytest.mark.slow
 def test_henon_heiles_has_a_saddle_on_its_level_with_the_three_exit_orbits():
     def field(points):
         x, y, u, v = points.unbind(-1)
@@ -294,6 +302,7 @@ def test_henon_heiles_has_a_saddle_on_its_level_with_the_three_exit_orbits():
         )
 
 
+@pytest.mark.slow
 def test_two_constraints_of_a_map_leave_a_circle(device):
     def twist(points):
         x, y, z = points.unbind(-1)

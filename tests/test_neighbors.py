@@ -58,6 +58,7 @@ def test_block_pairs_grow_linearly():
     assert pairs(64_000) < 24 * pairs(4000)
 
 
+@pytest.mark.slow
 def test_a_missing_compiler_is_named_and_the_main_job_still_runs():
     code = (
         "import torchinvset as t; f = t.systems.Linear()\n"

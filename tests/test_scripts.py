@@ -30,6 +30,7 @@ PAPER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAPER)
 def test_the_papers_experiments(name):
     measures = reproduce(name, 1, Path(), quick=True)
@@ -43,6 +44,7 @@ def test_the_benchmarks_ideal_is_farthest_first():
     assert ideal_gap(sample, 300) == pytest.approx(farthest_first_gap(sample, 300), rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_network_that_remembers_two_bits_has_four_attractors_and_four_saddles():
     result, rests = memory_network.main(["--units", "16", "--steps", "150", "-n", "200"])
     unstable = (rests.multipliers.abs() > 1).sum(1)
@@ -60,6 +62,7 @@ def table():
     return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
 
 
+@pytest.mark.slow
 def test_a_study_records_failures_and_resumes():
     flags = "--systems connecting-1d unknown --methods orbits energy --steps 5 -n 50"
     assert study(flags).wait() == 0
@@ -74,6 +77,7 @@ def test_a_study_records_failures_and_resumes():
     assert Path("study.png").exists()
 
 
+@pytest.mark.slow
 def test_a_study_on_a_cluster_survives_a_lost_worker():
     from distributed import Client, LocalCluster
 

@@ -27,12 +27,14 @@ def test_a_drift_leaves_nothing(system):
     assert beside(system, lambda z: z + 2e-3).status == "empty"
 
 
+@pytest.mark.slow
 def test_a_drift_too_slow_to_follow_out_is_not_called_a_set():
     result = beside(systems.HenonClassic(), lambda z: z + 1e-7)
     assert (result.status, len(result.points)) == ("unsettled", 0)
     assert "neither left nor settled" in result.message
 
 
+@pytest.mark.slow
 def test_a_slow_decay_ends_on_its_plane():
     result = beside(systems.HenonClassic(), lambda z: 0.999 * z)
     upright = result.points @ TURN
@@ -59,6 +61,7 @@ def test_a_fast_source_does_not_vouch_for_a_slow_way_out():
     assert result.points.abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_bursts_keep_only_what_has_a_past():
     def rulkov(p):  # above y = -2.6, y falls over every 50 steps
         x, y = p.unbind(-1)
@@ -88,6 +91,7 @@ def circle_flow(p):
     return columns(x * (1 - x * x - y * y) - y, y * (1 - x * x - y * y) + x)
 
 
+@pytest.mark.slow
 def test_an_orbit_may_leave_the_box_between_its_samples():
     box, angles = [(0.5, 1.5), (-0.5, 0.5)], torch.linspace(-1, 1, 999).double() * math.pi / 6
     result = solve(tis.Flow(circle_flow, math.tau), 300, box)

@@ -32,6 +32,7 @@ def radau(rule, start, time):
     return torch.from_numpy(found.y.T.copy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "start", "time"),
     [
@@ -115,6 +116,7 @@ def test_a_field_that_is_stiff_only_in_a_corner_changes_its_scheme():
     assert gap(rows((1, 0)), result.points) < 1e-6
 
 
+@pytest.mark.slow
 def test_van_der_pol_has_its_cycle_and_all_inside():
     result = solve(tis.Flow(field(van_der_pol), 20), 500, [(-2.5, 2.5), (-1500, 1500)])
     cycle, scale = radau(van_der_pol, (2, 0), 1700), rows(2.5, 1500)
@@ -126,6 +128,7 @@ def test_van_der_pol_has_its_cycle_and_all_inside():
     assert (v < 1000 * (x - x**3 / 3 + 2 / 3) + 15).all()
 
 
+@pytest.mark.slow
 def test_the_oregonator_has_its_cycle_and_admits_what_is_missing():
     box = [(0, 1.3e5), (0, 2000), (0, 3.5e4)]
     result, scale = solve(tis.Flow(field(oregonator), 10), 300, box), rows(1.3e5, 2000, 3.5e4)

@@ -58,6 +58,7 @@ def test_threads_give_the_clouds_of_single_runs():
     assert torch.equal(results[2].points, solve(lambda x: x + 0.8 * x * (0.75 - x), 40, BOX).points)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_pool_works_after_a_run_here_and_takes_a_series_with_no_end():
     solve(tis.systems.Henon(), 300)
@@ -67,12 +68,14 @@ def test_a_forked_pool_works_after_a_run_here_and_takes_a_series_with_no_end():
         series.close()
 
 
+@pytest.mark.slow
 def test_a_pool_that_loses_a_worker_still_gives_every_result():
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with pool, pytest.warns(UserWarning, match="lost a worker"):
         assert_in_order(list(sweep(pool, fatal_once())))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_still_gives_every_result(client):
     assert_in_order(results := list(sweep(client, fatal_once())))
     assert Path("killed").exists()
@@ -94,6 +97,7 @@ def test_what_cannot_be_sent_or_is_no_executor_is_refused_at_once(client):
         sweep(4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_cluster", [False, True])
 def test_the_command_line_sends_a_users_file_to_the_workers(on_cluster, client):
     file = Path(f"model{time.time_ns()}.py")

@@ -18,6 +18,7 @@ def bistable(p):
     return columns(v - v**3 / 3 - w + 0.326, 0.08 * (v + 0.7 - 0.8 * w))
 
 
+@pytest.mark.slow
 def test_a_chosen_step_is_shortened_for_a_steep_saddle_cycle():
     found = tis.periodic_orbits(tis.Flow(rings), [*PLANE, (-1, 1.3)], 7, progress=False)
     radii, order = found.points.norm(dim=1).sort()
@@ -27,6 +28,7 @@ def test_a_chosen_step_is_shortened_for_a_steep_saddle_cycle():
     assert exponents[:2].tolist() == pytest.approx([24, 0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_steep_cycle_feeds_both_its_sides_or_the_status_admits_it():
     result = solve(tis.Flow(rings), 500, PLANE)
     assert result.status == "converged"
@@ -36,6 +38,7 @@ def test_a_steep_cycle_feeds_both_its_sides_or_the_status_admits_it():
     assert "closed orbit repels" in given.message
 
 
+@pytest.mark.slow
 def test_the_edge_of_a_basin_with_only_blow_ups_outside():
     """Van der Pol's oscillator at μ = 10, run backward. Its period is 19.07837."""
     flow = tis.Flow(lambda p: columns(-p[:, 1], p[:, 0] - 10 * (1 - p[:, 0] ** 2) * p[:, 1]))
@@ -54,6 +57,7 @@ def test_a_multiplier_past_the_range_of_floats_leaves_the_others_right():
     assert spectrum(factors)[0].tolist() == [torch.inf, pytest.approx(0.5**40, rel=1e-9, abs=0)]
 
 
+@pytest.mark.slow
 def test_the_saddle_cycle_around_a_small_basin():
     """With a third, passive axis. In the plane, SciPy's backward run gives the period."""
     flow = tis.Flow(lambda p: torch.cat([bistable(p[:, :2]), p[:, :1] - p[:, 2:]], 1))

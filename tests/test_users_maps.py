@@ -117,6 +117,7 @@ def test_units_do_not_matter(scale, shift):
     torch.testing.assert_close(moved, descend(henon, steps=5).points, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduce", [lambda x: x, lambda x: x % 1])
 def test_a_sink_on_the_seam_is_one_point(reduce, backend):
     def f(p):  # the source at x = 1/2 leads out of the box

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from .base import checks
 from .base.limits import Deadline, limited
-from .base.randomness import Random
+from .base.randomness import Random, irregular
 from .box import Box, Frame, check_measurable, enclosing_cube, in_cube, wrap
 from .cloud import PointCloud, check_cloud_size
 from .dynamics.adopt import Map
@@ -113,14 +113,21 @@ def minimize(
                         break
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
-        if saved:
-            run.save(saved, journal.records)
+        try:
+            if saved:
+                run.save(saved, journal.records)
+        except KeyboardInterrupt:  # a signal during the write comes after it
+            status = Status.INTERRUPTED
         run.points = split(run.points, len(cloud), run.neighbors, run.random)
         run.write_back()
         if not journal.records:
             journal.record("start", run.objective, len(cloud))
     if run.f.ode and not run.f.ode.section:
         settings["T"] = run.f.ode.T
+    if (
+        callback is None and status != Status.INTERRUPTED
+    ):  # a callback may change the map on purpose
+        run.f.check_unchanged()
     status, message, spacing = _assessed(run, status, multilevel, deadline)
     points = cloud.points.detach().clone()
     return Result(points, status, message, journal.records, spacing, box, settings=settings)
@@ -147,7 +154,6 @@ def _assessed(
         with limited(WRAP_UP_SECONDS + (0 if stopped else deadline.remaining)):
             if stopped:
                 return status, _MESSAGES[status], run.spacing()
-            run.f.check_unchanged()
             stray, spacing = run.stray_share(), run.spacing()
     except KeyboardInterrupt:
         return Status.INTERRUPTED, _MESSAGES[Status.INTERRUPTED], math.inf
@@ -253,16 +259,16 @@ class _Run:
     def save(self, checkpoint: Checkpoint, history: list[Record]) -> None:
         variables = {f"variable_{i}": variable for i, variable in enumerate(self._variables())}
         state = {"level": self._level, "radius": self._radius, "start": self._start}
-        state["potential_value"] = self._potential_value()
+        state["potential_value"] = self._first_potential
         checkpoint.save(history, state, self.points, points=self.points, **variables)
 
     def resume(self, checkpoint: Checkpoint, plan: list[tuple[int, int]]) -> list[Record]:
-        self._start = digest(self._cloud.points)
+        self._start, self._first_potential = digest(self._cloud.points), self._potential_value()
         if (found := checkpoint.load()) is None:
             return []
         saved, history = found
         self.points = self._before = torch.from_numpy(saved["points"]).to(self.points)
-        # If the file names no level, the first that has room takes its points as they are.
+        # A file of the first release names no level, so take the first that is large enough.
         roomy = next(level for level, (size, _) in enumerate(plan) if size >= len(self.points))
         self._level, self._radius = (
             saved.header.get("level", roomy),
@@ -270,8 +276,12 @@ class _Run:
         )
         for i, variable in enumerate(self._variables()):
             variable.data = torch.from_numpy(saved[f"variable_{i}"]).to(variable)
-        value = saved.header.get("potential_value")
-        if value and not math.isclose(self._potential_value() or 0, value, rel_tol=_SAME_POTENTIAL):
+        old, new = saved.header.get("potential_value"), self._first_potential
+        if (
+            old is not None
+            and new is not None
+            and not math.isclose(old, new, rel_tol=_SAME_POTENTIAL)
+        ):
             raise checkpoint.of_another_problem("potential")
         start, self._start = self._start, saved.header.get("start", self._start)
         if start != self._start and not self._is_in_the_cloud():
@@ -288,14 +298,18 @@ class _Run:
         return bool(wrap(given - self.points, self.f.periodic).abs().max() < self.f.noise**0.5)
 
     def _potential_value(self) -> float | None:
-        """At the present points. A checkpoint knows the potential by it."""
-        if self._potential is None:
+        """The value on a fixed cloud, by which a checkpoint knows the potential as a run begins.
+
+        It is None for a potential that is random, or that has variables, since those move.
+        """
+        if self._potential is None or self._variables():
             return None
+        cloud = irregular(self.points, *self.points.shape).requires_grad_()
         with torch.enable_grad():  # as in the descent, which is all that it is written for
-            value = self._inner_potential(self.points.detach().requires_grad_())
-        return (
-            float(value.detach()) if isinstance(value, Tensor) and value.isfinite().all() else None
-        )
+            values = [self._inner_potential(cloud) for _ in range(2)]
+        if not all(isinstance(each, Tensor) and each.numel() == 1 for each in values):
+            return None
+        return float(values[0].detach()) if values[0] == values[1] else None
 
     def _variables(self) -> list[nn.Parameter]:
         parameters = self._potential.parameters() if isinstance(self._potential, nn.Module) else ()

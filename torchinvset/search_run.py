@@ -118,7 +118,8 @@ def run(
                 attempt = _Attempt(inputs, cycles)
             result = attempt.finished()
     except KeyboardInterrupt:
-        attempt.save()
+        with suppress(KeyboardInterrupt):  # a signal during the write comes after it
+            attempt.save()
         result = attempt.stopped()
     except (MemoryError, RuntimeError) as error:
         if is_out_of_memory(error):

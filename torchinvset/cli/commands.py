@@ -153,6 +153,8 @@ def show(options: Namespace) -> None:
     answer = load(options.file)
     check_outputs(options, answer.box)
     overlay = _overlays(options, answer.box, answer)
+    if answer.status == Status.INTERRUPTED:
+        spare_earlier_files(options, "out")
     if options.out:
         answer.save(options.out)
     present(answer, options, options.file, overlay=overlay)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..base.signals import uninterrupted
 from ..box import Box
 from ..files import export
 from ..files.atomic import writable
@@ -58,7 +60,9 @@ def deliver(answer: Answer, options: Namespace, title: str, **picture: Any) -> N
         print(answer)
         raise
     try:
-        present(answer, options, title, **picture)
+        # With no `--out`, the pictures are all that will be left of the work.
+        with nullcontext() if options.out else uninterrupted():
+            present(answer, options, title, **picture)
     except OSError as error:
         if options.out or isinstance(error, BrokenPipeError):
             raise
@@ -88,7 +92,12 @@ def present(answer: Answer, options: Namespace, title: str, **picture: Any) -> N
     if any(getattr(options, name, None) for name in ("dimension", *_PICTURES[1:])):
         if not isinstance(answer, Result):
             raise ValueError(f"a {answer._kind} has no history and no box-counting dimension")
-        _deliver_views(answer, options, title)
+        try:
+            _deliver_views(answer, options, title)
+        except ValueError as error:
+            if answer.status != Status.INTERRUPTED:
+                raise
+            note(str(error))  # too few points are no mistake of the user's
 
 
 def _deliver_views(result: Result, options: Namespace, title: str) -> None:

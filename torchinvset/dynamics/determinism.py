@@ -23,9 +23,9 @@ _MANY_COORDINATES = 2**16  # of the points for a function that is seen to draw r
 _REPEATABLE = {torch.float64: 1e-9, torch.float32: 1e-5}
 #: And with others between them. This allows for a solver that starts from its last solution.
 _UNCHANGED = 1e-5
-#: And two evaluations in different batches, which float32 kernels round differently.
-_SAME_IN_ANY_BATCH = 1e-3
-_ROWS_AT_A_JUMP = 0.04  # the share of the rows that such rounding may take across a jump
+#: In another batch, rounding or a solver's shared steps may differ. So each of these pairs has a
+#: change of a value, and the share of the rows that may show so large a change.
+_BETWEEN_BATCHES = ((1e-3, 0.25), (0.02, 0.04))
 
 _REMEDY = (
     "Remove the noise, call .eval() on its networks, and make whatever it remembers between calls, "
@@ -90,13 +90,13 @@ class Repeatable:
                 "no state between calls"
             ) from error
         expected = self._first[1::2].flip(0)
-        moved = self._differ(expected, values, _SAME_IN_ANY_BATCH)
-        if moved.double().mean() > _ROWS_AT_A_JUMP:
-            raise ModelError(
-                f"{self._name} does not work row by row: a point's value changed with the rest of "
-                "the batch. Give each sum, mean or norm dim=-1, and call .eval() on networks with "
-                "batch norm"
-            )
+        for change, share in _BETWEEN_BATCHES:
+            if self._differ(expected, values, change).double().mean() > share:
+                raise ModelError(
+                    f"{self._name} does not work row by row: a point's value changed with the rest "
+                    "of the batch. Give each sum, mean or norm dim=-1, call .eval() on networks "
+                    "with batch norm, and tighten the tolerance of any solver inside it"
+                )
 
     @torch.no_grad()
     def _values(self, points: Tensor) -> Tensor:

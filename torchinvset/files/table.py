@@ -6,7 +6,7 @@ import codecs
 import csv
 import re
 from collections import Counter
-from itertools import product, takewhile
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,13 +26,11 @@ _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+)|([+-]\d{3
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a|null|none|#.*)", re.IGNORECASE)
 _INDEX_NAMES = ("", "t", "time", "step", "index", "id", "n", "k", "i")
-# The label of a row that sums up the others, in a spreadsheet or from pandas' `describe`.
-_SUMMARY = re.compile(
-    r"\W*((grand|sub|column) ?)?"
-    r"(totals?|sums?|means?|averages?|avg|median|count|std(ev)?|std\.? dev|variance)\W*",
-    re.IGNORECASE,
-)
-_EXTREME = re.compile(r"\W*((min|max)(imum)?)\W*", re.IGNORECASE)
+# The labels of rows that sum up the others, in a spreadsheet or from pandas' `describe`.
+_TOTAL = re.compile(r"\b((sub)?totals?|sums?)\b", re.IGNORECASE)
+_STATISTIC = re.compile(r"\W*(mean|average|avg|count|std|stdev|variance)\b", re.IGNORECASE)
+_QUANTILE = re.compile(r"\W*(min|minimum|median|max|maximum)\b", re.IGNORECASE)
+_LEAST_SUMMED = 4  # rows above an unlabelled total. Fewer add up to the next one by chance
 _SAMPLE = 200  # lines from the end, where no title is, that show the layout
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\x1a": "", "\ufeff": ""})
 
@@ -56,7 +54,7 @@ def read_table(path: Path, dim: int, axes: tuple[str, ...] | None = None) -> np.
         raise ValueError(f"{path} holds no numbers: give one point on each line")
     separator = _separator([line for _, line in lines[-_SAMPLE:]], dim)
     rows = [_Row(number, _split(line, separator)) for number, line in lines]
-    rows = _without_summaries(rows)
+    rows = _without_summaries(path, rows)
     numeric = _numeric_columns(rows[-_SAMPLE:])
     first = next((i for i, row in enumerate(rows) if _is_data(row.fields, numeric)), None)
     if first is None:
@@ -75,10 +73,11 @@ def read_table(path: Path, dim: int, axes: tuple[str, ...] | None = None) -> np.
             "Keep one column for each axis; name a leading time column 't' in a header; and with "
             "decimal commas, separate the columns by ';'"
         )
+    is_labelled = any(field and not _is_number(field) for field in rows[-1].fields)
     rows = [_Row(row.line, [row.fields[column] for column in columns]) for row in rows]
     _check_decimal_commas(path, rows)
     points = np.array([[_number(path, row.line, field) for field in row.fields] for row in rows])
-    if _ends_with_its_sum(points):
+    if _ends_with_its_sum(points, 2 if is_labelled else _LEAST_SUMMED):
         raise ValueError(
             f"{path}, line {rows[-1].line}: these are the sums of the lines above. If that is a "
             "total, remove the line or label it 'Total'. If it is a point, move it up"
@@ -86,31 +85,38 @@ def read_table(path: Path, dim: int, axes: tuple[str, ...] | None = None) -> np.
     return points
 
 
-def _without_summaries(rows: list[_Row]) -> list[_Row]:
-    """Drop the rows that start with a label such as "Total" or "Mean".
+def _without_summaries(path: Path, rows: list[_Row]) -> list[_Row]:
+    """Drop the rows that have a label such as "Total" or "Mean".
 
-    "Min" and "max" may also name points, so they count only beside such a row, or if no other
-    point has a name.
+    If the points have names too, "min" or "median" is taken for one, and "mean" is questioned.
     """
     labels = {
-        row.line: " ".join(takewhile(lambda field: not _is_number(field), row.fields))
+        row.line: " ".join(field for field in row.fields if not _is_number(field)).strip()
         for row in rows
         if any(map(_is_number, row.fields))
     }
-    summaries = {line for line, label in labels.items() if _SUMMARY.fullmatch(label)}
-    extremes = {line for line, label in labels.items() if _EXTREME.fullmatch(label)}
-    if summaries or not any(label for line, label in labels.items() if line not in extremes):
-        summaries |= extremes
-    return [row for row in rows if row.line not in summaries] if labels.keys() - summaries else rows
+    totals = {line for line, label in labels.items() if _TOTAL.search(label)}
+    statistics = {line for line, label in labels.items() if _STATISTIC.match(label)} - totals
+    quantiles = {line for line, label in labels.items() if _QUANTILE.match(label)}
+    if not (points := labels.keys() - totals - statistics - quantiles):
+        return [row for row in rows if row.line not in totals] if labels.keys() - totals else rows
+    if not all(labels[line] for line in points):
+        totals |= statistics | quantiles
+    elif statistics:
+        raise ValueError(
+            f"{path}, line {min(statistics)}: {labels[min(statistics)]!r} could name a point, or "
+            "sum up the others. Remove that line, or rename it"
+        )
+    return [row for row in rows if row.line not in totals]
 
 
-def _ends_with_its_sum(points: np.ndarray) -> bool:
-    """Whether the last row is a total that has no label, or one in another language.
+def _ends_with_its_sum(points: np.ndarray, fewest: int) -> bool:
+    """Whether the last row is the total of `fewest` or more, with no label that we know.
 
     Grids, counts and symmetric sets can end in their sum by chance, so those are not suspected.
     """
     *above, last = points
-    if len(above) < 2 or (last == above).any() or not last.all() or (points % 1 == 0).all():
+    if len(above) < fewest or (last == above).any() or not last.all() or (points % 1 == 0).all():
         return False
     return bool(np.allclose(np.sum(above, 0), last, rtol=1e-9, atol=0))
 

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.randomness import irregular
 from ..base.signals import uninterrupted
 from ..box import wrap
 from ..dynamics.inner import InnerMap
@@ -31,15 +32,18 @@ from .fingerprint import Fingerprint
 
 _QUIET_SECONDS = 2.0  # between saves that are not at the end of a stage
 _WORK_PER_SAVE = 10  # and at least this many times as long as the last save took
-_CHECKED_STEPS = 256  # of the orbits in a file that has no fingerprint but its images
-_AVOIDED_SHARE, _BROKEN_SHARE = 0.02, 0.5  # of those, past which they belong to another problem
+_CHECKED_POINTS = 2**18  # of the stored orbits, none of which may lie in the `avoid` region
+_INSIDE = 1e-7  # how deep in it a point must be, since rounding may have put it there
+#: Of a flow whose file has no fingerprint but its images: the steps that are integrated again, and
+#: the share of them that may fail. The last step of a stretch need not hold.
+_CHECKED_STEPS, _BROKEN_SHARE = 256, 0.5
 
 
 class SaveTimer:
     """Says when a file that is rewritten during a run is due, so that saving takes little time."""
 
-    def __init__(self) -> None:
-        self._next_save = 0.0
+    def __init__(self, quiet_seconds: float = 0.0) -> None:
+        self._next_save, self._quiet_seconds = 0.0, quiet_seconds
 
     @property
     def due(self) -> bool:
@@ -48,7 +52,7 @@ class SaveTimer:
     def saved(self, began: float) -> None:
         """Note a save that began at this `time.monotonic()`."""
         now = time.monotonic()
-        self._next_save = now + max(_QUIET_SECONDS, _WORK_PER_SAVE * (now - began))
+        self._next_save = now + max(self._quiet_seconds, _WORK_PER_SAVE * (now - began))
 
 
 class Checkpoint(SaveTimer):
@@ -61,7 +65,7 @@ class Checkpoint(SaveTimer):
         problem: Mapping[str, Any],
         avoid: RowFunction | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(_QUIET_SECONDS)
         self.path, self._f, self._fingerprint = writable(path), f, Fingerprint(f, avoid)
         box = {"box": f.frame.box.bounds, "periodic": f.periodic, "dtype": str(f.frame.dtype)}
         self._problem = json.loads(json.dumps({**box, **problem}))
@@ -141,8 +145,7 @@ class Checkpoint(SaveTimer):
     def _restore(self, search: Search, saved: Archive) -> None:
         stretches = Stretches(*(_tensor(saved, name) for name in Stretches._fields))
         search.graph.restore(_tensor(saved, "stored"), stretches)
-        if "probes" not in saved:
-            self._check_stored_orbits(search)
+        self._check_stored_orbits(search, integrate="probes" not in saved)
         search.pool.keep(sites := _tensor(saved, "sites"), search.graph.at(sites))
         search.pool.resolution = saved.header["resolution"]
         search.undecided = _tensor(saved, "undecided")
@@ -151,18 +154,20 @@ class Checkpoint(SaveTimer):
             generator.set_state(_tensor(saved, "random"))
         self._start = saved.header.get("start")
 
-    def _check_stored_orbits(self, search: Search) -> None:
-        """Refuse a file whose orbits are not orbits of this map, or run through its `avoid`."""
-        f, steps = self._f, search.graph.steps()
-        rows = steps._replace(counts=(steps.counts - 1).clamp(min=0)).rows()
-        rows = rows[:: len(rows) // _CHECKED_STEPS + 1]
-        starts, ends = search.graph.points[rows], search.graph.points[rows + 1]
-        avoid = f.frame.avoid_between
-        if len(rows) and avoid and avoid(starts).double().mean() > _AVOIDED_SHARE:
-            raise self.of_another_problem("avoid region")
-        if len(rows) and f.integrates:
-            true = wrap(f(starts) - ends, f.periodic).abs().amax(1) <= 1000 * f.jump
-            if (~true).double().mean() > _BROKEN_SHARE:
+    def _check_stored_orbits(self, search: Search, integrate: bool) -> None:
+        """Refuse a file whose orbits run through the `avoid` region, or are not this flow's."""
+        f, points, steps = self._f, search.graph.points, search.graph.steps()
+        if not len(rows := steps._replace(counts=(steps.counts - 1).clamp(min=0)).rows()):
+            return
+        if avoid := f.frame.avoid_between:
+            some = points[rows[:: len(rows) // _CHECKED_POINTS + 1]]
+            offsets = _INSIDE * irregular(some, f.dim)
+            if (avoid(some) & avoid(some + offsets) & avoid(some - offsets)).any():
+                raise self.of_another_problem("avoid region")
+        if integrate and f.integrates:
+            rows = rows[:: len(rows) // _CHECKED_STEPS + 1]
+            defects = wrap(f(points[rows]) - points[rows + 1], f.periodic).abs().amax(1)
+            if (~(defects <= 1000 * f.jump)).double().mean() > _BROKEN_SHARE:
                 raise self.of_another_problem("map")
 
 

@@ -21,7 +21,8 @@ from ..neighbors.kdtree import keep_to_one_thread
 from .journal import progress_bar
 
 _AHEAD = 1024  # values that are handed out before their turn, since a series may have no end
-_POLL_SECONDS = 0.01  # between looks at a future. The two kinds have no other way to wait in common
+# Dask's futures and the standard library's time out with different errors, so both are polled.
+_POLL_SECONDS = 0.01
 _IMPORTED_IN = os.getpid()
 
 _Outcome = TypeVar("_Outcome")

@@ -120,7 +120,11 @@ class Fingerprint:
         """A region too small for any point to hit is known by the numbers that it computes with."""
         frame = self._f.frame
         points = frame.to_user(self._f.samples)
-        with suppress(Exception), torch.no_grad(), (log := _Operands()):  # it may want NumPy arrays
+        with (
+            suppress(Exception),
+            torch.no_grad(),
+            (log := _Operands(len(points))),
+        ):  # it may want NumPy arrays
             self._avoid(points)  # type: ignore[misc]
         return torch.tensor(log.summaries, dtype=torch.float64, device="cpu")
 
@@ -136,15 +140,19 @@ def _mean_velocity_step(flow: Integrated, rows: Tensor) -> Tensor:
 
 
 class _Operands(TorchFunctionMode):
-    """Notes one number for each number, array or tensor that torch's functions are given."""
+    """Notes one number for each constant that torch's functions are given.
 
-    def __init__(self) -> None:
+    A tensor with an axis of `batch` entries is taken to come from the points, and is passed over.
+    """
+
+    def __init__(self, batch: int) -> None:
         super().__init__()
-        self.summaries: list[float] = []
+        self._batch, self.summaries = batch, list[float]()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         for operand in (*args, *(kwargs or {}).values()):
-            if isinstance(operand, Tensor | np.ndarray | np.floating | float | int):
-                values = torch.as_tensor(operand, device="cpu").flatten().abs().double()
+            is_numeric = isinstance(operand, Tensor | np.ndarray | np.floating | float | int)
+            if is_numeric and self._batch not in np.shape(operand):
+                values = torch.as_tensor(operand, device="cpu").flatten().double()
                 self.summaries.append(float(values @ (2 + irregular(values, len(values)))))
         return func(*args, **(kwargs or {}))

@@ -12,8 +12,8 @@ import torchode
 from torch import Tensor
 
 import torchinvset as tis
-from torchinvset.box import Frame
-from torchinvset.dynamics.inner import InnerMap
+from torchinvset.evaluation.inner_map import InnerMap
+from torchinvset.models.units import Units
 
 REACH = 64  # of a box around every start. A power of 2 scales points without rounding
 
@@ -37,8 +37,8 @@ def with_torchode(field: Field, x: Tensor, T: float) -> Tensor:
 
 @cache
 def compiled(field: Field, dim: int, T: float) -> InnerMap:
-    frame = Frame(tis.Box([(-REACH, REACH)] * dim), torch.device("cpu"), torch.float64)
-    return InnerMap(tis.Flow(field, T), frame)
+    units = Units(tis.Box([(-REACH, REACH)] * dim), torch.device("cpu"), torch.float64)
+    return InnerMap(tis.Flow(field, T), units)
 
 
 INTEGRATORS: dict[str, Callable[[Field, Tensor, float], Tensor]] = {

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchinvset.neighbors import Neighbors
-from torchinvset.neighbors.nets import thin
+from torchinvset.neighbors.subsets import thin
 
 _BAND = 0.97  # points within this of the farthest are picked together
 

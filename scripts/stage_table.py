@@ -8,10 +8,10 @@ import torch
 from scoring import ideal_gap, score
 
 import torchinvset as tis
-from torchinvset.box import Frame
-from torchinvset.dynamics.inner import InnerMap
+from torchinvset.evaluation.inner_map import InnerMap
+from torchinvset.models.units import Units
 from torchinvset.neighbors import Neighbors
-from torchinvset.search.harvest import Harvester
+from torchinvset.search.selection import Selector
 from torchinvset.search.stages import explore
 from torchinvset.search.state import Search
 
@@ -21,14 +21,14 @@ N = 1000
 def table(name: str) -> None:
     f = tis.systems.BY_NAME[name]()
     sample = tis.invariant_set(f, f.box, 30 * N, seed=1, progress=False).points
-    frame, ideal = Frame(f.box, torch.device("cpu"), torch.float64), ideal_gap(sample, N)
+    units, ideal = Units(f.box, torch.device("cpu"), torch.float64), ideal_gap(sample, N)
     paper = tis.minimize(f, tis.PointCloud.sample(f.box, N), progress=False)
     rows = [("(`minimize`, 200 steps)", paper.points, paper.seconds)]
-    search, began = Search(InnerMap(f, frame), Neighbors(), N, 0), time.perf_counter()
+    search, began = Search(InnerMap(f, units), Neighbors(), N, 0), time.perf_counter()
     for stage in explore(search, None):
         if stage in ("seed", "outline", "fill", "probe"):
-            rows.append((stage, frame.to_user(search.pool.points), time.perf_counter() - began))
-    found_points = frame.to_user(Harvester(search, keep_orbits=False).finished().points)
+            rows.append((stage, units.to_user(search.pool.points), time.perf_counter() - began))
+    found_points = units.to_user(Selector(search, keep_orbits=False).finished().points)
     rows.append(("harvest", found_points, time.perf_counter() - began))
     for stage, points, seconds in rows:
         found = score(points, sample)

@@ -13,7 +13,7 @@ from pretend_gpu import driver, pretend_gpu, pretend_toolkit
 from support import uniform
 
 from torchinvset import neighbors
-from torchinvset.box import wrap
+from torchinvset.base.cube import wrap
 from torchinvset.neighbors import Neighbors
 
 

@@ -187,8 +187,8 @@ def pretend_gpu(keops_on_the_cpu=True):
             "torch.cuda.device_count": lambda: 1,
             "torch.cuda.get_device_properties": lambda device: card,
             "torch.cuda.current_stream": lambda device: SimpleNamespace(cuda_stream=0),
-            "torchinvset.kernels.cuda_driver.library": driver,
-            "torchinvset.kernels.cuda_driver.device_code": mode.code,
+            "torchinvset.kernels.cuda.driver.library": driver,
+            "torchinvset.kernels.cuda.driver.device_code": mode.code,
             "torchinvset.neighbors.keops.keops_session": cpu_session
             if keops_on_the_cpu
             else session,

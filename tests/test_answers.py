@@ -15,7 +15,7 @@ from support import ROOT, rows, solved
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.analysis.fates import Fates
+from torchinvset.analysis.basins.classification import Fates
 from torchinvset.cli import main
 
 NAMES = ["$x_{", "<img src=x onerror=document.title='markup'>"]

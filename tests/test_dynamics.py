@@ -9,8 +9,8 @@ from support import columns, gap, rows, solved
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.analysis.exponents import information_dimension
-from torchinvset.dynamics.model import model
+from torchinvset.analysis.measure.lyapunov import information_dimension
+from torchinvset.evaluation.preparation import model
 
 SQUARE = [(-2, 2)] * 2
 CYLINDER = tis.Box([(-math.pi, math.pi), (-4, 4)], periodic=[0])
@@ -214,7 +214,7 @@ def test_through_must_be_invariant(through):
 
 
 def test_a_manifold_too_slow_to_follow_says_so(monkeypatch):
-    monkeypatch.setattr("torchinvset.manifolds.SLOWEST", 32)
+    monkeypatch.setattr("torchinvset.analysis.manifolds.manifold.SLOWEST", 32)
     slow = formula(lambda x, y: (0.9999 * x, 2 * y))
     found = tis.manifold(slow, SQUARE, [0, 0], "stable", 20, **QUIET)
     assert found.status == "incomplete" and "longest=" in found.message

@@ -19,10 +19,10 @@ from support import (
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.box import Frame
-from torchinvset.dynamics.inner import InnerMap
+from torchinvset.evaluation.inner_map import InnerMap
+from torchinvset.models.units import Units
 from torchinvset.orbits.paths import Paths
-from torchinvset.search.cycles import _floquet
+from torchinvset.search.cycle_arcs import _floquet
 
 
 def rotation(p):
@@ -119,7 +119,7 @@ def test_a_cycle_keeps_its_rate_if_that_swamps_the_multiplier_along_it(rate):
 
     f = InnerMap(
         tis.Flow(field, math.pi / 32),
-        Frame(tis.Box([(-2, 2)] * 2), torch.device("cpu"), torch.float64),
+        Units(tis.Box([(-2, 2)] * 2), torch.device("cpu"), torch.float64),
     )
     angles = torch.linspace(0, 2 * math.pi, 65, dtype=torch.float64)
     circle = Paths.of(columns(angles.cos(), angles.sin())[None] / 2)

@@ -13,13 +13,15 @@ from support import columns, defects, gap, solve, solved, uniform
 
 import torchinvset as tis
 from torchinvset import neighbors, systems
-from torchinvset.box import Frame
-from torchinvset.dynamics import offload
-from torchinvset.dynamics.inner import InnerMap
-from torchinvset.kernels import cuda_driver, nvrtc, scan
+from torchinvset.evaluation import gpu_offload
+from torchinvset.evaluation.inner_map import InnerMap
+from torchinvset.kernels import scan
+from torchinvset.kernels.cuda import driver as cuda_driver
+from torchinvset.kernels.cuda import nvrtc
 from torchinvset.kernels.scan import CompiledScan, Scan, Spans, Step
+from torchinvset.models.units import Units
 from torchinvset.neighbors import Neighbors, keops, keops_setup
-from torchinvset.orbits import chain
+from torchinvset.orbits import dense_step
 from torchinvset.orbits.paths import simulated
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -29,7 +31,7 @@ MATRIX = uniform(16, 16) / 4
 @pytest.fixture(autouse=True)
 def with_no_verdicts_kept():
     yield
-    chain._fuses.cache_clear()
+    dense_step._fuses.cache_clear()
     keops._fault.cache_clear()
 
 
@@ -51,7 +53,7 @@ def stiff(x):
 
 def both_sides(f, box, gpu):
     return [
-        InnerMap(f, Frame(tis.Box(box), side, torch.float64)) for side in (torch.device("cpu"), gpu)
+        InnerMap(f, Units(tis.Box(box), side, torch.float64)) for side in (torch.device("cpu"), gpu)
     ]
 
 
@@ -99,7 +101,7 @@ def test_large_batches_go_to_the_device_and_come_back_the_same(f, box, kind, gpu
 @pytest.mark.slow
 def test_a_small_search_makes_few_launches_and_its_kernels_compile_for_real_gpus(pretend):
     cuda_driver.loaded.cache_clear()
-    chain._passes.cache_clear()
+    dense_step._passes.cache_clear()
     result = solve(f := systems.Henon(), 1000, device="cuda", keep_orbits=True)
     assert 0 < pretend.fused_launches < pretend.launches < 20_000
     assert result.status == "converged"
@@ -126,11 +128,11 @@ def test_a_faulty_kernel_is_replaced_with_a_warning(fault, pretend, monkeypatch)
             raise nvrtc.NoKernel("libnvrtc was not found")
         return right(*arguments).replace("output_column] = ", "output_column] = 1e-3 + ")
 
-    chain._passes.cache_clear()
+    dense_step._passes.cache_clear()
     monkeypatch.setattr(scan, "cuda_source", source)
     with pytest.warns(UserWarning, match="other values|libnvrtc") as caught:
         result = solve(systems.Henon(), 1000, device="cuda")
-    chain._passes.cache_clear()
+    dense_step._passes.cache_clear()
     assert {str(each.message).split(" are ")[0] for each in caught} == {
         "fused kernels",
         "fused orbit solves",
@@ -149,7 +151,7 @@ def test_a_device_that_rounds_coarsely_is_not_used(gpu):
 @pytest.mark.parametrize("home", ["cpu", "cuda"])
 @pytest.mark.parametrize("as_field", [False, True])
 def test_a_function_may_close_over_a_matrix_on_either_side(home, as_field, gpu, monkeypatch):
-    monkeypatch.setattr(offload, "_LAUNCH", 100)
+    monkeypatch.setattr(gpu_offload, "_LAUNCH", 100)
     matrix = torch.tensor([[0.5, 0.1], [0.0, -0.3]], dtype=torch.float64, device=home)
 
     def f(x):

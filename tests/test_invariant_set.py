@@ -16,9 +16,9 @@ from support import (
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.dynamics import selection
+from torchinvset.evaluation import engine_choice
 from torchinvset.kernels.program import Untraceable
-from torchinvset.search import cycles, schedule, scouts
+from torchinvset.search import cycle_arcs, schedule, seeders
 
 LINE = torch.linspace(0, 1, 20_001, dtype=torch.float64)
 RADIUS = 0.99**0.25
@@ -165,10 +165,10 @@ def test_a_search_that_keeps_finding_pieces_is_incomplete(monkeypatch):
     spots = iter(torch.linspace(-0.9, 0.9, 20, dtype=torch.float64))
 
     def one_more(search, *arguments, **options):
-        yield from cycles.fixed_points(search, next(spots).view(1, 1), 1e-3)
+        yield from cycle_arcs.fixed_points(search, next(spots).view(1, 1), 1e-3)
 
-    monkeypatch.setattr(scouts, "first_roots", one_more)
-    monkeypatch.setattr(scouts, "missed_pieces", one_more)
+    monkeypatch.setattr(seeders, "first_roots", one_more)
+    monkeypatch.setattr(seeders, "missed_pieces", one_more)
     monkeypatch.setattr(schedule, "PROPOSERS", {})
     teeth = 19 / 1.8  # a sink at each spot, and a jump between them
     result = solve(lambda x: (x + (((x + 0.9) * teeth).round() / teeth - 0.9)) / 2, 50, [(-1, 1)])
@@ -197,7 +197,7 @@ def test_the_cuda_code_path_makes_no_tensor_on_the_default_device(monkeypatch, g
     def refuse(*arguments):
         raise Untraceable("this test asks for tensors")
 
-    monkeypatch.setattr(selection, "CompiledEngine", refuse)
+    monkeypatch.setattr(engine_choice, "CompiledEngine", refuse)
     f = systems.Henon()
     with torch.device("meta"):  # any tensor made here cannot be read
         result = solve(f, 100, backend="keops", device=gpu, keep_orbits=True)

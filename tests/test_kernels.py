@@ -9,18 +9,19 @@ from support import columns, rows, solve, uniform
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.box import Frame
-from torchinvset.dynamics.engine import Engine
-from torchinvset.dynamics.inner import InnerMap
-from torchinvset.kernels import machine_code, scan
+from torchinvset.evaluation.inner_map import InnerMap
+from torchinvset.evaluation.tensor_engine import Engine
+from torchinvset.kernels import scan
+from torchinvset.kernels.cpu import machine_code
 from torchinvset.kernels.scan import CompiledScan, Scan, Spans, Step
 from torchinvset.kernels.tracing import tangents
+from torchinvset.models.units import Units
 
 MATRIX = rows((1, 2), (-3, 1))
 
 
 def inner(f, box=None):
-    return InnerMap(f, Frame(tis.Box(box or f.box), torch.device("cpu"), torch.float64))
+    return InnerMap(f, Units(tis.Box(box or f.box), torch.device("cpu"), torch.float64))
 
 
 def writes_into_slices(p):
@@ -165,7 +166,7 @@ def test_both_engines_simulate_alike(system):
     f, counts = inner(system), torch.tensor([0, 1, 4, 2] * 25)
     gaps, spans = 1 + (uniform(int(counts.sum())) > 0).double(), Spans.packed(counts)
     samples, stayed, whole = f.simulate(starts := uniform(100, 2) * 0.9, gaps, spans)
-    f._engine = Engine(f._f, f._engine.ode, f.frame, torch.float64)
+    f._engine = Engine(f._f, f._engine.ode, f.units, f.domain, torch.float64)
     again = f.simulate(starts, gaps, spans)
     reached = torch.cat([part.cumsum(0) for part in gaps.split(counts.tolist())])
     inside = reached <= stayed.repeat_interleave(counts)

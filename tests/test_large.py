@@ -8,14 +8,14 @@ from support import attractor, defects, gap, rows, solve, solved, uniform
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.box import Frame
-from torchinvset.dynamics.inner import InnerMap
+from torchinvset.evaluation.inner_map import InnerMap
+from torchinvset.models.units import Units
 from torchinvset.neighbors import Neighbors
 from torchinvset.neighbors.grid import Grid
 from torchinvset.orbits import krylov
 from torchinvset.orbits.newton import Newton
 from torchinvset.orbits.paths import Paths
-from torchinvset.search.edges import edge_orbits
+from torchinvset.search.edge_tracking import edge_orbits
 from torchinvset.search.state import Search
 
 
@@ -24,7 +24,7 @@ def rotation(dim):
 
 
 def inner(f, box):
-    return InnerMap(f, Frame(tis.Box(box), torch.device("cpu"), torch.float64))
+    return InnerMap(f, Units(tis.Box(box), torch.device("cpu"), torch.float64))
 
 
 class Bent(torch.nn.Module):
@@ -104,9 +104,9 @@ def test_krylov_finds_a_source_and_its_outer_multipliers():
 def test_bisection_leads_to_the_shear_flows_edge_state():
     f = systems.ShearFlow()
     search = Search(g := inner(f, f.box), Neighbors(), 100, 0)
-    laminar = g.frame.to_inner(rows((1, *[0] * 8))).expand(4, -1)
+    laminar = g.units.to_inner(rows((1, *[0] * 8))).expand(4, -1)
     paths = edge_orbits(search, laminar, laminar + 0.3 * uniform(4, 9) - rows(0.3, *[0] * 8), 256)
-    middles = g.frame.to_user(paths.values[paths.first + 130])
+    middles = g.units.to_user(paths.values[paths.first + 130])
     assert len(middles) > 0
     assert ((middles[:, 0] - 0.99165).abs() < 2e-3).any()  # the cycle's mean flow
 

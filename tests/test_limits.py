@@ -99,7 +99,7 @@ def test_limited_runs_on_one_checkpoint_add_up_to_a_whole_one(clock):
 
 @pytest.mark.parametrize("keep_orbits", [False, True])
 def test_points_that_there_was_no_time_to_check_say_so(keep_orbits, clock, monkeypatch):
-    monkeypatch.setattr("torchinvset.search_run.WRAP_UP_SECONDS", 0)
+    monkeypatch.setattr("torchinvset.search.run.WRAP_UP_SECONDS", 0)
     result = solve(HENON, 300, max_seconds=0.6, keep_orbits=keep_orbits)
     if keep_orbits:
         assert len(result.points) == len(result.orbits) == 0
@@ -120,7 +120,7 @@ def test_an_interrupted_covering_is_a_true_one_at_a_lower_level(clock):
 def test_one_endless_kernel_call_is_cut_short(threads, monkeypatch):
     """Without a limit these orbits would take days."""
     from torchinvset.base.limits import TimeIsUp, limited
-    from torchinvset.dynamics.model import model
+    from torchinvset.evaluation.preparation import model
     from torchinvset.orbits.paths import lifetimes
 
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)

@@ -11,11 +11,11 @@ from support import attractor, columns, disk_sample, gap, rows, solve, uniform
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.box import Frame
 from torchinvset.cli import main
-from torchinvset.dynamics.model import model
-from torchinvset.dynamics.timestep import natural_step
+from torchinvset.evaluation.preparation import model
+from torchinvset.evaluation.timestep import natural_step
 from torchinvset.files.points import starting_points
+from torchinvset.models.units import Units
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 CPU, SQUARE = torch.device("cpu"), [(-2, 2)] * 2
@@ -38,7 +38,7 @@ NEURON, NEURON_BOX = tis.Flow.from_scipy(morris_lecar, args=(90,)), [(-80, 60), 
 
 
 def step_of(field, box=SQUARE):
-    return natural_step(tis.Flow(field), Frame(tis.Box(box), CPU, torch.float64))
+    return natural_step(tis.Flow(field), Units(tis.Box(box), CPU, torch.float64))
 
 
 @pytest.mark.parametrize("rate", [1e-7, 1, 1e7])

@@ -6,10 +6,10 @@ import pytest
 import torch
 from support import gap, uniform
 
-from torchinvset.box import wrap
+from torchinvset.base.cube import wrap
 from torchinvset.neighbors import Neighbors
 from torchinvset.neighbors.blocks import Blocks, candidate_pairs
-from torchinvset.neighbors.nets import spread, thin
+from torchinvset.neighbors.subsets import spread, thin
 
 
 def cantor_dust(n, seed):

@@ -5,27 +5,28 @@ import torch
 from support import columns, rows, uniform
 
 import torchinvset as tis
+from torchinvset.base.cube import wrap
 from torchinvset.base.randomness import Random
-from torchinvset.box import Frame, wrap
-from torchinvset.dynamics.inner import InnerMap
+from torchinvset.evaluation.inner_map import InnerMap
 from torchinvset.kernels.scan import Spans
+from torchinvset.models.units import Units
 from torchinvset.neighbors import Neighbors
-from torchinvset.orbits import chain, newton
+from torchinvset.orbits import dense_step, newton
 from torchinvset.orbits.paths import Paths, simulated
-from torchinvset.orbits.recurrence import SAMPLES, stationary
+from torchinvset.recurrent.stationarity import SAMPLES, stationary
 from torchinvset.search.stages import explore
 from torchinvset.search.state import Search
 
 
 def inner(system):
-    return InnerMap(system, Frame(system.box, torch.device("cpu"), torch.float64))
+    return InnerMap(system, Units(system.box, torch.device("cpu"), torch.float64))
 
 
 @pytest.mark.parametrize("dim", [1, 2, 5])
 @pytest.mark.parametrize("compiled", [True, False])
 @pytest.mark.parametrize("ends", ["free", "pinned", "closed"])
 def test_a_step_equals_the_dense_least_squares_solution(ends, compiled, dim, device, monkeypatch):
-    monkeypatch.setattr(chain, "_COMPILED_DIMS", 10 * compiled)
+    monkeypatch.setattr(dense_step, "_COMPILED_DIMS", 10 * compiled)
     count, steps = 40, 6
     jacobians, defects = (
         2 * uniform(count, steps + 1, dim, dim),
@@ -46,7 +47,7 @@ def test_a_step_equals_the_dense_least_squares_solution(ends, compiled, dim, dev
     expected = -basis @ torch.linalg.solve(basis.T @ normal @ basis, basis.T @ pull)
 
     points = torch.zeros(count * (steps + 1), dim, dtype=torch.float64, device=device)
-    table = chain.Chain(inner(tis.systems.Linear()), points, ())
+    table = dense_step.Chain(inner(tis.systems.Linear()), points, ())
     spans, still = (
         Spans.packed(torch.full((count,), steps + 1, device=device)),
         table.points[:count] * 0,

@@ -14,8 +14,8 @@ from scipy.special import expit, j0
 from support import columns, gap, solve, solved, uniform
 
 import torchinvset as tis
-from torchinvset.box import Frame
-from torchinvset.dynamics.inner import InnerMap
+from torchinvset.evaluation.inner_map import InnerMap
+from torchinvset.models.units import Units
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 GAIN, MATRIX = 0.5, np.array([[0.3, -1.0], [0.7, 0.2]])
@@ -87,7 +87,7 @@ def plainly(function, points):
 )
 def test_plain_python_is_compiled_and_gives_its_own_values(function):
     f, points = tis.PointMap(function), uniform(300, 2)
-    inner = InnerMap(f, Frame(tis.Box([(-1, 1)] * 2), torch.device("cpu"), torch.float64))
+    inner = InnerMap(f, Units(tis.Box([(-1, 1)] * 2), torch.device("cpu"), torch.float64))
     assert inner.path == "compiled"
     found, expected = f(points), plainly(function, points)
     defined = expected.isfinite().all(1)

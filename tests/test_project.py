@@ -15,10 +15,9 @@ from torchinvset.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: A module may import only from those before it.
-LAYERS = """version base status files box kernels cloud pointwise dynamics systems neighbors energy
-lennard_jones energies orbits cells search plots runs analysis results result minimization
-search_run sweep invariant covering morse periodic steady closed_orbits measure manifolds
-attraction cli __main__ __init__""".split()  # noqa: SIM905
+LAYERS = """version base files kernels neighbors integration models evaluation systems orbits
+recurrent plots results runs variational cells search analysis cli released_modules __main__
+__init__""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize(

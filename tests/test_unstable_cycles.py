@@ -7,7 +7,7 @@ import torch
 from support import columns, disk_sample, gap, rings, rows, solve, uniform
 
 import torchinvset as tis
-from torchinvset.orbits.stability import spectrum
+from torchinvset.recurrent.floquet import spectrum
 
 PLANE = [(-3.5, 3.5)] * 2
 

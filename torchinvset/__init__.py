@@ -3,28 +3,30 @@
 After Junge and Kevrekidis, "On the sighting of unicorns" (arXiv:1610.04843).
 """
 
-from . import systems
-from .attraction import Basins, basins
-from .box import Box
-from .closed_orbits import PeriodicOrbits, periodic_orbits
-from .cloud import PointCloud
-from .covering import Covering, cover
-from .dynamics.flow import Flow
-from .dynamics.numpy_map import NumpyMap
-from .dynamics.poincare import PoincareMap
-from .dynamics.point_map import PointMap
-from .energy import InvarianceEnergy
-from .invariant import follow, invariant_set
-from .lennard_jones import LennardJones
-from .manifolds import manifold
-from .measure import NaturalMeasure, natural_measure
-from .minimization import minimize
-from .morse import MorseGraph, morse_graph
-from .periodic import PeriodicPoints, periodic_points
-from .result import Result, load, load_sweep, save_sweep
-from .status import Status
-from .steady import Equilibria, equilibria
+from . import released_modules, systems
+from .analysis.basins.basins import Basins, basins
+from .analysis.equilibria.equilibria import Equilibria, equilibria
+from .analysis.manifolds.manifold import manifold
+from .analysis.measure.natural_measure import NaturalMeasure, natural_measure
+from .analysis.morse_graph import MorseGraph, morse_graph
+from .analysis.periodic.periodic_orbits import PeriodicOrbits, periodic_orbits
+from .analysis.periodic.periodic_points import PeriodicPoints, periodic_points
+from .base.status import Status
+from .cells.covering import Covering, cover
+from .models.box import Box
+from .models.flow import Flow
+from .models.numpy_map import NumpyMap
+from .models.poincare import PoincareMap
+from .models.point_map import PointMap
+from .results.result import Result, load, load_sweep, save_sweep
+from .search.invariant_set import follow, invariant_set
+from .variational.cloud import PointCloud
+from .variational.energy import InvarianceEnergy
+from .variational.lennard_jones import LennardJones
+from .variational.minimize import minimize
 from .version import __version__
+
+released_modules.install()
 
 __all__ = [
     "Basins",

@@ -1,1 +1,1 @@
-"""The dynamics on the set: the machinery of its equilibria, cycles, measure, manifolds, basins."""
+"""Questions about the dynamics on the invariant set, with a file or a folder for each."""

@@ -11,16 +11,17 @@ from torch import Tensor
 from ..base import checks
 from ..base.limits import Deadline
 from ..base.randomness import Random
-from ..box import Box, BoxLike, Frame, own_box
-from ..dynamics.adopt import chosen_device
-from ..dynamics.flow import Flow
-from ..dynamics.inner import InnerMap
-from ..dynamics.level import Level
-from ..dynamics.model import RowFunction, model
+from ..evaluation.constraint import Level
+from ..evaluation.inner_map import InnerMap
+from ..evaluation.preparation import RowFunction, model
+from ..models.box import Box, BoxLike, own_box
+from ..models.flow import Flow
+from ..models.units import Units
+from ..models.validation import chosen_device
 from ..neighbors import Neighbors
-from ..runs.journal import describe
+from ..runs.progress import describe
 from ..runs.supervision import Work, supervised
-from ..search.finds import Steep
+from ..search.discoveries import Steep
 from ..search.state import Search
 
 _EFFORT = 2000  # the n of an `invariant_set` whose seeds are as thorough as an analysis needs
@@ -43,8 +44,8 @@ class Study:
         self.device, self.seed = chosen_device(system, device), checks.whole_number("seed", seed, 0)
         self.avoid, self.constraint, self._backend = avoid, constraint, backend
         self._set_box(own_box(system, box))
-        checks.within_limits(1, self.box.dim, 1, 0, self.frame.device)
-        self.random = Random(self.seed, self.frame.device, torch.float64)
+        checks.within_limits(1, self.box.dim, 1, 0, self.units.device)
+        self.random = Random(self.seed, self.units.device, torch.float64)
         self.level: Level | None = None
         #: The arguments that reproduce the run.
         self.settings: dict[str, Any] = {"map": describe(system), "seed": self.seed}
@@ -56,7 +57,7 @@ class Study:
         self.f, chosen, self.level = model(
             system, self.box, self.device, avoid=self.avoid, constraint=self.constraint, **options
         )
-        self._set_box(self.f.frame.box)
+        self._set_box(self.f.units.box)
         self.settings |= chosen
         return self
 
@@ -86,12 +87,12 @@ class Study:
     def to_user(self, points: Tensor) -> Tensor:
         """Points of the cube, in the user's units and on the user's device."""
         if self.level and len(points):  # an integration's error has left them a little off it
-            rows = self.level.nearer(self.frame.to_user(points).reshape(-1, self.box.dim))
-            points = self.frame.to_inner(rows).view(points.shape)
-        return self.frame.to_user_in_box(points).to(self.device)
+            rows = self.level.nearer(self.units.to_user(points).reshape(-1, self.box.dim))
+            points = self.units.to_inner(rows).view(points.shape)
+        return self.units.to_user_in_box(points).to(self.device)
 
     def _set_box(self, box: Box) -> None:
-        self.box, self.frame = box, Frame(box, torch.device("cpu"), torch.float64)
+        self.box, self.units = box, Units(box, torch.device("cpu"), torch.float64)
         self.neighbors = Neighbors(self._backend, box.periodic, self.device)
 
 

@@ -11,9 +11,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..box import wrap
-from ..dynamics.inner import InnerMap
-from ..dynamics.strided import Strided
+from ..base.cube import wrap
+from ..evaluation.inner_map import InnerMap
+from ..evaluation.strided import Strided
 
 _SAMPLES_AT_ONCE = {"cpu": 2**16, "cuda": 2**23}
 _BISECTIONS = 20  # toward the edge of the map's domain
@@ -42,7 +42,7 @@ def child_images(f: SampledMap, parents: Tensor, level: int) -> tuple[Tensor, Te
     for start in range(0, len(parents), step):
         part = slice(start, start + step)
         corners = parents[part].to(device, torch.float64) * (4 / side) - 1
-        samples = (corners + lattice * (2 / side)).to(f.frame.dtype)
+        samples = (corners + lattice * (2 / side)).to(f.units.dtype)
         low, high = _hulls(f, samples)
         low, high = (end.double().add_(1).mul_(side / 2).floor_() for end in (low, high))
         for axis in set(range(f.dim)) - set(f.periodic):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.jit import kernel
+from ..kernels.cpu.jit import kernel
 from .bounds import SampledMap, child_images, corner_offsets
 
 _FIRST_CELLS = 2**12  # coarser cells are too large for a few samples to bound their images

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..box import wrap
+from ..base.cube import wrap
 from ..neighbors import Neighbors
 from .graph import centres
 

@@ -6,9 +6,9 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from ..cells.subdivide import MAX_CELLS
-from ..cloud import STARTS
+from ..cells.subdivision import MAX_CELLS
 from ..neighbors import BACKENDS
+from ..variational.cloud import STARTS
 from ..version import __version__
 from . import commands, values
 from .doctor import doctor

@@ -13,22 +13,23 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from .. import attraction, covering, invariant, manifolds, steady
+import torchinvset as tis
+
+from ..analysis.measure.natural_measure import natural_measure
+from ..analysis.morse_graph import morse_graph
+from ..analysis.periodic.periodic_orbits import periodic_orbits
+from ..analysis.periodic.periodic_points import periodic_points
 from ..base import checks
-from ..box import Box
-from ..closed_orbits import periodic_orbits
-from ..cloud import PointCloud
-from ..dynamics.adopt import Map
+from ..base.status import Status
 from ..files.points import starting_points
-from ..lennard_jones import LennardJones
-from ..measure import natural_measure
-from ..minimization import minimize
-from ..morse import morse_graph
-from ..periodic import periodic_points
-from ..result import Result, load, write_sweep
+from ..models.box import Box
+from ..models.validation import Map
 from ..results.answer import Answer
-from ..status import Status
+from ..results.result import Result, load, write_sweep
 from ..systems import BY_NAME
+from ..variational.cloud import PointCloud
+from ..variational.lennard_jones import LennardJones
+from ..variational.minimize import minimize
 from .loading import load_family, load_functions, load_system
 from .outputs import check_outputs, deliver, present, spare_earlier_files
 from .saving import SweepFile, rescued
@@ -50,7 +51,7 @@ def run(options: Namespace) -> Status:
     else:
         _refuse(options, _ENERGY_ONLY, "needs --method energy")
         more = _given(options, "start", "checkpoint")
-        result = invariant.invariant_set(f, box, **_search_options(options), **more)
+        result = tis.invariant_set(f, box, **_search_options(options), **more)
     result.settings["command"] = options.line
     deliver(result, options, options.system, overlay=overlay)
     return result.status
@@ -70,7 +71,7 @@ def follow(options: Namespace) -> Status:
     try:
         with suppress(KeyboardInterrupt), workers(options.scheduler) as executor:
             settings = _search_options(options) | {"executor": executor}
-            series = invariant.follow(lambda v: family(**{name: v})[0], values, box, **settings)
+            series = tis.follow(lambda v: family(**{name: v})[0], values, box, **settings)
             for position, result in _numbered(series):
                 value, done[position] = values[position], result
                 result.settings |= {"command": options.line, "parameter": name, "value": value}
@@ -117,7 +118,7 @@ def _animate(
 
 
 def cover(options: Namespace) -> Status:
-    return _answered(options, covering.cover, "levels", "max_cells")
+    return _answered(options, tis.cover, "levels", "max_cells")
 
 
 def morse(options: Namespace) -> Status:
@@ -129,7 +130,7 @@ def periodic(options: Namespace) -> Status:
 
 
 def equilibria(options: Namespace) -> Status:
-    return _answered(options, steady.equilibria, "seed")
+    return _answered(options, tis.equilibria, "seed")
 
 
 def orbits(options: Namespace) -> Status:
@@ -142,11 +143,11 @@ def measure(options: Namespace) -> Status:
 
 def manifold(options: Namespace) -> Status:
     flags = ("through", "kind", "n", "longest", "keep_orbits", "seed", "backend")
-    return _answered(options, manifolds.manifold, *flags)
+    return _answered(options, tis.manifold, *flags)
 
 
 def basins(options: Namespace) -> Status:
-    return _answered(options, attraction.basins, "starts", "seed")
+    return _answered(options, tis.basins, "starts", "seed")
 
 
 def show(options: Namespace) -> None:

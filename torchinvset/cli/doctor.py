@@ -16,12 +16,12 @@ import torch
 
 from ..base.memory import gigabytes, tightest_limit
 from ..base.randomness import Random
-from ..invariant import invariant_set
-from ..kernels import disk
+from ..kernels import cache
 from ..neighbors import Neighbors
 from ..neighbors.kdtree import uses_pykdtree
 from ..neighbors.keops_folder import compiler_name
 from ..neighbors.keops_setup import missing_tools
+from ..search.invariant_set import invariant_set
 from ..systems import Connecting1D, Henon
 from ..version import __version__
 
@@ -82,8 +82,8 @@ def _facts() -> dict[str, str]:
     facts["threads"] = f"{torch.get_num_threads()} of {os.cpu_count()} (set OMP_NUM_THREADS)"
     facts["memory"] = f"{gigabytes((limit := tightest_limit()).free)} free, of {limit}"
     facts["cache"] = "not writable, so every run compiles again (set TORCHINVSET_CACHE)"
-    if disk.is_writable():
-        facts["cache"] = str(disk.cache_folder())
+    if cache.is_writable():
+        facts["cache"] = str(cache.cache_folder())
     missing = " and ".join(missing_tools())
     facts["compiler"] = f"{missing} not found" if missing else str(shutil.which(compiler_name()))
     if torch.cuda.is_available():

@@ -18,12 +18,12 @@ from typing import Any
 import cloudpickle
 from torch import nn
 
-from ..box import Box
-from ..dynamics.adopt import Map
-from ..dynamics.flow import Flow
-from ..dynamics.numpy_map import NumpyMap
-from ..dynamics.poincare import PoincareMap
-from ..dynamics.point_map import PointMap
+from ..models.box import Box
+from ..models.flow import Flow
+from ..models.numpy_map import NumpyMap
+from ..models.poincare import PoincareMap
+from ..models.point_map import PointMap
+from ..models.validation import Map
 from ..systems import BY_NAME
 from ..systems.base import FlowSystem
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..base.signals import uninterrupted
-from ..box import Box
+from ..base.status import Status
 from ..files import export
 from ..files.atomic import writable
+from ..models.box import Box
 from ..plots.view import View
-from ..result import Result
 from ..results.answer import Answer
-from ..status import Status
+from ..results.result import Result
 from .saving import beside_any_earlier, note, rescued, save_or_rescue
 
 _PICTURES = ("plot", "plot_history", "plot_dimension")

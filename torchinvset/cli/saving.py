@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 
 from ..base.signals import uninterrupted
-from ..result import Result, write_sweep
+from ..results.result import Result, write_sweep
 from ..runs.checkpoint import SaveTimer
 
 Write = Callable[[Path], None]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .products import LONGEST
+from .cpu.products import LONGEST
 from .program import Builder, Untraceable
 
 #: Linear in all their tensors together.

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from ..base.limits import check_limits
-from . import cuda_driver
-from .assembly import LANES, assembly
-from .cuda_source import constant_table, cuda_source
-from .fusing import compiling_work, fits_a_thread
-from .interpreter import Listing, interpreter
-from .jit import in_parallel
-from .machine_code import address_of
-from .products import packed
+from .cpu.assembly import LANES, assembly
+from .cpu.interpreter import Listing, interpreter
+from .cpu.jit import in_parallel
+from .cpu.machine_code import address_of
+from .cpu.products import packed
+from .cuda import driver as cuda_driver
+from .cuda.cost import compiling_work, fits_a_thread
+from .cuda.source import constant_table, cuda_source
 from .program import Program, Untraceable
 from .tracing import trace
 
@@ -142,7 +142,7 @@ class CompiledScan(Scan):
     def __call__(
         self, states: Tensor, items: Tensor, outputs: Tensor, spans: Spans, direction: int = 1
     ) -> Tensor:
-        from .driver import drive
+        from .cpu.scan_loop import drive
 
         first, counts = (part.contiguous().numpy() for part in spans)
         taken, steps = np.zeros_like(counts), []

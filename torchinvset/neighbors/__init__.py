@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .grid import Grid
+from .high_dimensional import LEADING, WideIndex
 from .kdtree import KDTreeIndex
 from .keops import KeOpsIndex
-from .wide import LEADING, WideIndex
 
 BACKENDS = ("auto", "kdtree", "keops")
 _GPU_QUERIES = 2**16  # coordinates. A tree answers fewer before a GPU has sorted them into blocks

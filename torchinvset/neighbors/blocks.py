@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..box import wrap
-from .principal import principal_axes
+from ..base.cube import wrap
+from .principal_axes import principal_axes
 
 _ORDERED_AXES = 6
 _WORTH_ORDERING = 3000  # points

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.jit import in_parallel
-from .principal import principal_axes
+from ..kernels.cpu.jit import in_parallel
+from .principal_axes import principal_axes
 
 _THREAD_QUERIES = 20_000  # repay starting a thread
 AXES = 3  # that name a cell. A ball meets 2 cells along each, and distances use all the axes
@@ -57,7 +57,7 @@ class Grid:
         return self._visit(queries, radius, True)
 
     def _visit(self, queries: Tensor, radius: float, admit: bool) -> Tensor:
-        from .probing import visit
+        from .grid_loop import visit
 
         table = (self._points, self._count, self._first, self._next)
         cells = (self._axes, self._per_unit, self._laps, self._wraps)

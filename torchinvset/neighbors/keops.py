@@ -8,9 +8,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ..base.cube import wrap
 from ..base.limits import check_limits
 from ..base.randomness import Random
-from ..box import wrap
 from .blocks import Blocks, candidate_pairs, reachable
 from .kdtree import KDTreeIndex
 from .keops_setup import keops_session

@@ -21,7 +21,7 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
-from ..kernels import disk
+from ..kernels import cache
 
 _ROOM = 20_000_000  # free bytes that the folder needs: a few dozen compiled modules
 
@@ -37,8 +37,8 @@ class BuildFolder:
         self._folder.mkdir()
         system = (platform.system(), platform.machine(), platform.libc_ver(), sys.version)
         recipe = repr((metadata.version("keopscore"), system, toolchain))
-        self._shelf, self._owner = f"keops/{disk.digest(recipe)[:16]}", os.getpid()
-        for entry in disk.read_all(self._shelf):
+        self._shelf, self._owner = f"keops/{cache.digest(recipe)[:16]}", os.getpid()
+        for entry in cache.read_all(self._shelf):
             zipfile.ZipFile(io.BytesIO(entry)).extractall(self._folder)
         self._seen = set(os.listdir(self._folder))
 
@@ -51,7 +51,7 @@ class BuildFolder:
                 with zipfile.ZipFile(entry := io.BytesIO(), "w") as archive:
                     for name in names:
                         archive.writestr(name, (self._folder / name).read_bytes())
-                disk.write(" ".join(names), entry.getvalue(), self._shelf)
+                cache.write(" ".join(names), entry.getvalue(), self._shelf)
 
     def pass_over_new_files(self) -> list[str]:
         """Return the names of the files that are new, and never count them as new again."""
@@ -72,7 +72,7 @@ def compiler_version() -> str:
 
 def _temporary_folder() -> Path:
     """A new folder that is removed when the process ends, in the first place that suits KeOps."""
-    for place in (tempfile.gettempdir, disk.cache_folder, Path.cwd):
+    for place in (tempfile.gettempdir, cache.cache_folder, Path.cwd):
         with suppress(OSError, RuntimeError):
             (parent := Path(place()).absolute()).mkdir(parents=True, exist_ok=True)
             if _suits_keops(parent):

@@ -20,8 +20,8 @@ from types import ModuleType
 import torch
 
 from ..base.environment import environment
-from ..kernels import cuda_driver
-from ..kernels.nvrtc import NoKernel
+from ..kernels.cuda import driver as cuda_driver
+from ..kernels.cuda.nvrtc import NoKernel
 from .keops_folder import BuildFolder, compiler_name, compiler_version
 
 _ADVICE = (

@@ -1,11 +1,11 @@
-"""Stretches of true orbit that run into one another, so that each point has a past and a future.
+"""Arcs of true orbit that run into one another, so that each point has a past and a future.
 
-A stretch starts within a tiny jump of a point on an older one, its *origin*, and ends as close to
+An arc starts within a tiny jump of a point on an older one, its *origin*, and ends as close to
 its *destination*. A cycle is its own origin and destination. An end may also be open, where a
 long run has shown that the orbit goes on. So every stored point lies on the set, and an orbit
 through it, of any length, is found by walking.
 
-A place on a stretch is a *site*: a whole number that counts `tick`s from the first stored point.
+A place on an arc is a *site*: a whole number that counts `tick`s from the first stored point.
 A flow has many ticks to a step, so that its sites cover whole trajectories.
 """
 
@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..dynamics.inner import InnerMap
-from ..kernels.jit import kernel
+from ..evaluation.inner_map import InnerMap
+from ..kernels.cpu.jit import kernel
 from ..kernels.scan import Spans
 from .paths import Paths
 
@@ -27,7 +27,7 @@ _FLOW_TICKS = 2**30
 _PARTS = 16
 
 
-class Stretches(NamedTuple):
+class Arcs(NamedTuple):
     """One row for each. Until it is stored, its `begin` and `end` count from its first point."""
 
     begin: Tensor
@@ -37,24 +37,24 @@ class Stretches(NamedTuple):
     #: Stored steps past an open end. With none, the future there is found by simulation.
     overrun: Tensor
     #: Whether a flow stays in the box between its samples too, for all past and future time.
-    whole: Tensor
+    stays_inside: Tensor
     #: `(m, 2)`: the steps in which nearby orbits part by a factor e, and in which they close in.
     #: The first is 0 where none part.
     efolding: Tensor
     #: Whether this is a cycle with a multiplier too near 1 to tell what happens beside it.
     neutral: Tensor
     #: Whether its future has turned out to leave. It is then only the past of others.
-    doomed: Tensor
+    escapes: Tensor
 
     @classmethod
-    def plain(cls, ends: Tensor, efolding: Tensor, whole: Tensor, **columns: Tensor) -> Stretches:
+    def plain(cls, ends: Tensor, efolding: Tensor, whole: Tensor, **columns: Tensor) -> Arcs:
         """They begin at their first point and are open at both ends, but for the `columns`."""
         zero, no = torch.zeros_like(ends), torch.zeros_like(whole)
         plain = cls(zero, ends, zero + OPEN, zero + OPEN, zero, whole, efolding, no, no)
         return plain._replace(**columns)
 
-    def take(self, which: Tensor) -> Stretches:
-        return Stretches(*(column[which] for column in self))
+    def take(self, which: Tensor) -> Arcs:
+        return Arcs(*(column[which] for column in self))
 
 
 class OrbitGraph:
@@ -67,20 +67,20 @@ class OrbitGraph:
         self._f, self.margin, self.tick = f, margin, _FLOW_TICKS if f.continuous else 1
         self._storage, self._stored = f.samples.new_empty(room, f.dim, dtype=torch.float64), 0
         none = self._storage.new_zeros(0, dtype=torch.long)
-        self.stretches = Stretches.plain(none, self._storage.new_zeros(0, 2), none > 0)
+        self.arcs = Arcs.plain(none, self._storage.new_zeros(0, 2), none > 0)
 
     def __len__(self) -> int:
-        return len(self.stretches.begin)
+        return len(self.arcs.begin)
 
     @property
     def points(self) -> Tensor:
         return self._storage[: self._stored]
 
-    def restore(self, points: Tensor, stretches: Stretches) -> None:
-        self._storage, self._stored, self.stretches = points, len(points), stretches
+    def restore(self, points: Tensor, arcs: Arcs) -> None:
+        self._storage, self._stored, self.arcs = points, len(points), arcs
 
-    def add(self, paths: Paths, new: Stretches, cyclic: bool = False) -> Tensor:
-        """Store the stretches, and return the site of each one's first point."""
+    def add(self, paths: Paths, new: Arcs, cyclic: bool = False) -> Tensor:
+        """Store the arcs, and return the site of each one's first point."""
         first, stored = self._stored, self._stored + len(paths.values)
         if stored > len(self._storage):
             grown = self._storage.new_empty(3 * stored // 2, self._f.dim)
@@ -91,50 +91,50 @@ class OrbitGraph:
         new = new._replace(begin=base + new.begin, end=base + new.end)
         if cyclic:
             new = new._replace(origin=new.end, destination=new.begin)
-        self.stretches = Stretches(*map(torch.cat, zip(self.stretches, new, strict=True)))
+        self.arcs = Arcs(*map(torch.cat, zip(self.arcs, new, strict=True)))
         return base
 
-    def prolong(self, stretches: Tensor, paths: Paths, whole: Tensor) -> None:
-        """Lead these open ends into new stretches, which start at their points."""
-        old = self.stretches.take(stretches)
+    def prolong(self, arcs: Tensor, paths: Paths, whole: Tensor) -> None:
+        """Lead these open ends into new arcs, which start at their points."""
+        old = self.arcs.take(arcs)
         new = old._replace(begin=old.begin * 0, end=(paths.counts - 1) * self.tick, origin=old.end)
-        begins = self.add(paths, new._replace(whole=old.whole & whole))
-        self.stretches.destination[stretches] = begins
+        begins = self.add(paths, new._replace(stays_inside=old.stays_inside & whole))
+        self.arcs.destination[arcs] = begins
 
-    def stretch_of(self, sites: Tensor) -> Tensor:
-        return torch.searchsorted(self.stretches.begin, sites.contiguous(), right=True) - 1
+    def arc_of(self, sites: Tensor) -> Tensor:
+        return torch.searchsorted(self.arcs.begin, sites.contiguous(), right=True) - 1
 
     def efolding(self, sites: Tensor) -> Tensor:
-        return self.stretches.efolding[self.stretch_of(sites)]
+        return self.arcs.efolding[self.arc_of(sites)]
 
-    def whole(self, sites: Tensor) -> Tensor:
-        return self.stretches.whole[self.stretch_of(sites)]
+    def stays_inside(self, sites: Tensor) -> Tensor:
+        return self.arcs.stays_inside[self.arc_of(sites)]
 
     def on_the_set(self, sites: Tensor) -> Tensor:
         """A site between two samples is only if its whole trajectory stays in the box."""
-        return (sites % self.tick == 0) | self.whole(sites)
+        return (sites % self.tick == 0) | self.stays_inside(sites)
 
     def steps(self) -> Spans:
-        """The stored points that lie on the stretches, as rows of `points`."""
-        first, last = self.stretches.begin // self.tick, self.stretches.end // self.tick
-        return Spans(first, (last - first + 1) * ~self.stretches.doomed)
+        """The stored points that lie on the arcs, as rows of `points`."""
+        first, last = self.arcs.begin // self.tick, self.arcs.end // self.tick
+        return Spans(first, (last - first + 1) * ~self.arcs.escapes)
 
     def simulated(self) -> Tensor:
-        """Which stretches have an open future that simulation continues."""
-        table = self.stretches
-        return (table.destination == OPEN) & (table.overrun == 0) & ~table.doomed
+        """Which arcs have an open future that simulation continues."""
+        table = self.arcs
+        return (table.destination == OPEN) & (table.overrun == 0) & ~table.escapes
 
-    def doom(self, stretches: Tensor) -> None:
+    def mark_escaping(self, arcs: Tensor) -> None:
         """Mark these, and all that run into them."""
-        table = self.stretches
-        doomed, joined = table.doomed.index_fill(0, stretches, True), table.destination != OPEN
-        following = self.stretch_of(table.destination)
-        while (more := joined & doomed[following] & ~doomed).any():
-            doomed |= more
-        self.stretches = table._replace(doomed=doomed)
+        table = self.arcs
+        escapes, joined = table.escapes.index_fill(0, arcs, True), table.destination != OPEN
+        following = self.arc_of(table.destination)
+        while (more := joined & escapes[following] & ~escapes).any():
+            escapes |= more
+        self.arcs = table._replace(escapes=escapes)
 
     def fixed_points(self) -> Tensor:
-        table = self.stretches
+        table = self.arcs
         one_step = table.end - table.begin == self.tick
         return table.begin[(table.destination == table.begin) & one_step]
 
@@ -170,7 +170,7 @@ class OrbitGraph:
 
         It is cut short at an open end, or with `overrun` where the stored points give out.
         """
-        table, counts = self.stretches, torch.empty_like(sites)
+        table, counts = self.arcs, torch.empty_like(sites)
         extra = overrun * (table.overrun if direction > 0 else table.overrun * 0 + self.margin)
         columns = (table.begin, table.end, table.origin, table.destination, extra)
         found = counts.new_empty(int(steps.clamp(min=0).sum()) + len(sites))
@@ -187,7 +187,7 @@ def _walk(
     """Fill `found` and `counts`, and return the number of sites found."""
     edges, links = (ends, destinations) if direction > 0 else (begins, origins)
 
-    def stretch_of(site: int) -> int:
+    def arc_of(site: int) -> int:
         low, size = 0, len(begins)
         while size > 1:
             half = size // 2
@@ -196,15 +196,15 @@ def _walk(
 
     total = 0
     for row in range(len(sites)):
-        site, stretch, first = sites[row], stretch_of(sites[row]), total
+        site, arc, first = sites[row], arc_of(sites[row]), total
         while total - first <= steps[row]:
-            begin, edge, link = begins[stretch], edges[stretch], links[stretch]
-            if destinations[stretch] == begin:  # a cycle
-                site = begin + (site - begin) % (ends[stretch] - begin)
-            elif (site - edge) * direction > (extra[stretch] * tick if link == OPEN else 0):
+            begin, edge, link = begins[arc], edges[arc], links[arc]
+            if destinations[arc] == begin:  # a cycle
+                site = begin + (site - begin) % (ends[arc] - begin)
+            elif (site - edge) * direction > (extra[arc] * tick if link == OPEN else 0):
                 if link == OPEN:
                     break
-                site, stretch = link + site - edge, stretch_of(link)
+                site, arc = link + site - edge, arc_of(link)
                 continue
             found[total], total, site = site, total + 1, site + direction * tick
         counts[row] = total - first

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..base.cube import confine, wrap
 from ..base.randomness import irregular
-from ..box import confine, wrap
-from ..dynamics.inner import InnerMap
+from ..evaluation.inner_map import InnerMap
 from ..kernels.matrices import times
 from .paths import Paths
 

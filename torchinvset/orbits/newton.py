@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..dynamics.inner import InnerMap
-from ..dynamics.plane import Plane
+from ..evaluation.inner_map import InnerMap
+from ..evaluation.invariant_plane import Plane
 from ..kernels.scan import Spans
+from ..recurrent.stationarity import return_times
 from . import krylov
-from .chain import Chain, best_device
-from .frames import FlatFrames, Frames
+from .dense_step import Chain, best_device
+from .frame_step import FlatFrames, Frames
 from .paths import Paths, batches
-from .recurrence import return_times
 
 _CHUNK = 2**17  # Jacobian entries at a time, for the cache. A GPU or an integration takes more
 _PATIENCE = 3  # steps in which a defect must halve, or its orbit is given up

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..dynamics.inner import InnerMap
-from ..kernels.jit import kernel
+from ..evaluation.inner_map import InnerMap
+from ..kernels.cpu.jit import kernel
 from ..kernels.scan import Spans, repeated
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..base.cube import in_cube
 from ..base.randomness import irregular
-from ..box import in_cube
-from ..dynamics.inner import InnerMap
+from ..evaluation.inner_map import InnerMap
 
 _MOST, _SAMPLES = 2500, 7  # more would only fill the page
 _LENGTHS = (0.12, 0.4)  # in inner units: long enough to read, and short enough to stay smooth
@@ -18,7 +18,7 @@ def trails(f: InnerMap, points: Tensor, spacing: float) -> Tensor:
     most = int(_MOST * f.effort.thrift**2) + 100
     order = irregular(points, len(points)).argsort()
     samples = [points[order[:most]]]
-    length = min(max(3 * spacing / f.frame.unit, _LENGTHS[0]), _LENGTHS[1])
+    length = min(max(3 * spacing / f.units.unit, _LENGTHS[0]), _LENGTHS[1])
     for _ in range(_SAMPLES - 1):
         speeds = f.velocities(samples[-1]).norm(dim=1)
         later = f(samples[-1], (length / (_SAMPLES - 1) / speeds).clamp(max=0.25))

@@ -9,8 +9,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from PIL import Image
 
-from ..box import Box
 from ..files.atomic import replacing
+from ..models.box import Box
 from .layers import Dots
 from .still import draw
 from .view import Shown

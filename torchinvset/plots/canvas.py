@@ -10,8 +10,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 
-from ..box import Box
 from ..files.atomic import replacing
+from ..models.box import Box
 from .view import Shown, View
 
 _DPI = 200

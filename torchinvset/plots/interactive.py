@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..box import Box
 from ..files.atomic import replacing
+from ..models.box import Box
 from .layers import INK, LOOKS, Cells, Dots, Groups, Layer, Marks
 from .view import Shown, View, as_grid, one_to_a_cell
 

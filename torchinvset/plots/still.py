@@ -12,7 +12,7 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize, to_rgba_array
 from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from ..box import Box
+from ..models.box import Box
 from .canvas import framed
 from .layers import INK, LOOKS, Cells, Dots, Groups, Layer, Marks
 from .view import Shown, View, as_grid, one_to_a_cell

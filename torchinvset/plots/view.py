@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.checks import whole_number
-from ..box import Box
+from ..models.box import Box
 
 Shown = Sequence[int] | str | None
 

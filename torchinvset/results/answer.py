@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..box import Box
+from ..base.status import Status
 from ..files import export
 from ..files.archive import Archive, write_archive
 from ..files.atomic import PathLike, writable
+from ..models.box import Box
 from ..plots.layers import GREY, OVER, STRONG, Dots, Groups, Layer
 from ..plots.view import Shown
-from ..status import Status
 from ..version import __version__
 
 if TYPE_CHECKING:

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..base.cube import confine, in_cube, wrap
 from ..base.randomness import Random, irregular
-from ..box import confine, in_cube, wrap
-from ..dynamics.flow import Integrated, integrating_with
-from ..dynamics.inner import InnerMap
-from ..dynamics.model import RowFunction
+from ..evaluation.inner_map import InnerMap
+from ..evaluation.preparation import RowFunction
+from ..models.flow import Integrated, integrating_with
 
 _FOUND_POINTS = 256  # of the run's own, at which the system is compared too
 _JITTER = 1e-6  # that moves those off any jump of the system, where rounding would decide
@@ -35,7 +35,7 @@ class Fingerprint:
         self._f, self._avoid = f, avoid
         self._fixed = {"images": f(f.samples).double()}
         if f.ode:
-            rules = [f.ode.tolerance, float(f.frame.always)]
+            rules = [f.ode.tolerance, float(f.domain.at_all_times)]
             self._fixed["integration"] = self._fixed["images"].new_tensor(rules)
         if avoid:
             self._fixed |= self._region()
@@ -83,13 +83,13 @@ class Fingerprint:
     @torch.no_grad()
     def _values(self, points: Tensor) -> Tensor:
         """A map's images. A flow gives its velocities, which exist even if every orbit leaves."""
-        frame = self._f.frame
+        units = self._f.units
         with integrating_with(_mean_velocity_step):
-            images = self._f.adopted(frame.to_user(points).to(frame.dtype))
-        return (images.double() - frame.center) / frame.radius
+            images = self._f.adopted(units.to_user(points).to(units.dtype))
+        return (images.double() - units.center) / units.radius
 
     def _avoided(self, points: Tensor) -> Tensor:
-        return self._f.frame.avoid_between(points)  # type: ignore[misc]
+        return self._f.domain.avoid_between(points)  # type: ignore[misc]
 
     def _spread_points(self) -> Tensor:
         random, dim = Random(0, torch.device("cpu"), torch.float64), self._f.dim
@@ -118,8 +118,8 @@ class Fingerprint:
 
     def _operands(self) -> Tensor:
         """A region too small for any point to hit is known by the numbers that it computes with."""
-        frame = self._f.frame
-        points = frame.to_user(self._f.samples)
+        units = self._f.units
+        points = units.to_user(self._f.samples)
         with (
             suppress(Exception),
             torch.no_grad(),

@@ -10,7 +10,7 @@ import torch
 
 from ..base.limits import Deadline, check_limits, limited
 from ..base.memory import explaining_memory_errors
-from .journal import Steps, show_progress
+from .progress import Steps, show_progress
 
 #: The checks and the compiling before a job starts get this long, even if its limit is shorter. So
 #: a short limit still reports bad input, and still returns what a checkpoint holds.

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from ..box import in_cube
+from ..base.cube import in_cube
 from ..kernels.scan import Spans
-from ..neighbors.nets import thin
+from ..neighbors.subsets import thin
 from ..orbits.paths import batches
-from .finds import Find, Finding, Missing, Sources, Steep, Undecided
+from .discoveries import Find, Finding, Missing, Sources, Steep, Undecided
 from .proposers import slide
 from .schedule import Schedule
 from .state import Search
@@ -103,7 +103,7 @@ def admit(search: Search, finds: Iterable[Finding], room: int | None = None) -> 
 def _with_trajectories(search: Search, gaps: Tensor) -> Tensor:
     """A flow's new orbit is worth all the gaps along it, not just those that its samples fill."""
     found = [gaps]
-    while len(parents := found[-1][search.graph.whole(found[-1])]) and len(found) < FEW:
+    while len(parents := found[-1][search.graph.stays_inside(found[-1])]) and len(found) < FEW:
         found.append(admit(search, slide(search, parents)))
     return torch.cat(found)
 
@@ -126,13 +126,13 @@ def _exhausted(search: Search) -> bool:
 
 
 def _stored(search: Search, find: Find) -> tuple[Tensor, Tensor]:
-    """Store the stretches that have a new point. Returns the sites of those points, and them."""
+    """Store the arcs that have a new point. Returns the sites of those points, and them."""
     paths, rows, graph = find.paths, find.novel, search.graph
     if not len(rows):
         return rows, paths.values[rows]
     owners = torch.searchsorted(paths.first, rows, right=True) - 1
     used, number = owners.unique(return_inverse=True)
-    bases = graph.add(paths[used], find.stretches.take(used), find.cyclic)
+    bases = graph.add(paths[used], find.arcs.take(used), find.cyclic)
     return bases[number] + (rows - paths.first[owners]) * graph.tick, paths.values[rows]
 
 

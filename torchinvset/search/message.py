@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 
-from ..box import wrap
-from ..status import Status
-from .harvest import Harvest
+from ..base.cube import wrap
+from ..base.status import Status
+from .selection import Selection
 from .state import Search
 from .tuning import COVERED_DIMS, FEW
 
 
-def message(search: Search, found: Harvest) -> str:
+def message(search: Search, found: Selection) -> str:
     parts = [_outcome(search, found)]
     if unchecked := int(found.errors.isinf().sum()):
         parts.append(f"There was no time to check {unchecked:,} points, so their error is inf")
@@ -34,20 +34,20 @@ def message(search: Search, found: Harvest) -> str:
     return ". ".join(parts)
 
 
-def _unresolved_dimension(search: Search, found: Harvest) -> float:
+def _unresolved_dimension(search: Search, found: Selection) -> float:
     """If a fair number of points leaves gaps of an eighth of the cloud's width, that implies it."""
-    frame, points = search.f.frame, found.points
+    units, points = search.f.units, found.points
     if len(points) < max(search.n, FEW**2):
         return 0.0
-    offsets = wrap(points - points.mean(0), frame.periodic)
-    if FEW * found.spacing < 2 * float((offsets * frame.radius).norm(dim=1).max()):
+    offsets = wrap(points - points.mean(0), units.periodic)
+    if FEW * found.spacing < 2 * float((offsets * units.radius).norm(dim=1).max()):
         return 0.0
     apart = search.neighbors.index(points).query(points, 2)[0][:, 1].median()
     return math.log(len(points)) / math.log1p(2 * float(offsets.norm(dim=1).max() / apart))
 
 
-def _outcome(search: Search, found: Harvest) -> str:
-    count, unit = len(found.points), search.f.frame.unit
+def _outcome(search: Search, found: Selection) -> str:
+    count, unit = len(found.points), search.f.units.unit
     missing = search.findings.incomplete or "the witnesses of some points failed"
     undecided = (
         f"some orbits neither left nor settled in {search.f.effort.longest:,} steps"

@@ -12,16 +12,17 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from ..base.cube import confine, wrap
 from ..base.randomness import Random
-from ..box import Frame, confine, wrap
 from ..cells import graph as cells
-from ..dynamics.effort import DENSE_DIMS
-from ..dynamics.inner import InnerMap
-from ..dynamics.strided import Strided
-from ..energies.descent import Descent, tamed
-from ..orbits.links import Links
+from ..evaluation.effort import DENSE_DIMS
+from ..evaluation.inner_map import InnerMap
+from ..evaluation.strided import Strided
+from ..models.units import Units
 from ..orbits.newton import project
 from ..orbits.paths import simulated
+from ..orbits.transitions import Transitions
+from ..variational.descent import Descent, tamed
 from .state import Search
 from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, OVERSHOOT, SHORT, STARTS
 
@@ -45,15 +46,15 @@ class Outline:
     def exhaustive(self) -> bool:
         return self._links is not None
 
-    def whole(self) -> Links:
+    def whole(self) -> Transitions:
         if self._links is not None:
             return self._links
-        return Links(self._strided, self._cloud(), FIRST_RESOLUTION, self._search.neighbors)
+        return Transitions(self._strided, self._cloud(), FIRST_RESOLUTION, self._search.neighbors)
 
-    def apart_from_pool(self, zoom: bool) -> Links:
+    def apart_from_pool(self, zoom: bool) -> Transitions:
         """The cells of the paths that never come near the pool; with `zoom`, made much finer.
 
-        Where a map stretches strongly, Newton's method needs a start far closer than one cell.
+        Where a map arcs strongly, Newton's method needs a start far closer than one cell.
         """
         pool, graph = self._search.pool, self._graphs[-1]
         allowed = torch.zeros(len(graph), dtype=torch.bool, device="cpu")
@@ -91,7 +92,7 @@ class Outline:
         if f.integrates:  # a descent would cost as much as all the rest
             paths = simulated(f, starts, HORIZONS[0])[0]
             return paths.values[paths.times >= paths.counts[paths.owners] // 2]
-        cloud = tamed(f, starts[::2].to(f.frame.dtype), search.random)
+        cloud = tamed(f, starts[::2].to(f.units.dtype), search.random)
         if cloud is None:
             return starts[:0]
         descent = Descent(f, cloud, search.neighbors)
@@ -116,30 +117,30 @@ class Outline:
     def _centres(self, graph: cells.CellGraph) -> Tensor:
         return cells.centres(graph.cells, graph.level)
 
-    def _linked(self, graph: cells.CellGraph) -> Links:
-        return Links(self._strided, self._centres(graph), graph.width, self._search.neighbors)
+    def _linked(self, graph: cells.CellGraph) -> Transitions:
+        return Transitions(self._strided, self._centres(graph), graph.width, self._search.neighbors)
 
 
 def scattered(search: Search, count: int) -> Tensor:
-    return scattered_in(search.f.frame, search.random, search.pool.points, count)
+    return scattered_in(search.f.units, search.random, search.pool.points, count)
 
 
-def scattered_in(frame: Frame, random: Random, known: Tensor, count: int) -> Tensor:
+def scattered_in(units: Units, random: Random, known: Tensor, count: int) -> Tensor:
     """Starts for a box too large to cover: all over it, near its middle, and amid known points.
 
     In many dimensions a uniform point is far out along most axes. A source tends to lie between
     the pieces that it feeds.
     """
-    points, kinds = random.uniform(count, frame.dim), random.integers(3, count)
+    points, kinds = random.uniform(count, units.dim), random.integers(3, count)
     scales = FIRST_RESOLUTION ** (2 * random.uniform(count, 1).abs())
     # The origin is special to most models, if it is in the box at all.
-    origin = frame.to_inner(points.new_zeros(frame.dim))
+    origin = units.to_inner(points.new_zeros(units.dim))
     middles = origin.where(origin.abs() < 1, 0.0) * (random.uniform(count, 1) > 0)
     if len(known):
         corners = known[random.integers(len(known), count, 3)]
         amid = ((3 * random.uniform(count, 3, 1)).softmax(1) * corners).sum(1)
         middles = amid.where(kinds[:, None] == 2, middles)
-    return confine(points.where(kinds[:, None] == 0, middles + scales * points), frame.periodic)
+    return confine(points.where(kinds[:, None] == 0, middles + scales * points), units.periodic)
 
 
 def stride_of(f: InnerMap) -> int:

@@ -12,7 +12,7 @@ from ..base.randomness import Random
 from ..neighbors import Index, Neighbors
 from ..neighbors.blocks import nearby_order
 from ..neighbors.grid import Grid
-from ..neighbors.nets import thin
+from ..neighbors.subsets import thin
 from .tuning import AT_ONCE, FEW, GAP, OUTLINE
 
 

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..box import confine, wrap
-from ..dynamics.strided import Strided
-from ..orbits.links import Links
+from ..base.cube import confine, wrap
+from ..evaluation.strided import Strided
 from ..orbits.newton import nudged
 from ..orbits.paths import Paths, simulated
-from . import branching, cycles, settling
-from .finds import Finds, Sites
-from .joining import joined
-from .rewinding import rewound
+from ..orbits.transitions import Transitions
+from . import cycle_arcs, departures, stationary_orbits
+from .backward_orbits import rewound
+from .connections import joined
+from .discoveries import Finds, Sites
 from .state import Search
 from .tuning import DISTANT, FEW, SHORT, SLOWEST, STARTS
 
@@ -29,24 +29,24 @@ def slide(search: Search, parents: Tensor) -> Finds:
     strides = parents.new_tensor([-3, -2, -1, 1, 2, 3]) * (1.5 + random.uniform(count, 1) / 3)
     near = (strides * search.pool.resolution / speeds).clamp(-1, 1)
     sites = parents[:, None] + (torch.cat([near, random.uniform(count, 2)], 1) * graph.tick).long()
-    table, stretch = graph.stretches, graph.stretch_of(parents)[:, None]
-    yield Sites(sites[(sites >= table.begin[stretch]) & (sites <= table.end[stretch])])
+    table, arc = graph.arcs, graph.arc_of(parents)[:, None]
+    yield Sites(sites[(sites >= table.begin[arc]) & (sites <= table.end[arc])])
 
 
 def extend(search: Search, parents: Tensor) -> Finds:
-    """Simulate on from the open end of each parent's stretch, for as long again."""
+    """Simulate on from the open end of each parent's arc, for as long again."""
     graph = search.graph
-    table = graph.stretches.take(graph.stretch_of(parents).unique())
+    table = graph.arcs.take(graph.arc_of(parents).unique())
     longest = min(SLOWEST, search.f.effort.longest // 16)
     looks = ((table.end - table.begin) // graph.tick).clamp(SHORT // 2, longest)
     ends = Paths.of(graph.at(table.end)[:, None])
-    departure = branching.Departure(ends, table.end, table.efolding, table.whole)
-    yield from branching.released(search, departure, looks)
+    departure = departures.Departure(ends, table.end, table.efolding, table.stays_inside)
+    yield from departures.released(search, departure, looks)
 
 
 def kick(search: Search, parents: Tensor) -> Finds:
     """Leave along the most unstable direction, by simulation alone."""
-    yield from branching.kicked(search, _dephased(search, parents))
+    yield from departures.kicked(search, _dephased(search, parents))
 
 
 def branch(search: Search, parents: Tensor) -> Finds:
@@ -61,7 +61,7 @@ def branch(search: Search, parents: Tensor) -> Finds:
     if search.f.continuous and search.f.effort.costly and len(rows) > 1:
         rows = rows[_upstream(search, targets[rows])]
     if len(rows):
-        yield from branching.aimed(search, parents[rows // 2], Paths.of(targets[rows, None]))
+        yield from departures.aimed(search, parents[rows // 2], Paths.of(targets[rows, None]))
 
 
 def splice(search: Search, parents: Tensor) -> Finds:
@@ -95,7 +95,7 @@ def close(search: Search, parents: Tensor) -> Finds:
     future = graph.walk(_partners(search, parents), torch.full_like(parents, 4 * steps), 1)
     paths = graph.along(past.cut(0, past.counts - 1).then(future))
     orbits = paths.padded(5 * steps + 1) + _offsets(search, len(parents))[:, None]
-    yield from cycles.closed(search, confine(orbits, search.f.periodic), paths.counts)
+    yield from cycle_arcs.closed(search, confine(orbits, search.f.periodic), paths.counts)
 
 
 def settle(search: Search, parents: Tensor) -> Finds:
@@ -107,20 +107,20 @@ def settle(search: Search, parents: Tensor) -> Finds:
     orbits = orbits[pool.novel(orbits[:, -1])]
     periodic = wrap(orbits[:, 1:] - orbits[:, :1], f.periodic).norm(dim=2).amin(1) < 100 * f.jump
     if periodic.any():
-        yield from cycles.closed(search, orbits[periodic])
+        yield from cycle_arcs.closed(search, orbits[periodic])
     ends = orbits[~periodic, -1]
-    yield from settling.settled(search, ends[pool.vacant(ends)])
+    yield from stationary_orbits.settled(search, ends[pool.vacant(ends)])
 
 
 def shadow(search: Search, parents: Tensor) -> Finds:
     """More orbits of a repelling circle or torus, whose phases no branch can change."""
     f, graph = search.f, search.graph
-    for stretch in graph.stretch_of(parents).unique()[:2, None]:
-        points = graph.points[graph.steps().take(stretch).rows()]
+    for arc in graph.arc_of(parents).unique()[:2, None]:
+        points = graph.points[graph.steps().take(arc).rows()]
         if 4 * len(search.pool.spaced(points)) >= len(points) > 0:  # else it has phases to spare
-            links = Links(Strided(f), points, 1.0, search.neighbors)
+            links = Transitions(Strided(f), points, 1.0, search.neighbors)
             starts = search.random.integers(len(links.points), 2 * FEW)
-            yield from settling.shadowed(search, links, starts, f.noise)
+            yield from stationary_orbits.shadowed(search, links, starts, f.noise)
 
 
 def rewind(search: Search, parents: Tensor) -> Finds:
@@ -135,14 +135,14 @@ def _dephased(search: Search, sites: Tensor) -> Tensor:
     if not search.f.continuous:
         return sites
     earlier = sites - random.integers(graph.tick, len(sites))
-    stays = graph.whole(sites) & (earlier >= graph.stretches.begin[graph.stretch_of(sites)])
+    stays = graph.stays_inside(sites) & (earlier >= graph.arcs.begin[graph.arc_of(sites)])
     return earlier.where(stays & (random.uniform(len(sites)) > 0), sites)
 
 
 def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
     """`(B, 2, d)` places on either side of each parent, and the share of an offset that survived.
 
-    A short stretch of the past projects an offset onto the directions that it can reach.
+    A short arc of the past projects an offset onto the directions that it can reach.
     """
     f, graph, pool = search.f, search.graph, search.pool
     window = graph.along(graph.walk(parents, _preview_steps(graph.efolding(parents)[:, 0]), -1))
@@ -227,7 +227,7 @@ def _preview_steps(efolding: Tensor) -> Tensor:
 
 
 def _simulated(search: Search, sites: Tensor) -> Tensor:
-    return search.graph.simulated()[search.graph.stretch_of(sites)]
+    return search.graph.simulated()[search.graph.arc_of(sites)]
 
 
 def _solved(search: Search, sites: Tensor) -> Tensor:
@@ -239,7 +239,7 @@ def _unstable(search: Search, sites: Tensor) -> Tensor:
 
 
 def _shadowed(search: Search, sites: Tensor) -> Tensor:
-    return search.graph.stretches.overrun[search.graph.stretch_of(sites)] > 0
+    return search.graph.arcs.overrun[search.graph.arc_of(sites)] > 0
 
 
 def _has_sources(search: Search, sites: Tensor) -> Tensor:
@@ -262,7 +262,7 @@ class Proposer(NamedTuple):
 
 #: Simulation first, so that Newton's method has to solve only the rest.
 PROPOSERS = {
-    "slide": Proposer(slide, lambda search, sites: search.graph.whole(sites)),
+    "slide": Proposer(slide, lambda search, sites: search.graph.stays_inside(sites)),
     "extend": Proposer(extend, _simulated, random=False),
     "kick": Proposer(kick, _unstable, vital=True),
     "branch": Proposer(branch, _unstable, vital=True, previews=True),

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..box import confine, wrap
+from ..base.cube import confine, wrap
 from ..kernels.scan import repeated
 from ..orbits.paths import Paths, simulated
 from .state import Search
@@ -31,12 +31,12 @@ def windows(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:
 
 
 def lookback(search: Search, sites: Tensor, steps: Tensor) -> Tensor:
-    """So many steps, or for a third of the sites more: back to where their stretch began.
+    """So many steps, or for a third of the sites more: back to where their arc began.
 
     Since then its orbits may only have closed in, as they do on the way from a source to a sink.
     """
     graph = search.graph
-    age = (sites - graph.stretches.begin[graph.stretch_of(sites)]) // graph.tick
+    age = (sites - graph.arcs.begin[graph.arc_of(sites)]) // graph.tick
     farther = (age + steps // 4).clamp(steps, 4 * steps)
     return farther.where(search.random.uniform(len(sites)) > 1 / 3, steps)
 

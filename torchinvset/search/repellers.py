@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..box import confine, in_cube
-from ..dynamics.inner import InnerMap
-from ..orbits import equilibria
+from ..base.cube import confine, in_cube
+from ..evaluation.inner_map import InnerMap
 from ..orbits.newton import closed_at_return
 from ..orbits.paths import Paths, simulated
+from ..recurrent import equilibria
 from .state import Search
 from .tuning import FEW, SHORT, SLOWEST, STARTS
 

@@ -96,7 +96,7 @@ class Schedule:
         for queue in self._queues:
             queue.rate = queue.priority = yields.get(queue.name, math.inf)
             queue.start_sweep(search, parents, tries)
-            if queue.proposer.neutral and search.graph.stretches.neutral.any():
+            if queue.proposer.neutral and search.graph.arcs.neutral.any():
                 queue.credit = max(queue.credit, self._sweep_work)
 
     def follow_up(self, gaps: Tensor, finder: Queue | None = None) -> None:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..dynamics.effort import DENSE_DIMS
-from . import scouts, settling
-from .audit import audit, purge
-from .finds import Sites
+from ..evaluation.effort import DENSE_DIMS
+from . import seeders, stationary_orbits
+from .discoveries import Sites
+from .escape_audit import audit, purge
 from .growth import Progress, admit, refine, saturate
 from .outline import Outline
 from .pool import Pool
@@ -76,13 +76,13 @@ def seed(
     if search.handed:
         admit(search, handed_on(search, search.handed))
     if hints is not None:
-        admit(search, scouts.near_hints(search, hints))
+        admit(search, seeders.near_hints(search, hints))
     if not (warm and len(search.pool)):
-        admit(search, scouts.first_roots(search, outline), FEW * OUTLINE)
+        admit(search, seeders.first_roots(search, outline), FEW * OUTLINE)
     yield from saturate(search, OUTLINE)
     if search.f.effort.costly or search.f.dim > DENSE_DIMS:  # then the later probe must do
         return
-    if len(gaps := admit(search, scouts.missed_pieces(search, outline, thorough=False))):
+    if len(gaps := admit(search, seeders.missed_pieces(search, outline, thorough=False))):
         yield from saturate(search, OUTLINE, around=gaps)
 
 
@@ -90,7 +90,7 @@ def surveyed(search: Search) -> Progress:
     """A coarse pool on every piece of the set, for jobs that only start from it."""
     yield from seed(search, outline := Outline(search))
     yield from refine(search, OUTLINE)
-    admit(search, scouts.missed_pieces(search, outline, thorough=True))
+    admit(search, seeders.missed_pieces(search, outline, thorough=True))
 
 
 def _fill(search: Search, size: int, inherited: Witnesses | None) -> Progress:
@@ -102,7 +102,9 @@ def _fill(search: Search, size: int, inherited: Witnesses | None) -> Progress:
         try:
             pool.keep(own.sites[:0], own.points[:0])
             for rows in inherited.rows.split(AT_ONCE // (FEW * len(times)) + 1):
-                admit(search, scouts.rejoined(search, inherited.orbits[rows[:, None] + times], own))
+                admit(
+                    search, seeders.rejoined(search, inherited.orbits[rows[:, None] + times], own)
+                )
         finally:
             admit(search, [Sites(own.sites)])
 
@@ -113,11 +115,11 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
     for probe in range(FEW):
         known = Pool(pool.sites, pool.points, pool.resolution, search.neighbors)
         if probe and search.f.effort.costly:  # a costly map's roots are sought just twice
-            gaps = admit(search, scouts.connections(search, outline.whole()))
+            gaps = admit(search, seeders.connections(search, outline.whole()))
         else:
-            gaps = admit(search, scouts.missed_pieces(search, outline, thorough=new_piece))
+            gaps = admit(search, seeders.missed_pieces(search, outline, thorough=new_piece))
         if hints is not None:
-            gaps, hints = torch.cat([gaps, admit(search, scouts.near_hints(search, hints))]), None
+            gaps, hints = torch.cat([gaps, admit(search, seeders.near_hints(search, hints))]), None
         farthest = float(known.nearest(search.graph.at(gaps))[0].max()) if len(gaps) else -math.inf
         # A hole that would show in the cloud is worth a few more probes, and a new piece all.
         harmless = known.far if probe >= FEW // 2 else 2 * GAP * known.resolution
@@ -146,15 +148,15 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
 
 def _audit(search: Search, size: int, longest: int) -> Progress:
     """Drop the orbits that were only leaving slowly, and fill the gaps that this opens."""
-    while (found := audit(search, longest)).doomed:
+    while (found := audit(search, longest)).escapes:
         before, longest_run = len(search.pool), search.f.effort.longest
         if search.findings.patience >= longest_run:
-            search.findings.incomplete = f"some orbits leave only after {found.doomed:,} steps"
+            search.findings.incomplete = f"some orbits leave only after {found.escapes:,} steps"
             break
-        purge(search, min(2 * found.doomed, longest_run))
+        purge(search, min(2 * found.escapes, longest_run))
         if len(search.pool) < 0.995 * before:
             yield from saturate(search, size)
             yield from refine(search, size)
     ends = found.ends[search.pool.vacant(found.ends)]
-    if len(gaps := admit(search, settling.settled(search, ends))):
+    if len(gaps := admit(search, stationary_orbits.settled(search, ends))):
         yield from saturate(search, size, around=gaps)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..base.randomness import Random
-from ..dynamics.inner import InnerMap
-from ..dynamics.plane import invariant_plane
+from ..evaluation.inner_map import InnerMap
+from ..evaluation.invariant_plane import invariant_plane
 from ..neighbors import Neighbors
 from ..orbits.graph import OrbitGraph
-from .finds import Steep
+from .discoveries import Steep
 from .pool import Pool
 from .tuning import CALL, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT, STORED
 
@@ -55,9 +55,9 @@ class Search:
         handed: Steep | None = None,
     ) -> None:
         self.f, self.neighbors, self.n, self.horizon = f, neighbors, n, horizon
-        self.random = Random(seed, f.frame.device, torch.float64)
+        self.random = Random(seed, f.units.device, torch.float64)
         self.graph = graph = OrbitGraph(f, horizon or HORIZONS[1], STORED * n)
-        self.pool = Pool(graph.stretches.begin, graph.points, FIRST_RESOLUTION, neighbors)
+        self.pool = Pool(graph.arcs.begin, graph.points, FIRST_RESOLUTION, neighbors)
         self.findings = Findings(patience=max(graph.margin, SHORT))
         #: Where orbits were last seen that neither left nor settled in the longest run.
         self.undecided = graph.points

@@ -1,7 +1,7 @@
 """Closed orbits of a flow that repel too strongly for Newton's method to reach them in steps of T.
 
-A step that stretches a cell of the covering a hundredfold leaves no guess near enough. So the
-cycle is closed on shorter links, each of which stretches by about e, and is then sampled.
+A step that arcs a cell of the covering a hundredfold leaves no guess near enough. So the
+cycle is closed on shorter links, each of which arcs by about e, and is then sampled.
 """
 
 from __future__ import annotations
@@ -11,12 +11,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..dynamics.strided import Strided
-from ..orbits.links import Links
+from ..evaluation.strided import Strided
 from ..orbits.newton import Newton, closed_at_return
 from ..orbits.paths import Paths
-from . import cycles
-from .finds import Finds, Missing, Steep
+from ..orbits.transitions import Transitions
+from . import cycle_arcs
+from .discoveries import Finds, Missing, Steep
 from .repellers import long_pasts, moving, repellers, slopes
 from .state import Search
 from .tuning import FEW, SHORT
@@ -70,7 +70,7 @@ def _in_whole_steps(search: Search, fine: Paths, lasts: Tensor, parts: int) -> F
     f, (guesses, durations) = search.f, _sampled(fine, lasts, parts)
     newton = Newton(f.tolerance, closed=True, shift=True)
     paths, arrived, durations = newton.solve(f, guesses, lasts=durations)
-    yield from cycles.taken(search, paths[arrived], durations[arrived])
+    yield from cycle_arcs.taken(search, paths[arrived], durations[arrived])
     if not _lie_on(search, fine.heads[~arrived], fine[arrived].values, parts):
         yield _TOO_STEEP
         if parts > _PARTS:
@@ -78,7 +78,7 @@ def _in_whole_steps(search: Search, fine: Paths, lasts: Tensor, parts: int) -> F
 
 
 def _rate(search: Search, points: Tensor) -> float:
-    """The e-foldings in a step where the field stretches these points most, but for a few."""
+    """The e-foldings in a step where the field arcs these points most, but for a few."""
     rates = torch.linalg.eigvals(slopes(search, points)).real
     return float(rates.amax(1).quantile(1 - 1 / FEW))
 
@@ -91,7 +91,7 @@ def _shadowed(search: Search, cloud: Tensor, parts: int, count: int, steps: int)
     """`(B, 2·steps + 1, d)` true orbits of short links, near so many walks through the cloud."""
     f, random = search.f, search.random
     if len(cloud):
-        links = Links(Strided(f, parts=parts), cloud, 0.0, search.neighbors)
+        links = Transitions(Strided(f, parts=parts), cloud, 0.0, search.neighbors)
     if not len(cloud) or not len(links.points):
         return cloud.new_empty(0, 2 * steps + 1, f.dim)
     walks = links.walk(random.integers(len(links.points), count), steps, steps, random)

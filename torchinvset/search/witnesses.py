@@ -8,9 +8,9 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..box import confine, in_cube, wrap
-from ..dynamics.inner import InnerMap
-from ..dynamics.scheme import TooStiff
+from ..base.cube import confine, in_cube, wrap
+from ..evaluation.inner_map import InnerMap
+from ..integration.scheme import TooStiff
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, simulated
 from .state import Search
@@ -32,7 +32,7 @@ def witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple[
     walks.values = confine(walks.values.nan_to_num(), f.periodic)
     passed = walks.counts == length
     guesses = walks[passed].values.view(-1, length, f.dim)
-    orbits, errors = _made_true(search, guesses, graph.whole(sites[passed]))
+    orbits, errors = _made_true(search, guesses, graph.stays_inside(sites[passed]))
     passed[passed.clone()] = true = errors.isfinite()
     errors, orbits = errors[true].clamp(min=f.jump), orbits[true]
     return passed, orbits[:, horizon].clone(), errors, orbits[: len(orbits) * keep].clone()
@@ -49,7 +49,7 @@ def _made_true(search: Search, walks: Tensor, whole: Tensor) -> tuple[Tensor, Te
     # A very costly flow's witnesses get no more digits than its tolerance.
     if (costly := f.integrates and f.effort.thrift < 1 / 2) or search.findings.sources:
         errors[_nearly_true(search, walks)] = 0.0
-    # Where one step stretches by a million, the integrator's own error is the best to be had.
+    # Where one step arcs by a million, the integrator's own error is the best to be had.
     for tolerance in [max(f.tolerance, f.accuracy * costly), f.jump / 2][: 1 + bool(f.ode)]:
         rows = errors.isinf().nonzero()[:, 0]
         paths, arrived, _ = Newton(tolerance, insist=True).solve(f, Paths.of(walks[rows]))
@@ -66,8 +66,8 @@ def _nearly_true(search: Search, walks: Tensor) -> Tensor:
     f, starts, ends = search.f, walks[:, :-1], walks[:, 1:]
 
     def fails(images: Tensor, points: Tensor) -> Tensor:
-        defects = (wrap(images - points, f.periodic) * f.frame.radius).norm(dim=-1)
-        return ~(defects <= 2 * f.frame.unit * f.accuracy)
+        defects = (wrap(images - points, f.periodic) * f.units.radius).norm(dim=-1)
+        return ~(defects <= 2 * f.units.unit * f.accuracy)
 
     failed = fails(f(starts), ends)
     if search.findings.sources:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from ..box import Box, BoxLike
-from ..dynamics.flow import Flow
+from ..models.box import Box, BoxLike
+from ..models.flow import Flow
 
 Coordinates = tuple[Tensor, ...]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import whole_number
-from ..box import Box
+from ..models.box import Box
 from .base import Coordinates, System
 
 

@@ -1,0 +1,1 @@
+"""`basins`: the attractors of a system, and which starts go to each."""

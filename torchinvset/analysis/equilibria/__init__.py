@@ -1,0 +1,1 @@
+"""`equilibria`: the zeros of a flow's field, and their stability."""

@@ -1,0 +1,1 @@
+"""`manifold`: the stable and unstable manifolds of a point, a cycle or a set."""

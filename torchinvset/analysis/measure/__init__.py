@@ -1,0 +1,1 @@
+"""`natural_measure`: where long-lived orbits spend their time, and their exponents."""

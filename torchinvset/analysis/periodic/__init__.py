@@ -1,0 +1,1 @@
+"""`periodic_points` of a map and `periodic_orbits` of a flow."""

@@ -1,0 +1,198 @@
+"""The closed orbits of a flow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base import checks
+from ...base.cube import confine
+from ...base.status import Status
+from ...evaluation.inner_map import InnerMap
+from ...evaluation.preparation import RowFunction, model
+from ...models.box import Box, BoxLike
+from ...models.flow import Flow
+from ...models.validation import Map
+from ...plots.layers import Layer, marked, stabilities
+from ...recurrent.floquet import by_size
+from ...recurrent.loops import Loops
+from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
+from ...results.summary import counted, listing, numbers
+from ...runs.progress import Steps
+from ...runs.supervision import job_context
+from ...search.discoveries import Steep
+from ...search.tuning import COVERED_DIMS
+from ..study import Study, autonomous_flow
+from .flow_search import Returns
+
+MAX_STEPS = 20_000  # of the flow's own, in the longest period
+_FINE = 1e-11  # the integrator's tolerance for the last digits
+_SAMPLES, _PER_STEP = 256, 8  # of a path: at least so many, and so many for each step
+
+
+@dataclass(eq=False, repr=False)
+class PeriodicOrbits(Answer, kind="set of periodic orbits"):
+    #: `(m, d)`: a point on each orbit, by rising period.
+    points: Tensor
+    #: `(m,)` least periods.
+    periods: Tensor
+    #: `(m, d)` complex Floquet multipliers, by falling modulus. One is the 1 along the orbit.
+    multipliers: Tensor
+    #: `(m, samples, d)` at even times, from each point round to itself.
+    paths: Tensor
+    #: `(m,)`; False for the orbits that only sample a family.
+    isolated: Tensor
+    status: Status
+    message: str
+    box: Box
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        kinds = self._kinds()
+
+        def line(row: int) -> str:
+            sizes = numbers(self.multipliers[row].abs(), 6, exact=True)
+            return f"{kinds[row]}, period {self.periods[row]:.10g}, multipliers of size {sizes}"
+
+        return listing(f"{self.status}: {self.message}", len(self), line)
+
+    def _kinds(self) -> np.ndarray:
+        values = array(self.multipliers)
+        others = np.abs(values - 1).argsort(1)[:, 1:]
+        rates = np.abs(np.take_along_axis(values, others, 1)) - 1
+        return stabilities(rates, np.abs(rates) < 1e-6)
+
+    def _layers(self) -> list[Layer]:
+        return marked(array(self.paths), self._kinds(), "cycle")
+
+    def _extent(self) -> np.ndarray:
+        return array(self.paths.flatten(0, 1))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = {"period": array(self.periods), "isolated": array(self.isolated)}
+        return columns | complex_columns("multiplier", self.multipliers)
+
+
+@job_context()
+def periodic_orbits(
+    flow: Map,
+    box: BoxLike | None = None,
+    longest: float | None = None,
+    *,
+    avoid: RowFunction | None = None,
+    constraint: RowFunction | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    backend: str = "auto",
+    progress: bool = True,
+    max_seconds: float | None = None,
+) -> PeriodicOrbits:
+    """Each closed orbit of an autonomous flow in the box with a least period up to `longest`, once.
+
+    The flow's own T plays no part. The search goes on until six times as many guesses find
+    nothing new. `avoid` and `constraint` are as for `invariant_set`.
+    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
+    """
+    free = autonomous_flow(flow, "periodic_orbits")
+    if longest is None:
+        raise TypeError("give the longest period to look for, as in longest=10")
+    longest = checks.positive_number("longest", longest)
+    study = Study(flow, box, seed, device, backend, avoid, constraint, max_seconds)
+    study.settings["longest"] = longest
+    set_up = partial(_Attempts, study, free, longest)
+    return study.run(set_up, partial(_answer, study), partial(_no_answer, study), progress)
+
+
+class _Attempts:
+    """The search for closed orbits, which begins again with a shorter T if a cycle needs that."""
+
+    def __init__(self, study: Study, free: Flow, longest: float) -> None:
+        self._study, self._free, self.longest = study, free, longest
+        self._begin(None)
+
+    def steps(self) -> Steps:
+        yield from self.returns.steps()
+        if steep := self._survey.to_hand_on:
+            self._begin(steep)
+            yield from self.returns.steps()
+
+    def _begin(self, steep: Steep | None) -> None:
+        study, free, longest = self._study, self._free, self.longest
+        T = study.modelled(free, shorter=steep.shorter if steep else 1).settings["T"]
+        if longest > MAX_STEPS * T:
+            raise ValueError(
+                f"longest = {longest:g} is past the limit of {MAX_STEPS:,} of this flow's steps "
+                f"of {T:g}. Use a lower one"
+            )
+
+        @cache
+        def finer(constrained: bool = True) -> InnerMap:
+            options: dict[str, Any] = {"max_steps": 10 * free.max_steps, "method": free.method}
+            fine = Flow(free.field, T, tolerance=min(free.tolerance, _FINE), **options)
+            level = study.constraint if constrained else None
+            return model(fine, study.box, study.device, constraint=level).f
+
+        self._survey = study.search(steep)
+        self.returns, self.T, self.finer = Returns(self._survey, longest / T, finer), T, finer
+
+
+def _no_answer(study: Study) -> PeriodicOrbits:
+    return PeriodicOrbits(
+        study.no_rows(study.box.dim),
+        study.no_rows(),
+        study.no_rows(study.box.dim, dtype=torch.complex128),
+        study.no_rows(_SAMPLES + 1, study.box.dim),
+        study.no_rows(dtype=torch.bool),
+        *NOT_STARTED,
+        study.box,
+        study.settings,
+    )
+
+
+def _answer(study: Study, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
+    search, longest, T, finer = attempts.returns, attempts.longest, attempts.T, attempts.finer
+    status, message = _verdict(search, longest) if finished else INTERRUPTED
+    loops = search.loops + search.families
+    loops = loops[order := loops.periods.argsort(stable=True)]
+    # The pull toward a level would replace the multiplier across it, which is 1.
+    values = loops.multipliers(finer(False) if study.level and len(loops) else search.f)
+    values = by_size(torch.cat([values, values.new_ones(len(loops), 1)], 1))
+    paths = study.to_user(_evenly(search.f, loops))
+    periods, values, isolated = (
+        column.to(study.device) for column in (loops.periods * T, values, order < len(search.loops))
+    )
+    points = paths[:, 0].clone()
+    return PeriodicOrbits(
+        points, periods, values, paths, isolated, status, message, study.box, study.settings
+    )
+
+
+def _evenly(f: InnerMap, loops: Loops) -> Tensor:
+    count = max(_SAMPLES, _PER_STEP * max(loops.paths.counts.tolist(), default=0))
+    shares = torch.arange(count, dtype=torch.float64, device="cpu") / count
+    which = torch.arange(len(loops), device="cpu").repeat_interleave(count)
+    paths = loops.at(f, which, (loops.periods[:, None] * shares).flatten()).view(-1, count, f.dim)
+    return confine(torch.cat([paths, paths[:, :1]], 1), f.periodic)
+
+
+def _verdict(search: Returns, longest: float) -> tuple[Status, str]:
+    if len(search.families):
+        return Status.CONTINUUM, (
+            "there is a family of closed orbits; those not `isolated` only sample it. If a "
+            "quantity is conserved, choose a level with constraint="
+        )
+    found = f"{counted(len(search.loops), 'closed orbit')} with a period up to {longest:g}"
+    if search.doubt:
+        advice = "Use a lower longest or a smaller box"
+        return Status.INCOMPLETE, f"{found}, but there may be more: {search.doubt}. {advice}"
+    if search.f.dim > COVERED_DIMS:
+        found += f". In {search.f.dim} dimensions a lone saddle or repeller could have been missed"
+    return Status.FINITE if len(search.loops) else Status.EMPTY, found

@@ -1,1 +1,0 @@
-"""Maps as users give them, and as the algorithms see them."""

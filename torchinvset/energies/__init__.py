@@ -1,1 +1,0 @@
-"""The machinery of the paper's method."""

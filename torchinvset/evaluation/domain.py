@@ -1,0 +1,40 @@
+"""Where the orbits of a map may go, beyond the rule that their samples lie in the cube."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass
+class Domain:
+    """The restrictions on one map's orbits, and the options of its simulations.
+
+    The map's engines on the CPU and on a GPU share one domain. Compiled kernels have its values
+    built in, so it must not change after the first simulation.
+    """
+
+    #: Tests of `(n, d)` inner points that say which of them count as outside. The first applies
+    #: at an orbit's samples, and the second along a flow's trajectory between them.
+    avoid: Callable[[Tensor], Tensor] | None = None
+    avoid_between: Callable[[Tensor], Tensor] | None = None
+    #: Whether a flow must stay in the cube at all times, and not only at its samples. That is so
+    #: for a flow that the user gave no T, since its samples are then our own choice.
+    at_all_times: bool = False
+    #: The largest inner coordinate that a simulation may reach before it counts as escaped.
+    reach: float = 1.0
+    #: A factor just below 1 on each point of a simulation. See `InnerMap.loosen`.
+    dither: float = 1.0
+    #: Whether a flow's simulation chooses its step size afresh at each sample, as the map does.
+    restarts: bool = False
+
+    @property
+    def restricts(self) -> bool:
+        """Whether a point of a flow can lack an image, though its integration succeeds."""
+        return self.avoid is not None or self.at_all_times
+
+    def carried_on(self, images: Tensor) -> Tensor:
+        """The inner points from which a simulation goes on, after it has reached these images."""
+        return (images if self.dither == 1 else images * self.dither).clamp(-self.reach, self.reach)

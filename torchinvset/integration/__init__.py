@@ -1,0 +1,1 @@
+"""Numerical integration of ODEs: the schemes, step-size control, stiffness and sections."""

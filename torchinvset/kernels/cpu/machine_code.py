@@ -1,0 +1,59 @@
+"""Compile programs with LLVM for this CPU, and load them."""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from ..cache import kept
+
+_loaded: dict[bytes, tuple[Any, int]] = {}  # each engine must outlive its function's address
+_lock = threading.Lock()
+
+
+def address_of(write: Callable[[str], str]) -> int:
+    """Where the kernel is whose assembly `write` gives for the CPU's features."""
+    import llvmlite.binding as llvm
+
+    cpu, features = _host()
+    text = write(features)
+    recipe = f"{llvm.llvm_version_info} {cpu} {features} {text}"
+    key = hashlib.sha256(recipe.encode()).digest()
+    with _lock:
+        if key not in _loaded:
+            code = kept(recipe, lambda: compiled(text))
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            _loaded[key] = engine, engine.get_function_address("kernel")
+    return _loaded[key][1]
+
+
+def compiled(text: str) -> bytes:
+    import llvmlite.binding as llvm
+
+    module, machine = llvm.parse_assembly(text), _machine()
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    return machine.emit_object(module)
+
+
+@cache
+def _host() -> tuple[str, str]:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list the features of every CPU
+        return llvm.get_host_cpu_name(), ""
+
+
+def _machine() -> Any:
+    import llvmlite.binding as llvm
+
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(*_host(), opt=1, jit=True)

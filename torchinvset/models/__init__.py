@@ -1,0 +1,1 @@
+"""What users bring: boxes, flows, sections and plain Python maps, and the checks on them."""

@@ -1,0 +1,135 @@
+"""The box in which the invariant set is sought."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..base.checks import whole_number
+
+#: The farthest from 0 that a box may reach, for a job that gives distances and energies in the
+#: user's units. In float64 their squares must not overflow, and in float32 the coordinates.
+_MAX_COORDINATE = {torch.float64: 1e152, torch.float32: 1e38}
+
+
+@dataclass(frozen=True, init=False)
+class Box:
+    """The closed box with one `(low, high)` pair for each axis; the `periodic` axes wrap.
+
+    `names` label the axes in plots and files.
+    """
+
+    bounds: tuple[tuple[float, float], ...]
+    periodic: tuple[int, ...]
+    names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
+
+    def __init__(
+        self,
+        bounds: BoxLike,
+        periodic: Iterable[int] | int = (),
+        *,
+        names: Iterable[str] | None = None,
+    ) -> None:
+        axes = list(periodic) if isinstance(periodic, Iterable) else [periodic]
+        if isinstance(bounds, Box):
+            axes = axes or list(bounds.periodic)
+            names = bounds.names if names is None else names
+            bounds = bounds.bounds
+        pairs = _checked_pairs(bounds)
+        axes = [whole_number("a periodic axis", axis, -len(pairs)) for axis in axes]
+        if any(axis >= len(pairs) for axis in axes):
+            raise ValueError(f"periodic is {axes}, but the box's axes are 0 to {len(pairs) - 1}")
+        object.__setattr__(self, "bounds", pairs)
+        object.__setattr__(self, "periodic", tuple(sorted({axis % len(pairs) for axis in axes})))
+        object.__setattr__(
+            self, "names", None if names is None else _checked_names(names, len(pairs))
+        )
+
+    @property
+    def dim(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def low(self) -> Tensor:
+        return torch.tensor([low for low, _ in self.bounds], dtype=torch.float64, device="cpu")
+
+    @property
+    def high(self) -> Tensor:
+        return torch.tensor([high for _, high in self.bounds], dtype=torch.float64, device="cpu")
+
+    def contains(self, points: Tensor) -> Tensor:
+        """Which of the `(..., d)` points lie in the box. Any finite angle does."""
+        points = torch.as_tensor(points, device=getattr(points, "device", "cpu"))
+        like = points if points.is_floating_point() else points.double()
+        inside = (points >= self.low.to(like)) & (points <= self.high.to(like))
+        for axis in self.periodic:
+            inside[..., axis] = points[..., axis].isfinite()
+        return inside.all(-1)
+
+    def without(self, axis: int) -> Box:
+        """The box of the other axes."""
+        kept = [other for other in range(self.dim) if other != axis]
+        periodic = [place for place, other in enumerate(kept) if other in self.periodic]
+        names = self.names and [self.names[other] for other in kept]
+        return Box([self.bounds[other] for other in kept], periodic, names=names)
+
+
+BoxLike = Box | Sequence[Sequence[float]]
+
+
+def own_box(f: Any, box: BoxLike | None) -> Box:
+    """The given box, or else that of the system or of its field."""
+    for found in box, getattr(f, "box", None), getattr(getattr(f, "field", None), "box", None):
+        if found is not None:
+            return Box(found)
+    raise TypeError("this system has no box of its own: give one, like [(-2, 2), (0, 1)]")
+
+
+def check_measurable(box: Box, dtype: torch.dtype = torch.float64) -> None:
+    """Refuse a box that is too large for the distances in it to be computed."""
+    reach = max(abs(bound) for pair in box.bounds for bound in pair)
+    if reach > _MAX_COORDINATE[dtype]:
+        raise ValueError(
+            f"the box reaches {reach:g}, past the limit of {_MAX_COORDINATE[dtype]:g} for {dtype}: "
+            "distances in it would overflow. Use a box that just holds the set, or rescale the "
+            "variables"
+        )
+
+
+def _checked_names(names: Any, dim: int) -> tuple[str, ...]:
+    given = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    lines = all(isinstance(name, str) and name.strip() and name.isprintable() for name in given)
+    if not lines or not len(given) == len(set(given)) == dim:
+        raise ValueError(
+            f"names must be {dim} different one-line texts, one for each axis, not {names!r}"
+        )
+    return given
+
+
+def _checked_pairs(bounds: Any) -> tuple[tuple[float, float], ...]:
+    try:
+        pairs = tuple((float(low), float(high)) for low, high in bounds)
+    except (TypeError, ValueError):
+        pairs = ()
+    if not pairs:
+        raise ValueError(
+            f"a box is one (low, high) pair for each axis, like [(-2, 2), (0, 1)], not {bounds!r}"
+        )
+    for axis, (low, high) in enumerate(pairs):
+        if not math.isfinite(high - low):
+            raise ValueError(f"axis {axis} of the box is ({low}, {high}): give finite bounds")
+        if low >= high:
+            raise ValueError(f"axis {axis} of the box is ({low}, {high}): low must be below high")
+    return pairs
+
+
+def enclosing_cube(points: Tensor) -> Box:
+    """A box for points that came without one. A cube leaves their distances as they are."""
+    low, high = points.detach().double().aminmax(dim=0)
+    radius = float((high - low).max()) / 2 or max(1.0, float(high.abs().max()))
+    return Box([(middle - radius, middle + radius) for middle in ((low + high) / 2).tolist()])

@@ -1,0 +1,1 @@
+"""Equilibria and cycles: guesses, shooting, Floquet multipliers, and removal of duplicates."""

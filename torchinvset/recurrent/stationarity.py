@@ -1,0 +1,79 @@
+"""Whether an orbit comes back: once, closely enough to close a cycle, or again and again."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ..base.cube import wrap
+from ..base.randomness import Random
+from ..evaluation.inner_map import InnerMap
+from ..kernels.scan import Spans
+
+SAMPLES = 256  # of an orbit in one test: the mean lag then scatters by about 0.02
+
+
+def return_times(
+    orbits: Tensor, counts: Tensor | None, shortest: int, periodic: tuple[int, ...]
+) -> Tensor:
+    """When each `(B, L, d)` orbit, within its first `counts` points, best returns to its start.
+
+    A return is good if it is close for how far the orbit has been, and early.
+    """
+    distances = wrap(orbits[:, 1:] - orbits[:, :1], periodic).norm(dim=2) + 1e-6
+    times = torch.arange(1, orbits.shape[1], device=orbits.device)
+    scores = distances / distances.cummax(1).values * times.sqrt()
+    if counts is not None:
+        scores.masked_fill_(times >= counts[:, None], math.inf)
+    return scores[:, shortest - 1 :].argmin(1) + shortest
+
+
+def sampled(f: InnerMap, starts: Tensor, steps: int, random: Random) -> tuple[Tensor, Tensor]:
+    """Samples, at uneven times, of the last seven eighths of the orbits that stay for `steps`.
+
+    Also says which those are.
+    """
+    count, gaps = len(starts), (1 + random.uniform(SAMPLES) / 2) * (7 / 8 * steps / SAMPLES)
+    gaps = gaps.round().clamp(min=1)
+    gaps[0] = steps // 8
+    spans = Spans.packed(torch.full((count,), SAMPLES, device=starts.device))
+    samples, stayed, whole = f.simulate(starts, gaps.repeat(count), spans)
+    lasted = stayed == gaps.sum()
+    samples, whole = samples.view(count, SAMPLES, f.dim)[lasted], whole[lasted]
+    if whole.any():  # a period near a multiple of T would look like a drift
+        phases = random.uniform(int(whole.sum()) * SAMPLES).abs()
+        samples[whole] = f.domain.carried_on(f(samples[whole], phases).nan_to_num())
+    return samples, lasted
+
+
+def steady(f: InnerMap, samples: Tensor, steps: int, random: Random) -> Tensor:
+    """`stationary`, as far as the errors of so many steps let one tell."""
+    return stationary(samples, f.jump + steps * f.accuracy, f.periodic, random)
+
+
+def stationary(samples: Tensor, noise: float, periodic: tuple[int, ...], random: Random) -> Tensor:
+    """Which `(B, SAMPLES, d)` orbits neither drift nor decay by more than `noise`.
+
+    On an orbit that drifts, neighbours in space are neighbours in time (Kennel, 1997). Each
+    principal axis is scaled to the same variance first, so chaos along one cannot hide another.
+    """
+    angles = math.pi * samples[..., list(periodic)]
+    samples = torch.cat([samples, angles.cos()], 2)
+    samples[..., list(periodic)] = angles.sin()
+    samples = samples + noise * random.uniform(*samples.shape)
+    _, sizes, axes = torch.linalg.svd(samples := samples - samples.mean(1, keepdim=True), False)
+    whitened = samples @ axes.mT / sizes.clamp(min=10 * noise * SAMPLES**0.5)[:, None]
+    whitened = whitened[..., : SAMPLES // 4]
+    times, lags = torch.arange(SAMPLES, device=samples.device), []
+    for part in whitened.split(16):
+        distances = torch.cdist(part, part)
+        distances.diagonal(dim1=1, dim2=2).fill_(math.inf)
+        lags.append((distances.argmin(2) - times).abs().double().mean(1))
+    # In random order the mean lag is a third of the samples. A quarter is four deviations less.
+    # Among dozens of axes one slow one hardly decides who is nearest, but time is its multiple.
+    clock = normalize(times - times.double().mean(), dim=0).to(whitened)
+    trend = (clock @ whitened).square().sum(1)
+    return (torch.cat(lags) > SAMPLES / 4) & (trend < 3 / 4)

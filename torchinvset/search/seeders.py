@@ -1,0 +1,245 @@
+"""Starts from scratch, which can find pieces of the set that nothing known leads to."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..base.cube import confine, wrap
+from ..evaluation.effort import DENSE_DIMS
+from ..evaluation.strided import Strided
+from ..neighbors.subsets import thin_to
+from ..orbits.newton import Newton
+from ..orbits.paths import Paths, simulated
+from ..orbits.transitions import Transitions
+from . import cycle_arcs, departures, stationary_orbits
+from .backward_orbits import fed_by_cycles, fed_by_sources, source_points
+from .connections import joined
+from .discoveries import Finds
+from .edge_tracking import edge_orbits
+from .outline import Outline, scattered, stride_of
+from .pool import Pool
+from .state import Search
+from .steep import repelling_cycles, steep_cycles
+from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, STARTS
+
+
+def first_roots(search: Search, outline: Outline) -> Finds:
+    """Fixed points, attractors and cycles, from all over the outline."""
+    if not outline.exhaustive:
+        yield from _from_anywhere(search)
+    links = outline.whole()
+    yield from _from_cloud(search, links)
+    yield from _cycles(search, links)
+
+
+def missed_pieces(search: Search, outline: Outline, thorough: bool) -> Finds:
+    """Roots where orbits may stay away from the pool, and connections through its gaps."""
+    whole, mapped = outline.whole(), outline.exhaustive and search.f.continuous
+    # Before new roots are sought, since the gaps around those have not been tried forward.
+    if mapped and not len(source_points(search)[1]):
+        yield from fed_by_cycles(search, _holes(search, whole))
+    apart = outline.apart_from_pool(zoom=thorough) if outline.exhaustive else whole
+    if thorough:
+        yield from _from_anywhere(search) if not outline.exhaustive else ()
+        yield from _from_cloud(search, apart)
+    yield from _cycles(search, apart)
+    yield from _long_roots(search, apart)
+    if thorough and search.f.continuous and search.f.dense:
+        yield from repelling_cycles(search, scattered(search, _starts(search)))
+        yield from _around_sinks(search)
+        if mapped and not search.steep:
+            yield from steep_cycles(search, apart.points[_unexplained(search, apart)])
+    yield from connections(search, whole)
+    if thorough and mapped and not len(source_points(search)[0]):
+        yield from fed_by_sources(search, _holes(search, whole))
+
+
+def _holes(search: Search, cells: Transitions) -> Tensor:
+    holes = cells.points[search.pool.vacant(cells.points, search.pool.far + cells.slack)]
+    return search.random.some(holes, STARTS)
+
+
+def near_hints(search: Search, points: Tensor) -> Finds:
+    """Orbits near points that are thought to be on the set."""
+    points = confine(search.random.some(points, max(CELLS, search.n)), search.f.periodic)
+    links = Transitions(Strided(search.f), points, 0.0, search.neighbors)
+    for scout in _from_cloud, _cycles, _long_roots, connections:
+        yield from scout(search, links)
+
+
+def roots_near(search: Search, points: Tensor, slack: float) -> Finds:
+    """Just the orbits that need no other, near the centres of cells of this width."""
+    links = Transitions(Strided(search.f, stride_of(search.f)), points, slack, search.neighbors)
+    for scout in _from_cloud, _cycles, _long_roots:
+        yield from scout(search, links)
+
+
+def rejoined(search: Search, orbits: Tensor, anchors: Pool) -> Finds:
+    """True orbits along `(B, L, d)` ones, cut where each half comes nearest to the `anchors`."""
+    middle, graph = orbits.shape[1] // 2, search.graph
+    distances, rows = (
+        each.view(orbits.shape[:2]) for each in anchors.nearest(orbits.flatten(0, 1))
+    )
+    distances = distances.clamp(min=anchors.resolution)  # of several near enough, the outermost
+    start = distances[:, :middle].argmin(1)
+    stop = orbits.shape[1] - 1 - distances[:, middle + 1 :].flip(1).argmin(1)
+    sources, sinks = (anchors.sites[rows.gather(1, time[:, None])[:, 0]] for time in (start, stop))
+    free = graph.simulated()[graph.arc_of(sinks)]
+    routes = Paths.of(orbits).cut(start, torch.where(free, middle + 1, stop) - start)
+    if free.any():
+        yield from departures.aimed(search, sources[free], routes[free])
+    if not free.all():
+        yield from joined(search, sources[~free], routes[~free], sinks[~free])
+
+
+def _starts(search: Search) -> int:
+    return search.several(
+        STARTS // 4 if search.f.integrates or search.f.dim > DENSE_DIMS else STARTS
+    )
+
+
+def _from_anywhere(search: Search) -> Finds:
+    """Seeds that need no covering."""
+    random, count = search.random, _starts(search)
+    yield from _from_points(
+        search,
+        scattered(search, search.several(FEW * STARTS) // (1 + 3 * (search.f.dim > DENSE_DIMS))),
+    )
+    loops = scattered(search, 5 * count).view(count, 5, -1)
+    rows = torch.arange(count, device=loops.device)
+    loops[rows, periods := 2 + rows % 3] = loops[:, 0]
+    yield from cycle_arcs.closed(search, loops, periods + 1)
+    starts, ends = scattered(search, 2 * max(count // 4, 2)).chunk(2)
+    if len(known := search.pool.points):
+        starts[::2] = known[random.integers(len(known), len(starts[::2]))]
+    yield from _edge_states(search, starts, ends)
+
+
+def _around_sinks(search: Search) -> Finds:
+    """A small basin's edge is too near its sink for a covering to set it apart."""
+    graph, random, sites = search.graph, search.random, search.graph.fixed_points()
+    if len(sinks := graph.at(sites[graph.efolding(sites)[:, 0] == 0])):
+        which = random.integers(len(sinks), count := search.several(FEW))
+        yield from _edge_states(search, sinks[which], random.uniform(count, search.f.dim))
+
+
+def _edge_states(search: Search, starts: Tensor, ends: Tensor) -> Finds:
+    """The fixed points and cycles that part the fates along these segments."""
+    paths = edge_orbits(search, starts, ends, search.several(STARTS))
+    # Each is on its way to the edge state at first, and has left it in the end.
+    paths = paths.cut(paths.counts // 8, paths.counts - paths.counts // 4)
+    points = search.random.some(paths.values, FEW * len(paths))
+    yield from cycle_arcs.fixed_points(search, points, _apart(search))
+    yield from _lingering(search, paths[torch.arange(len(paths), device=ends.device).repeat(4)])
+
+
+def _from_cloud(search: Search, links: Transitions) -> Finds:
+    """From points of the cloud all over, and from those that move least."""
+    f, random, width = search.f, search.random, links.slack
+    if len(far := links.points[search.pool.vacant(links.points, _apart(search) + width)]):
+        # Off the centres, which are dyadic: a doubling map would take them all to 0.
+        far = confine(far + width / 4 * random.uniform(*far.shape), f.periodic)
+        motion = wrap(f(far) - far, f.periodic).norm(dim=1).nan_to_num(math.inf)
+        count = 4 * STARTS if f.dim <= DENSE_DIMS else _starts(search)
+        stillest = far[motion.argsort(stable=True)[:count]]
+        yield from _from_points(search, torch.cat([random.some(far, count), stillest]))
+
+
+def _apart(search: Search) -> float:
+    """Fixed points are kept even beside other points, since each has manifolds of its own."""
+    return search.pool.resolution / (2 * FEW)
+
+
+def _from_points(search: Search, points: Tensor) -> Finds:
+    """Fixed points; where simulations end; and the cycles that they linger near on the way."""
+    pool, random = search.pool, search.random
+    yield from cycle_arcs.fixed_points(search, points, _apart(search))
+    steps = search.several(STARTS)
+    paths = simulated(search.f, random.some(points, 2 * _starts(search)), steps)[0]
+    ends = paths.tails[paths.counts > steps]
+    for part in random.some(ends[pool.novel(ends)], STARTS // 4).split(2 * FEW):
+        yield from stationary_orbits.settled(
+            search, part[pool.vacant(part, stationary_orbits.known_ground(search))]
+        )
+    yield from _lingering(search, paths)
+
+
+def _lingering(search: Search, paths: Paths) -> Finds:
+    """The cycles that these orbits stay near for a while."""
+    paths = paths[paths.counts > 4]
+    skipped = (search.random.uniform(len(paths)).square() * (paths.counts - 3)).long()
+    paths = paths.cut(skipped, paths.counts - skipped)
+    if len(paths := paths[search.pool.vacant(paths.heads)[: _starts(search)]]):
+        yield from cycle_arcs.closed(
+            search, paths.padded(search.several(STARTS // 2)), paths.counts
+        )
+
+
+def _cycles(search: Search, links: Transitions) -> Finds:
+    """Walks back lead to repellers, as walks on lead to attractors. Saddles lie on the way."""
+    if len(starts := _far(search, links, _starts(search))):
+        steps = 4 * HORIZONS[0] * links.stride
+        later = links.walk(starts[::2], 0, steps, search.random)
+        earlier = links.walk(starts, 2 * steps, 0, search.random)[:, : steps + 1]
+        yield from cycle_arcs.closed(search, torch.cat([later, earlier]), shortest=2)
+
+
+def _long_roots(search: Search, links: Transitions) -> Finds:
+    count = _starts(search)
+    if len(starts := _far(search, links, 4 * count if count == STARTS else 2 * count)):
+        yield from stationary_orbits.shadowed(search, links, starts, search.pool.resolution)
+
+
+def connections(search: Search, links: Transitions) -> Finds:
+    """Orbits from known ground to known ground, by way of points far from it."""
+    f, pool = search.f, search.pool
+    cheap = not f.integrates and f.dim <= COVERED_DIMS
+    most = (
+        min(STARTS + search.n * 4**f.dim // 32, CELLS)
+        if cheap
+        else min(2 * _starts(search), STARTS // 2)
+    )
+    if not len(pool) or not len(starts := _far(search, links, most // links.stride + FEW)):
+        return
+    orbits = _lasting_in_gaps(search, links, starts)
+    size, budget = FEW, search.work + 2 * search.stake
+    while len(orbits) and (before := search.work) < budget:
+        yield from rejoined(search, orbits[:size], pool)
+        affordable = size * (budget - search.work) / (search.work - before)
+        orbits, size = orbits[size:], max(1, int(min(FEW * size, affordable)))
+
+
+def _lasting_in_gaps(search: Search, links: Transitions, starts: Tensor) -> Tensor:
+    """Nearly true orbits whose middles are far from the pool, the farthest first.
+
+    Beside a tangency few continuations exist, and a long random walk would miss them. So short
+    orbits grow a link at a time, and those that stay in a gap are tried many times over.
+    """
+    f, pool, random, steps = search.f, search.pool, search.random, 2 * links.stride
+    walks, newton = links.walk(starts, steps, steps, random), Newton(f.tolerance**0.4, steps=FEW)
+    while True:
+        paths, arrived, _ = newton.solve(f, Paths.of(walks))
+        orbits, middle = paths.values.view(walks.shape)[arrived], walks.shape[1] // 2
+        orbits = random.some(orbits[pool.vacant(orbits[:, middle], search.gap)], len(orbits))
+        orbits = orbits[pool.spaced(orbits[:, middle])]
+        distances = pool.nearest(orbits[:, middle])[0]
+        if 2 * middle >= HORIZONS[0] * links.stride or not len(orbits):
+            return orbits[distances.argsort(descending=True, stable=True)]
+        weights = distances.clamp(max=2 * pool.far)
+        tries = (len(starts) / 2 * weights / weights.sum()).clamp(max=4 * FEW)
+        tries = (tries + random.uniform(len(tries)).abs()).long()
+        walks = links.prolonged(orbits.repeat_interleave(tries, 0), 4 * FIRST_RESOLUTION, random)
+
+
+def _unexplained(search: Search, links: Transitions) -> Tensor:
+    return search.pool.vacant(links.points, 2 * search.pool.resolution + links.slack / 2)
+
+
+def _far(search: Search, links: Transitions, most: int) -> Tensor:
+    """So many of the links' points, far from the pool and from each other, or a few times each."""
+    far = search.random.some(_unexplained(search, links), 2 * FEW * most)
+    far = far[thin_to(links.points[far], most, links.slack / 2 or _apart(search), search.neighbors)]
+    return far.repeat(min(4, most // max(len(far), 1)))

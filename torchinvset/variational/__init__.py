@@ -1,0 +1,1 @@
+"""The method of Junge and Kevrekidis: a point cloud, its energies, and `minimize`."""

@@ -18,7 +18,7 @@ import torchinvset as tis
 from torchinvset import systems
 from torchinvset.evaluation import engine_choice
 from torchinvset.kernels.program import Untraceable
-from torchinvset.search import cycle_arcs, schedule, seeders
+from torchinvset.search import cycle_arcs, schedule, seeding
 
 LINE = torch.linspace(0, 1, 20_001, dtype=torch.float64)
 RADIUS = 0.99**0.25
@@ -167,8 +167,8 @@ def test_a_search_that_keeps_finding_pieces_is_incomplete(monkeypatch):
     def one_more(search, *arguments, **options):
         yield from cycle_arcs.fixed_points(search, next(spots).view(1, 1), 1e-3)
 
-    monkeypatch.setattr(seeders, "first_roots", one_more)
-    monkeypatch.setattr(seeders, "missed_pieces", one_more)
+    monkeypatch.setattr(seeding, "first_orbits", one_more)
+    monkeypatch.setattr(seeding, "missed_pieces", one_more)
     monkeypatch.setattr(schedule, "PROPOSERS", {})
     teeth = 19 / 1.8  # a sink at each spot, and a jump between them
     result = solve(lambda x: (x + (((x + 0.9) * teeth).round() / teeth - 0.9)) / 2, 50, [(-1, 1)])

@@ -17,14 +17,15 @@ from ..base.status import Status
 from ..cells.components import Pieces, confirmed
 from ..cells.covering import Covering, stored_grid, with_points
 from ..cells.graph import CellGraph
-from ..cells.subdivision import MAX_CELLS, Subdivision, at_level, checked_map
+from ..cells.subdivision import MAX_CELLS, Subdivision, at_level, check_grid
 from ..evaluation.preparation import RowFunction
 from ..files.archive import Archive
-from ..models.box import Box, BoxLike, own_box
+from ..models.box import Box, BoxLike
 from ..models.validation import Map
 from ..plots.layers import GREY, STRONG, Cells, Dots, Groups, Layer
 from ..results.answer import Answer, Stored, array, stored_settings
-from ..runs.supervision import job_context, supervised
+from ..runs.job import Job
+from ..runs.supervision import job_context
 from ..search.cell_seeds import Roots
 
 if TYPE_CHECKING:
@@ -174,14 +175,15 @@ def morse_graph(
     After `max_seconds`, or on Ctrl-C, it returns the pieces of the last level that was finished,
     with the status `interrupted`. Those that it had not examined yet are `unconfirmed`.
     """
-    deadline, levels = Deadline(max_seconds), checks.whole_number("levels", levels, 0)
-    checked_box = own_box(f, box)
+    job = Job(f, box, Deadline(max_seconds), device=device, avoid=avoid)
+    levels = checks.whole_number("levels", levels, 0)
+    check_grid(job.box, levels)
 
     def set_up() -> _Decomposition:
-        inner = checked_map(f, checked_box, levels, device, avoid, find_wraps=True)
+        inner = job.prepare(find_wraps=True)
         return _Decomposition(inner, levels, max_cells)
 
-    return supervised(set_up, _answer, partial(_no_answer, checked_box), deadline, progress)
+    return job.run(set_up, _answer, partial(_no_answer, job.box), progress)
 
 
 class _Decomposition(Subdivision):
@@ -203,7 +205,6 @@ class _Decomposition(Subdivision):
             self.real = confirmed(self.f, pieces, roots.found)
             yield 0.9, "looking for merged pieces"
             self.merged = roots.merged()
-        self.f.check_unchanged()
 
 
 def _no_answer(box: Box) -> MorseGraph:

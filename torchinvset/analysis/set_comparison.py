@@ -8,8 +8,8 @@ from torch import Tensor
 from ..evaluation.inner_map import InnerMap
 from ..neighbors import Neighbors
 from ..recurrent.stationarity import SAMPLES, sampled, steady
+from ..runs.job import Job
 from ..search.tuning import FEW, SLOWEST
-from .study import Study
 
 
 def blur(f: InnerMap, steps: int) -> float:
@@ -25,9 +25,9 @@ def same_set(samples: Tensor, reference: Tensor, least: float, neighbors: Neighb
     return distances.view(len(samples), -1).median(1).values <= 2 * gap + least
 
 
-def largest_basin(study: Study, points: Tensor, count: int) -> tuple[Tensor, str, str]:
+def largest_basin(job: Job, points: Tensor, count: int) -> tuple[Tensor, str, str]:
     """So many independent points on the attractor that most of these reach; a remark; a doubt."""
-    f, random = study.f, study.random
+    f, random = job.f, job.random
     points, steps = random.some(points, count), min(SLOWEST, f.effort.longest // 4)
     while True:
         if len(samples := sampled(f, points, steps, random)[0]) < FEW:
@@ -37,7 +37,7 @@ def largest_basin(study: Study, points: Tensor, count: int) -> tuple[Tensor, str
         if 4 * steps > f.effort.longest:
             return samples[:, -1], "", f"orbits still drift after {steps:,} steps"
         points, steps = samples[:, -1], 4 * steps
-    groups = _grouped(samples := samples[still], blur(f, steps), study.neighbors)
+    groups = _grouped(samples := samples[still], blur(f, steps), job.neighbors)
     remark = (
         f"; orbits settled on {len(groups)} different sets, and this is the one that "
         f"{len(groups[0]) / len(samples):.0%} of them reached"

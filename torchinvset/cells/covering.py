@@ -14,15 +14,16 @@ from ..base.limits import Deadline
 from ..base.status import Status
 from ..evaluation.preparation import RowFunction
 from ..files.archive import Archive
-from ..models.box import Box, BoxLike, own_box
+from ..models.box import Box, BoxLike
 from ..models.units import Units
 from ..models.validation import Map
 from ..plots.layers import INK, Cells, Dots, Layer
 from ..results.answer import Answer, Stored, array, listed, stored_box, stored_settings
-from ..runs.supervision import job_context, supervised
+from ..runs.job import Job
+from ..runs.supervision import job_context
 from .graph import centres
 from .lookup import CellLookup
-from .subdivision import MAX_CELLS, Subdivision, at_level, checked_map
+from .subdivision import MAX_CELLS, Subdivision, at_level, check_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -157,24 +158,23 @@ def cover(
     After `max_seconds`, or on Ctrl-C, it returns the last level that was finished, with the status
     `interrupted`.
     """
-    deadline, levels = Deadline(max_seconds), checks.whole_number("levels", levels, 0)
-    checked_box = own_box(f, box)
+    job = Job(f, box, Deadline(max_seconds), device=device, avoid=avoid)
+    levels = checks.whole_number("levels", levels, 0)
+    check_grid(job.box, levels)
 
     def set_up() -> Subdivision:
-        return Subdivision(checked_map(f, checked_box, levels, device, avoid), levels, max_cells)
+        return Subdivision(job.prepare(), levels, max_cells)
 
     def whole_box() -> Covering:
-        cell = torch.zeros(1, checked_box.dim, dtype=torch.long, device="cpu")
-        (covering := Covering(checked_box, 0, cell)).interrupted = True
+        cell = torch.zeros(1, job.box.dim, dtype=torch.long, device="cpu")
+        (covering := Covering(job.box, 0, cell)).interrupted = True
         return covering
 
     def answer(work: Subdivision, finished: bool) -> Covering:
         if (graph := work.graph) is None:
             return whole_box()
-        if finished:
-            work.f.check_unchanged()
-        covering = Covering(checked_box, work.level, at_level(graph.cells, graph.level, work.level))
+        covering = Covering(job.box, work.level, at_level(graph.cells, graph.level, work.level))
         covering.interrupted = not finished
         return covering
 
-    return supervised(set_up, answer, whole_box, deadline, progress)
+    return job.run(set_up, answer, whole_box, progress)

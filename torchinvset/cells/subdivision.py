@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..base import checks
 from ..base.memory import Limit, gigabytes, tightest_limit
 from ..evaluation.inner_map import InnerMap
-from ..evaluation.preparation import model
 from ..models.box import Box
-from ..models.validation import chosen_device
 from .graph import CellGraph, TooManyEdges, first_graph, refined
 
 MAX_CELLS = 50_000_000  # at one level, before pruning
@@ -25,14 +21,8 @@ _TREND_FROM = 20_000  # cells, from which their growth says what is to come
 _SLOWING = 0.8  # the exponent of that growth may still fall to this share of itself
 
 
-def checked_map(
-    f: Any,
-    box: Box,
-    levels: int,
-    device: torch.device | str | None,
-    avoid: Any,
-    find_wraps: bool = False,
-) -> InnerMap:
+def check_grid(box: Box, levels: int) -> None:
+    """Refuse a covering with more axes or more levels than can ever be computed."""
     if box.dim > _MAX_DIMENSION:
         raise ValueError(
             f"dimension {box.dim} is past the limit of {_MAX_DIMENSION} for coverings: even two "
@@ -44,7 +34,6 @@ def checked_map(
             f"apart, and even a curve would need "
             f"{_memory(2.0 ** min(levels, 99), box.dim)} of memory. Use fewer levels"
         )
-    return model(f, box, chosen_device(f, device), avoid=avoid, find_wraps=find_wraps).f
 
 
 class Subdivision:

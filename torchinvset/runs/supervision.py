@@ -46,7 +46,7 @@ def job_context() -> Iterator[None]:
         yield
 
 
-def set_up_in_time(set_up: Callable[[], _Made], deadline: Deadline) -> _Made | None:
+def _set_up_in_time(set_up: Callable[[], _Made], deadline: Deadline) -> _Made | None:
     """What `set_up` returns, or None if Ctrl-C or the deadline comes first."""
     try:
         with limited(max(deadline.remaining, _SET_UP_SECONDS)):
@@ -67,7 +67,7 @@ def supervised(
     Ctrl-C or the deadline gives the answer from the unfinished work, or `no_answer()` if it comes
     during the set-up. A second Ctrl-C is not caught.
     """
-    if (work := set_up_in_time(set_up, deadline)) is None:
+    if (work := _set_up_in_time(set_up, deadline)) is None:
         return no_answer()
     try:
         with limited(deadline.remaining):

@@ -16,7 +16,7 @@ from ..evaluation.timestep import natural_step
 from ..models.flow import Flow
 from ..neighbors import Neighbors
 from ..recurrent.floquet import BLUR, multipliers
-from . import seeders
+from . import seeding
 from .growth import admit
 from .state import Search
 from .tuning import CELLS, FEW, FIRST_RESOLUTION, OUTLINE, OVERSHOOT
@@ -34,7 +34,7 @@ class Roots:
         self.found, wanted = np.zeros(pieces.count, bool), labels >= 0
         for _ in range(FEW // 2):  # a small piece gets few starts while larger ones are wanted too
             before, some = self.found.sum(), search.random.some(centres[wanted], CELLS)
-            admit(search, seeders.roots_near(search, some, graph.width))
+            admit(search, seeding.recurrent_in_cells(search, some, graph.width))
             held = pieces.of(search.pool.points, f.jump)
             self.found[held[held >= 0].numpy()] = True
             wanted &= ~torch.from_numpy(self.found)[labels]

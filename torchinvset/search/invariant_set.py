@@ -16,7 +16,8 @@ from ..models.box import BoxLike, own_box
 from ..models.validation import Map
 from ..results.result import Result
 from . import sweep
-from .run import Job, run
+from .request import Request
+from .run import run
 
 
 def invariant_set(
@@ -50,9 +51,9 @@ def invariant_set(
     With a `constraint` that the dynamics conserves, only its level 0 is searched.
     """
     deadline, box = Deadline(max_seconds), own_box(f, box)
-    job = Job.checked(box, n, seed, device, dtype, backend, horizon, keep_orbits, progress)
-    job = replace(job, avoid=avoid, constraint=constraint)
-    return run(job, f, deadline, start=start, checkpoint=checkpoint)
+    request = Request.checked(box, n, seed, device, dtype, backend, horizon, keep_orbits, progress)
+    request = replace(request, avoid=avoid, constraint=constraint)
+    return run(request, f, deadline, start=start, checkpoint=checkpoint)
 
 
 def follow(
@@ -89,6 +90,6 @@ def follow(
         box, values = own_box(family(*first), None), chain(first, values)
     # Workers may have a GPU that this machine lacks.
     here = device if executor is None else None
-    job = Job.checked(box, n, seed, here, dtype, backend, horizon, keep_orbits, progress)
-    job = replace(job, avoid=avoid, constraint=constraint, device=device)
-    return sweep.Series(job, family, iter(values), deadline, executor)
+    request = Request.checked(box, n, seed, here, dtype, backend, horizon, keep_orbits, progress)
+    request = replace(request, avoid=avoid, constraint=constraint, device=device)
+    return sweep.Series(request, family, iter(values), deadline, executor)

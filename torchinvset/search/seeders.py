@@ -9,72 +9,47 @@ from torch import Tensor
 
 from ..base.cube import confine, wrap
 from ..evaluation.effort import DENSE_DIMS
-from ..evaluation.strided import Strided
 from ..neighbors.subsets import thin_to
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, simulated
 from ..orbits.transitions import Transitions
 from . import cycle_arcs, departures, stationary_orbits
-from .backward_orbits import fed_by_cycles, fed_by_sources, source_points
+from .backward_orbits import fed_by_cycles, fed_by_sources
 from .connections import joined
 from .discoveries import Finds
 from .edge_tracking import edge_orbits
-from .outline import Outline, scattered, stride_of
+from .outline import scattered
 from .pool import Pool
+from .region import Region
 from .state import Search
 from .steep import repelling_cycles, steep_cycles
 from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, STARTS
 
 
-def first_roots(search: Search, outline: Outline) -> Finds:
-    """Fixed points, attractors and cycles, from all over the outline."""
-    if not outline.exhaustive:
-        yield from _from_anywhere(search)
-    links = outline.whole()
-    yield from _from_cloud(search, links)
-    yield from _cycles(search, links)
+def holes_fed_by_cycles(search: Search, region: Region) -> Finds:
+    """Run backward from the pool's holes, toward cycles that repel all round."""
+    return fed_by_cycles(search, _holes(search, region.whole))
 
 
-def missed_pieces(search: Search, outline: Outline, thorough: bool) -> Finds:
-    """Roots where orbits may stay away from the pool, and connections through its gaps."""
-    whole, mapped = outline.whole(), outline.exhaustive and search.f.continuous
-    # Before new roots are sought, since the gaps around those have not been tried forward.
-    if mapped and not len(source_points(search)[1]):
-        yield from fed_by_cycles(search, _holes(search, whole))
-    apart = outline.apart_from_pool(zoom=thorough) if outline.exhaustive else whole
-    if thorough:
-        yield from _from_anywhere(search) if not outline.exhaustive else ()
-        yield from _from_cloud(search, apart)
-    yield from _cycles(search, apart)
-    yield from _long_roots(search, apart)
-    if thorough and search.f.continuous and search.f.dense:
-        yield from repelling_cycles(search, scattered(search, _starts(search)))
-        yield from _around_sinks(search)
-        if mapped and not search.steep:
-            yield from steep_cycles(search, apart.points[_unexplained(search, apart)])
-    yield from connections(search, whole)
-    if thorough and mapped and not len(source_points(search)[0]):
-        yield from fed_by_sources(search, _holes(search, whole))
+def holes_fed_by_sources(search: Search, region: Region) -> Finds:
+    """Run backward from the pool's holes, toward equilibria that repel all round."""
+    return fed_by_sources(search, _holes(search, region.whole))
+
+
+def cycles_by_time_reversal(search: Search, region: Region) -> Finds:
+    """The repelling cycles that starts from all over the box lead back to."""
+    return repelling_cycles(search, scattered(search, _starts(search)))
+
+
+def steep_cycles_in_cells(search: Search, region: Region) -> Finds:
+    """The strongly repelling cycles in the cells that the pool does not explain."""
+    cells = region.unexplored
+    return steep_cycles(search, cells.points[_unexplained(search, cells)])
 
 
 def _holes(search: Search, cells: Transitions) -> Tensor:
     holes = cells.points[search.pool.vacant(cells.points, search.pool.far + cells.slack)]
     return search.random.some(holes, STARTS)
-
-
-def near_hints(search: Search, points: Tensor) -> Finds:
-    """Orbits near points that are thought to be on the set."""
-    points = confine(search.random.some(points, max(CELLS, search.n)), search.f.periodic)
-    links = Transitions(Strided(search.f), points, 0.0, search.neighbors)
-    for scout in _from_cloud, _cycles, _long_roots, connections:
-        yield from scout(search, links)
-
-
-def roots_near(search: Search, points: Tensor, slack: float) -> Finds:
-    """Just the orbits that need no other, near the centres of cells of this width."""
-    links = Transitions(Strided(search.f, stride_of(search.f)), points, slack, search.neighbors)
-    for scout in _from_cloud, _cycles, _long_roots:
-        yield from scout(search, links)
 
 
 def rejoined(search: Search, orbits: Tensor, anchors: Pool) -> Finds:
@@ -101,7 +76,7 @@ def _starts(search: Search) -> int:
     )
 
 
-def _from_anywhere(search: Search) -> Finds:
+def from_random_starts(search: Search, region: Region) -> Finds:
     """Seeds that need no covering."""
     random, count = search.random, _starts(search)
     yield from _from_points(
@@ -118,7 +93,7 @@ def _from_anywhere(search: Search) -> Finds:
     yield from _edge_states(search, starts, ends)
 
 
-def _around_sinks(search: Search) -> Finds:
+def edges_around_sinks(search: Search, region: Region) -> Finds:
     """A small basin's edge is too near its sink for a covering to set it apart."""
     graph, random, sites = search.graph, search.random, search.graph.fixed_points()
     if len(sinks := graph.at(sites[graph.efolding(sites)[:, 0] == 0])):
@@ -136,8 +111,9 @@ def _edge_states(search: Search, starts: Tensor, ends: Tensor) -> Finds:
     yield from _lingering(search, paths[torch.arange(len(paths), device=ends.device).repeat(4)])
 
 
-def _from_cloud(search: Search, links: Transitions) -> Finds:
+def fixed_points_and_attractors(search: Search, region: Region) -> Finds:
     """From points of the cloud all over, and from those that move least."""
+    links = region.unexplored
     f, random, width = search.f, search.random, links.slack
     if len(far := links.points[search.pool.vacant(links.points, _apart(search) + width)]):
         # Off the centres, which are dyadic: a doubling map would take them all to 0.
@@ -178,8 +154,9 @@ def _lingering(search: Search, paths: Paths) -> Finds:
         )
 
 
-def _cycles(search: Search, links: Transitions) -> Finds:
+def cycles_along_walks(search: Search, region: Region) -> Finds:
     """Walks back lead to repellers, as walks on lead to attractors. Saddles lie on the way."""
+    links = region.unexplored
     if len(starts := _far(search, links, _starts(search))):
         steps = 4 * HORIZONS[0] * links.stride
         later = links.walk(starts[::2], 0, steps, search.random)
@@ -187,14 +164,16 @@ def _cycles(search: Search, links: Transitions) -> Finds:
         yield from cycle_arcs.closed(search, torch.cat([later, earlier]), shortest=2)
 
 
-def _long_roots(search: Search, links: Transitions) -> Finds:
+def stationary_along_walks(search: Search, region: Region) -> Finds:
+    links = region.unexplored
     count = _starts(search)
     if len(starts := _far(search, links, 4 * count if count == STARTS else 2 * count)):
         yield from stationary_orbits.shadowed(search, links, starts, search.pool.resolution)
 
 
-def connections(search: Search, links: Transitions) -> Finds:
+def connections(search: Search, region: Region) -> Finds:
     """Orbits from known ground to known ground, by way of points far from it."""
+    links = region.whole
     f, pool = search.f, search.pool
     cheap = not f.integrates and f.dim <= COVERED_DIMS
     most = (

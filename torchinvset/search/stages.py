@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..evaluation.effort import DENSE_DIMS
-from . import seeders, stationary_orbits
-from .discoveries import Sites
+from ..runs.job import Job
+from . import seeders, seeding, stationary_orbits
+from .discoveries import Sites, Steep
 from .escape_audit import audit, purge
 from .growth import Progress, admit, refine, saturate
 from .outline import Outline
@@ -19,6 +20,8 @@ from .state import Search
 from .steep import handed_on
 from .tuning import AT_ONCE, FEW, FIRST_RESOLUTION, GAP, OUTLINE
 
+#: The n of an `invariant_set` whose seeding is as thorough as an analysis needs.
+_ANALYSIS_POINTS = 2000
 _PROBE = 4  # its place among the stages
 
 
@@ -76,21 +79,26 @@ def seed(
     if search.handed:
         admit(search, handed_on(search, search.handed))
     if hints is not None:
-        admit(search, seeders.near_hints(search, hints))
+        admit(search, seeding.near_hints(search, hints))
     if not (warm and len(search.pool)):
-        admit(search, seeders.first_roots(search, outline), FEW * OUTLINE)
+        admit(search, seeding.first_orbits(search, outline), FEW * OUTLINE)
     yield from saturate(search, OUTLINE)
     if search.f.effort.costly or search.f.dim > DENSE_DIMS:  # then the later probe must do
         return
-    if len(gaps := admit(search, seeders.missed_pieces(search, outline, thorough=False))):
+    if len(gaps := admit(search, seeding.missed_pieces(search, outline, thorough=False))):
         yield from saturate(search, OUTLINE, around=gaps)
+
+
+def coarse_search(job: Job, handed: Steep | None = None) -> Search:
+    """A new search for an analysis that only starts from the set. Run it with `surveyed`."""
+    return Search(job.f, job.neighbors, _ANALYSIS_POINTS, job.seed, handed=handed)
 
 
 def surveyed(search: Search) -> Progress:
     """A coarse pool on every piece of the set, for jobs that only start from it."""
     yield from seed(search, outline := Outline(search))
     yield from refine(search, OUTLINE)
-    admit(search, seeders.missed_pieces(search, outline, thorough=True))
+    admit(search, seeding.missed_pieces(search, outline, thorough=True))
 
 
 def _fill(search: Search, size: int, inherited: Witnesses | None) -> Progress:
@@ -115,11 +123,11 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
     for probe in range(FEW):
         known = Pool(pool.sites, pool.points, pool.resolution, search.neighbors)
         if probe and search.f.effort.costly:  # a costly map's roots are sought just twice
-            gaps = admit(search, seeders.connections(search, outline.whole()))
+            gaps = admit(search, seeding.missed_connections(search, outline))
         else:
-            gaps = admit(search, seeders.missed_pieces(search, outline, thorough=new_piece))
+            gaps = admit(search, seeding.missed_pieces(search, outline, thorough=new_piece))
         if hints is not None:
-            gaps, hints = torch.cat([gaps, admit(search, seeders.near_hints(search, hints))]), None
+            gaps, hints = torch.cat([gaps, admit(search, seeding.near_hints(search, hints))]), None
         farthest = float(known.nearest(search.graph.at(gaps))[0].max()) if len(gaps) else -math.inf
         # A hole that would show in the cloud is worth a few more probes, and a new piece all.
         harmless = known.far if probe >= FEW // 2 else 2 * GAP * known.resolution

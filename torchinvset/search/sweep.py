@@ -15,7 +15,8 @@ from ..models.validation import Map
 from ..results.result import Result
 from ..runs.supervision import WRAP_UP_SECONDS
 from ..runs.workers import Workers
-from .run import Job, run
+from .request import Request
+from .run import run
 
 Family = Callable[[Any], Map]
 
@@ -24,9 +25,14 @@ class Series(Generator[Result, None, None]):
     """The results of `follow`, in the order of their values. They are computed as they are read."""
 
     def __init__(
-        self, job: Job, family: Family, values: Iterator[Any], deadline: Deadline, executor: Any
+        self,
+        request: Request,
+        family: Family,
+        values: Iterator[Any],
+        deadline: Deadline,
+        executor: Any,
     ) -> None:
-        self._job, self._values, self._deadline = job, values, deadline
+        self._request, self._values, self._deadline = request, values, deadline
         #: After an error: the results of later values that were done, by the value's position.
         self.out_of_turn: dict[int, Result] = {}
         if executor is None:
@@ -34,7 +40,7 @@ class Series(Generator[Result, None, None]):
         else:
             # Workers stop by the time of day, since they share no other clock with this process.
             end = time.time() + deadline.remaining
-            task = partial(_member, replace(job, progress=False), family, end)
+            task = partial(_member, replace(request, progress=False), family, end)
             self._results = self._side_by_side(Workers(executor, task, self._lost))
 
     def send(self, value: None) -> Result:
@@ -45,12 +51,12 @@ class Series(Generator[Result, None, None]):
 
     def _in_turn(self, family: Family) -> Generator[Result, None, None]:
         """One value after another, each from the last one's points, until one is interrupted."""
-        job, deadline, previous = self._job, self._deadline, None
+        request, deadline, previous = self._request, self._deadline, None
         for value in self._values:
-            result = job.without_points()
+            result = request.without_points()
             if deadline.remaining:
                 with suppress(KeyboardInterrupt):
-                    result = run(job, family(value), deadline, previous=previous)
+                    result = run(request, family(value), deadline, previous=previous)
             previous = result.points.clone() if len(result.points) else None
             yield result
             if result.status == Status.INTERRUPTED:
@@ -62,11 +68,11 @@ class Series(Generator[Result, None, None]):
         If the sweep is stopped, every value up to the last that is done still gets a result, which
         is an empty, interrupted one where there is no other.
         """
-        job, deadline, turn = self._job, self._deadline, 0
+        request, deadline, turn = self._request, self._deadline, 0
         # After the deadline, the workers need a while to wrap up and to hand in what they have.
         last_call, now = Deadline(deadline.remaining + 2 * WRAP_UP_SECONDS), Deadline(0)
         try:
-            for result in farm.in_order(self._values, last_call, job.progress):
+            for result in farm.in_order(self._values, last_call, request.progress):
                 if result.status == Status.INTERRUPTED:
                     rest = farm.done_out_of_turn(now if deadline.remaining else last_call)
                     rest[turn] = result
@@ -84,17 +90,17 @@ class Series(Generator[Result, None, None]):
             farm.cancel()
         last = max((position for position in rest if _has_anything(rest[position])), default=turn)
         for position in range(turn, last + 1):
-            yield rest[position] if position in rest else job.without_points()
+            yield rest[position] if position in rest else request.without_points()
 
     def _lost(self, reason: str) -> Result:
-        return self._job.without_points((Status.INCOMPLETE, reason))
+        return self._request.without_points((Status.INCOMPLETE, reason))
 
 
 def _has_anything(result: Result) -> bool:
     return result.status != Status.INTERRUPTED or len(result.points) > 0
 
 
-def _member(job: Job, family: Family, end: float, value: Any) -> Result:
+def _member(request: Request, family: Family, end: float, value: Any) -> Result:
     if (seconds := end - time.time()) <= 0:
-        return job.without_points()
-    return run(job, family(value), Deadline(seconds))
+        return request.without_points()
+    return run(request, family(value), Deadline(seconds))

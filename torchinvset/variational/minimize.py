@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -17,7 +18,6 @@ from ..base.limits import Deadline, limited
 from ..base.randomness import Random, irregular
 from ..base.status import Record, Status
 from ..evaluation.inner_map import InnerMap
-from ..evaluation.preparation import with_step
 from ..files.atomic import PathLike
 from ..models.box import Box, check_measurable, enclosing_cube
 from ..models.units import Units
@@ -26,8 +26,9 @@ from ..neighbors import Neighbors
 from ..results.answer import NOT_STARTED
 from ..results.result import Result
 from ..runs.checkpoint import Checkpoint, digest
-from ..runs.progress import Progress, describe
-from ..runs.supervision import WRAP_UP_SECONDS, job_context, set_up_in_time
+from ..runs.job import Job
+from ..runs.progress import Progress, Steps, describe
+from ..runs.supervision import WRAP_UP_SECONDS, job_context
 from .cloud import PointCloud, check_cloud_size
 from .descent import WILD, Descent, split, tamed
 from .lennard_jones import LennardJones
@@ -83,56 +84,81 @@ def minimize(
     settings = {"map": describe(f), **problem, "steps": steps, "tol": tol, "backend": backend}
     settings |= {"device": str(cloud.points.device), "dtype": str(cloud.points.dtype)}
 
-    def set_up() -> tuple[_Run, Checkpoint | None, list[Record]]:
-        run = _Run(f, cloud, box, potential, backend)
+    points = cloud.points
+    job = Job(f, box, deadline, device=points.device, dtype=points.dtype, backend=backend)
+
+    def set_up() -> _Minimization:
+        # The paper's energy looks at a flow's images alone, and not at the way to them.
+        run = _Run(job.prepare(roaming=True), cloud, box, potential, backend)
         saved = None if checkpoint is None else Checkpoint(checkpoint, run.f, problem)
-        return run, saved, run.resume(saved, plan) if saved else []
+        journal = Progress(steps, progress, began, run.resume(saved, plan) if saved else [])
+        return _Minimization(run, cloud, plan, tol, callback, saved, journal)
 
-    if (ready := set_up_in_time(set_up, deadline)) is None:
-        return Result(
-            cloud.points.detach().clone(), *NOT_STARTED, [], math.inf, box, settings=settings
-        )
-    run, saved, earlier = ready
+    def answer(work: _Minimization, finished: bool) -> Result:
+        status, run = work.wrap_up(finished), work.run
+        if run.f.ode and not run.f.ode.section:
+            settings["T"] = run.f.ode.T
+        status, message, spacing = _assessed(run, status, multilevel, deadline)
+        moved, history = cloud.points.detach().clone(), work.journal.records
+        return Result(moved, status, message, history, spacing, box, settings=settings)
 
-    with Progress(steps, progress, began, earlier) as journal:
+    def no_answer() -> Result:
+        return Result(points.detach().clone(), *NOT_STARTED, [], math.inf, box, settings=settings)
 
-        def after_step() -> bool:
-            journal.record("minimize", run.objective, len(run.points))
-            journal.advance_to(len(journal.records))
-            if saved and saved.due:
-                run.save(saved, journal.records)
-            if callback is not None:
-                run.write_back()
-            return callback is not None and callback(len(journal.records), cloud) is True
+    # A callback may change the map on purpose.
+    return job.run(set_up, answer, no_answer, system_may_change=callback is not None)
 
+
+@dataclass
+class _Minimization:
+    """The loop over levels and steps, with its history, its checkpoint and the user's callback."""
+
+    run: _Run
+    cloud: PointCloud
+    plan: list[tuple[int, int]]
+    tol: float
+    callback: Callable[[int, PointCloud], bool | None] | None
+    checkpoint: Checkpoint | None
+    journal: Progress
+    status: Status = Status.STEP_LIMIT
+
+    def steps(self) -> Steps:
+        """Descend on each level in turn. The journal draws the bar, so this yields nothing."""
+        with self.journal:
+            for level, (size, last_step) in enumerate(self.plan):
+                if self.run.enter(level, size, last=level == len(self.plan) - 1):
+                    steps = last_step - len(self.journal.records)
+                    self.status = self.run.descend(steps, self.tol, self._after_step)
+                if self.status == Status.INTERRUPTED:
+                    break
+        return iter(())
+
+    def wrap_up(self, finished: bool) -> Status:
+        """Save the checkpoint, put n points into the user's cloud, and say how the run ended."""
+        run, status = self.run, self.status if finished else Status.INTERRUPTED
+        self.journal.close()
         try:
-            status = Status.STEP_LIMIT
-            with limited(deadline.remaining):
-                for level, (size, last_step) in enumerate(plan):
-                    if run.enter(level, size, last=level == len(plan) - 1):
-                        status = run.descend(last_step - len(journal.records), tol, after_step)
-                    if status == Status.INTERRUPTED:
-                        break
-        except KeyboardInterrupt:
-            status = Status.INTERRUPTED
-        try:
-            if saved:
-                run.save(saved, journal.records)
+            if self.checkpoint:
+                run.save(self.checkpoint, self.journal.records)
         except KeyboardInterrupt:  # a signal during the write comes after it
             status = Status.INTERRUPTED
-        run.points = split(run.points, len(cloud), run.neighbors, run.random)
+        run.points = split(run.points, len(self.cloud), run.neighbors, run.random)
         run.write_back()
-        if not journal.records:
-            journal.record("start", run.objective, len(cloud))
-    if run.f.ode and not run.f.ode.section:
-        settings["T"] = run.f.ode.T
-    if (
-        callback is None and status != Status.INTERRUPTED
-    ):  # a callback may change the map on purpose
-        run.f.check_unchanged()
-    status, message, spacing = _assessed(run, status, multilevel, deadline)
-    points = cloud.points.detach().clone()
-    return Result(points, status, message, journal.records, spacing, box, settings=settings)
+        if not self.journal.records:
+            self.journal.record("start", run.objective, len(self.cloud))
+        return status
+
+    def _after_step(self) -> bool:
+        """Record the step, and return whether the callback wants to stop."""
+        run, journal = self.run, self.journal
+        journal.record("minimize", run.objective, len(run.points))
+        journal.advance_to(len(journal.records))
+        if self.checkpoint and self.checkpoint.due:
+            run.save(self.checkpoint, journal.records)
+        if self.callback is None:
+            return False
+        run.write_back()
+        return self.callback(len(journal.records), self.cloud) is True
 
 
 def _checked_box(cloud: PointCloud, potential: Any) -> Box:
@@ -186,12 +212,14 @@ def _plan(n: int, steps: int, multilevel: bool, dim: int) -> list[tuple[int, int
 class _Run:
     """The cloud in inner coordinates, at the level that has been reached."""
 
-    def __init__(self, f: Map, cloud: PointCloud, box: Box, potential: Any, backend: str) -> None:
+    def __init__(
+        self, f: InnerMap, cloud: PointCloud, box: Box, potential: Any, backend: str
+    ) -> None:
         points = checks.point_rows("the cloud", cloud.points)
         units = Units(box, points.device, points.dtype)
         self._cloud, self._potential, self.units = cloud, potential, units
         self.neighbors = Neighbors(backend, units.periodic)
-        self.f = InnerMap(with_step(f, units)[0], units)
+        self.f = f
         self.random, self.objective = Random(0, points.device, points.dtype), math.nan
         # Without a box, the set may reach past the points that it is sought from.
         self._renewal = Renewal(self.f, self.neighbors, self.random, 0 if cloud.box else WILD)

@@ -14,9 +14,9 @@ from ...orbits.newton import polish
 from ...orbits.paths import lifetimes, simulated
 from ...recurrent.floquet import multipliers
 from ...recurrent.stationarity import SAMPLES, sampled
+from ...runs.job import Job
 from ...search.tuning import FEW
 from ..set_comparison import blur, same_set
-from ..study import Study
 
 _RADII = tuple(4.0**-power for power in range(8, 0, -1))  # at which twins are started
 _TWINS = 32  # at each
@@ -34,9 +34,9 @@ class LimitSet(NamedTuple):
 
 
 class Twins:
-    def __init__(self, study: Study) -> None:
-        self._f, self._random, self._neighbors = study.f, study.random, study.neighbors
-        self._count = _TWINS // (1 + study.f.effort.costly)
+    def __init__(self, job: Job) -> None:
+        self._f, self._random, self._neighbors = job.f, job.random, job.neighbors
+        self._count = _TWINS // (1 + job.f.effort.costly)
 
     def limit_set(self, orbit: Tensor, steps: int) -> LimitSet | None:
         """From the `(SAMPLES, d)` samples of an orbit that has seemed steady for so many steps.

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...base import checks
+from ...base.limits import Deadline
 from ...base.status import Status
 from ...evaluation.preparation import RowFunction
 from ...files.archive import Archive
@@ -21,8 +22,9 @@ from ...models.validation import Map
 from ...plots.layers import INK, PALE, Dots, Groups, Layer, Marks
 from ...results import summary
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, Stored, array
+from ...runs.job import Job
 from ...runs.supervision import job_context
-from ..study import Study, in_reading_order
+from ..ordering import in_reading_order
 from .classification import DIVERGES, MOST_SETS, Fates
 from .known_limit_sets import UNDECIDED
 
@@ -109,27 +111,27 @@ def basins(
     which `avoid` is True counts as diverging.
     After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    study = Study(f, box, seed, device, "auto", avoid, max_seconds=max_seconds)
-    points = (_grid if isinstance(starts, numbers.Real) else _given)(study.box, starts)
+    job = Job(f, box, Deadline(max_seconds), seed=seed, device=device, avoid=avoid)
+    points = (_grid if isinstance(starts, numbers.Real) else _given)(job.box, starts)
 
     def set_up() -> Fates:
-        inner = study.modelled(f, roaming=True).f
+        inner = job.prepare(roaming=True)
         # On a fractal boundary even the integrator's error decides fates, so it must be the map's.
         inner.loosen(_FAR_FLOW if inner.integrates else _FAR, restarts=True)
-        return Fates(study, study.units.to_inner(points))
+        return Fates(job, job.units.to_inner(points))
 
     def answer(fates: Fates, finished: bool) -> Basins:
-        attractors, labels, fractions = _ranked(study, fates)
+        attractors, labels, fractions = _ranked(job, fates)
         verdict = _verdict(fates, labels, len(attractors)) if finished else INTERRUPTED
-        labels, fractions, starts = (each.to(study.device) for each in (labels, fractions, points))
-        return Basins(attractors, labels, fractions, starts, *verdict, study.box, study.settings)
+        labels, fractions, starts = (each.to(job.device) for each in (labels, fractions, points))
+        return Basins(attractors, labels, fractions, starts, *verdict, job.box, job.settings)
 
     def no_answer() -> Basins:
-        labels = torch.full((len(points),), UNDECIDED, device=study.device)
-        starts = points.to(study.device)
-        return Basins([], labels, study.no_rows(), starts, *NOT_STARTED, study.box, study.settings)
+        labels = torch.full((len(points),), UNDECIDED, device=job.device)
+        starts = points.to(job.device)
+        return Basins([], labels, job.no_rows(), starts, *NOT_STARTED, job.box, job.settings)
 
-    return study.run(set_up, answer, no_answer, progress)
+    return job.run(set_up, answer, no_answer, progress)
 
 
 def _grid(box: Box, across: Any) -> Tensor:
@@ -154,7 +156,7 @@ def _given(box: Box, starts: Any) -> Tensor:
     return points.to("cpu", torch.float64, copy=True)
 
 
-def _ranked(study: Study, fates: Fates) -> tuple[list[Tensor], Tensor, Tensor]:
+def _ranked(job: Job, fates: Fates) -> tuple[list[Tensor], Tensor, Tensor]:
     """An orbit that has ended on a saddle or on a neutral set has no attractor."""
     sets, labels = fates.atlas.sets, fates.labels
     counts = torch.bincount(labels[labels >= 0], minlength=len(sets)).tolist()
@@ -163,9 +165,9 @@ def _ranked(study: Study, fates: Fates) -> tuple[list[Tensor], Tensor, Tensor]:
     renamed = labels.new_tensor([UNDECIDED] * (len(sets) + 1) + [DIVERGES])
     renamed[real] = torch.arange(len(real), device="cpu")
     clouds = [sets[number].points[in_reading_order(sets[number].points)] for number in real]
-    fractions = study.units.center.new_tensor([counts[number] / len(labels) for number in real])
+    fractions = job.units.center.new_tensor([counts[number] / len(labels) for number in real])
     return (
-        [study.units.to_user(each).to(study.device) for each in clouds],
+        [job.units.to_user(each).to(job.device) for each in clouds],
         renamed[labels],
         fractions,
     )

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ...kernels.scan import Spans
 from ...recurrent.stationarity import SAMPLES, sampled, steady
+from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.tuning import AT_ONCE, FEW, SLOWEST
-from ..study import Study
 from .attraction_test import Twins
 from .known_limit_sets import UNDECIDED, Atlas
 
@@ -20,9 +20,9 @@ _LOOKS = 3  # at an orbit in one round. Passing by an attractor is not being cau
 
 
 class Fates:
-    def __init__(self, study: Study, starts: Tensor) -> None:
-        self._f, self._random, self._points = study.f, study.random, starts.clone()
-        self.atlas, self._twins = Atlas(study.neighbors), Twins(study)
+    def __init__(self, job: Job, starts: Tensor) -> None:
+        self._f, self._random, self._points = job.f, job.random, starts.clone()
+        self.atlas, self._twins = Atlas(job.neighbors), Twins(job)
         #: A number among the atlas's sets for each start, or one of the two negative ones.
         self.labels = torch.full((len(starts),), UNDECIDED, device=starts.device)
         #: The steps of the orbits that are still undecided.

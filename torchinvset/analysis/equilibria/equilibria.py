@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.limits import Deadline
 from ...base.status import Status
 from ...evaluation.field import Field
 from ...evaluation.preparation import RowFunction, avoided_by
@@ -19,8 +20,10 @@ from ...models.validation import Map
 from ...plots.layers import Layer, marked, stabilities
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
 from ...results.summary import counted, listing, numbers
+from ...runs.job import Job
 from ...runs.supervision import job_context
-from ..study import Study, autonomous_flow, in_reading_order, on_lower_faces
+from ..autonomous import autonomous_flow
+from ..ordering import in_reading_order, on_lower_faces
 from .multistart import RestPoints, accurate_slopes
 
 
@@ -82,15 +85,25 @@ def equilibria(
     After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
     free = autonomous_flow(flow, "equilibria")
-    study = Study(flow, box, seed, device, "auto", avoid, constraint, max_seconds)
-    set_up = partial(_set_up, study, free)
-    return study.run(set_up, partial(_answer, study), partial(_no_answer, study), progress)
+    job = Job(
+        flow,
+        box,
+        Deadline(max_seconds),
+        seed=seed,
+        device=device,
+        avoid=avoid,
+        constraint=constraint,
+    )
+    set_up = partial(_set_up, job, free)
+    return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
-def _set_up(study: Study, free: Flow) -> RestPoints:
-    units, velocity, avoid = study.units, Field(free, study.units), study.avoid
+def _set_up(job: Job, free: Flow) -> RestPoints:
+    units, velocity, avoid = job.units, Field(free, job.units), job.avoid
     barriers = [] if avoid is None else [avoided_by(avoid, units, units.to_user(velocity.samples))]
-    if study.constraint is not None and (level := study.modelled(free).level):
+    if job.constraint is not None:
+        job.prepare(free)
+    if level := job.level:
         velocity.pull_to(level)
         barriers.append(level.stuck)
 
@@ -98,22 +111,22 @@ def _set_up(study: Study, free: Flow) -> RestPoints:
         barred = [barrier(points) for barrier in barriers if len(points)]
         return ~torch.stack([points[:, 0].isnan(), *barred]).any(0)
 
-    return RestPoints(study, velocity, allowed)
+    return RestPoints(job, velocity, allowed)
 
 
-def _no_answer(study: Study) -> Equilibria:
+def _no_answer(job: Job) -> Equilibria:
     return Equilibria(
-        study.no_rows(study.box.dim),
-        study.no_rows(study.box.dim, dtype=torch.complex128),
-        study.no_rows(dtype=torch.bool),
+        job.no_rows(job.box.dim),
+        job.no_rows(job.box.dim, dtype=torch.complex128),
+        job.no_rows(dtype=torch.bool),
         *NOT_STARTED,
-        study.box,
-        study.settings,
+        job.box,
+        job.settings,
     )
 
 
-def _answer(study: Study, search: RestPoints, finished: bool) -> Equilibria:
-    units, velocity = study.units, search.field
+def _answer(job: Job, search: RestPoints, finished: bool) -> Equilibria:
+    units, velocity = job.units, search.field
     velocity.check_unchanged()
     order = in_reading_order(points := on_lower_faces(search.points, units.periodic, 1e-10))
     points, isolated = points[order], order < len(search.isolated)
@@ -121,10 +134,8 @@ def _answer(study: Study, search: RestPoints, finished: bool) -> Equilibria:
     values = torch.linalg.eigvals(accurate_slopes(velocity, points).nan_to_num(0.0, 0.0, 0.0))
     values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
     status, message = _verdict(search, isolated) if finished else INTERRUPTED
-    values, isolated = values.to(study.device), isolated.to(study.device)
-    return Equilibria(
-        study.to_user(points), values, isolated, status, message, study.box, study.settings
-    )
+    values, isolated = values.to(job.device), isolated.to(job.device)
+    return Equilibria(job.to_user(points), values, isolated, status, message, job.box, job.settings)
 
 
 def _verdict(search: RestPoints, isolated: Tensor) -> tuple[Status, str]:

@@ -12,10 +12,10 @@ from ...evaluation.field import Field
 from ...neighbors.subsets import thin
 from ...recurrent.equilibria import jacobians, zeros
 from ...recurrent.floquet import BLUR, STRIDE
+from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.outline import scattered_in
 from ...search.tuning import COVERED_DIMS, FEW
-from ..study import Study
 
 _FIRST_COORDINATES = 4096  # of the first round's starts
 _MOST_WORK = 3e9  # about half a minute
@@ -27,8 +27,8 @@ _MOST_SAMPLES = 2000  # of a continuum
 class RestPoints:
     """`allowed` says which of some inner points count."""
 
-    def __init__(self, study: Study, field: Field, allowed: Callable[[Tensor], Tensor]) -> None:
-        self._study, self.field, self._allowed = study, field, allowed
+    def __init__(self, job: Job, field: Field, allowed: Callable[[Tensor], Tensor]) -> None:
+        self._job, self.field, self._allowed = job, field, allowed
         self._tolerance = max(1e-10, 30 * field.noise)
         speeds = field.velocities(field.samples).abs().nan_to_num(torch.nan, torch.nan)
         #: The size of each equation, by which its rounding is judged.
@@ -47,7 +47,7 @@ class RestPoints:
 
     def steps(self) -> Steps:
         """The starts triple until they have added nothing twice in a row."""
-        field, random, work, quiet = self.field, self._study.random, 0.0, 0
+        field, random, work, quiet = self.field, self._job.random, 0.0, 0
         count = max(_FIRST_COORDINATES // field.dim // 2, 2 * FEW)
         while quiet < 2 and work < _MOST_WORK / 3:
             before = len(self.isolated)
@@ -65,7 +65,7 @@ class RestPoints:
 
     def _beside_known(self, starts: Tensor) -> Tensor:
         """In many dimensions, an equilibrium's neighbours lie along its least stable directions."""
-        field, random, known = self.field, self._study.random, self.isolated
+        field, random, known = self.field, self._job.random, self.isolated
         if field.dim <= COVERED_DIMS or not len(known):
             return starts
         known = random.some(known, FEW**2)
@@ -79,7 +79,7 @@ class RestPoints:
         return confine(known[rows] + ways, field.periodic)
 
     def _admit(self, found: Tensor) -> None:
-        neighbors, same = self._study.neighbors, max(1e-7, 10 * self._tolerance)
+        neighbors, same = self._job.neighbors, max(1e-7, 10 * self._tolerance)
         found = self._apart(found[self._allowed(found)], self._sharp, same)
         found = self._apart(found[thin(found, same, neighbors)], self._blurred, BLUR)
         singular = self._least_slopes(found)[0] < 30 * self.field.noise**0.5
@@ -98,7 +98,7 @@ class RestPoints:
     def _apart(self, points: Tensor, others: Tensor, radius: float) -> Tensor:
         if not len(others) or not len(points):
             return points
-        return points[self._study.neighbors.nearest(others, points)[0] >= radius]
+        return points[self._job.neighbors.nearest(others, points)[0] >= radius]
 
     def _scaled(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The velocities and their Jacobians, with each equation brought to a size of 1."""

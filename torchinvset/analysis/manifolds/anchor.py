@@ -11,9 +11,9 @@ from ...orbits.newton import Newton, polish
 from ...orbits.paths import Paths
 from ...recurrent.equilibria import zeros
 from ...recurrent.floquet import BLUR, multipliers
+from ...runs.job import Job
 from ...search.outline import stride_of
 from ...search.tuning import FEW, FIRST_RESOLUTION, HORIZONS, OUTLINE, SHORT
-from ..study import Study
 
 _TYPED = 2e-3  # how far a point may be from the one that is meant, as when typed with three digits
 _NEAR = 1e-4  # a cycle's manifolds are flat to rounding this close to it
@@ -25,8 +25,8 @@ class Anchor:
     `spacing` is that of a cloud which is known to lie on an invariant set.
     """
 
-    def __init__(self, study: Study, points: Tensor, sign: int, spacing: float | None) -> None:
-        self._study, self._f, self._sign, f = study, study.f, sign, study.f
+    def __init__(self, job: Job, points: Tensor, sign: int, spacing: float | None) -> None:
+        self._job, self._f, self._sign, f = job, job.f, sign, job.f
         if not in_cube(points, _TYPED).all():
             raise ValueError("`through` has a point outside the box. Enlarge the box")
         points = confine(points, f.periodic)
@@ -42,11 +42,9 @@ class Anchor:
         self.points = points if exact is None else exact
         images = f(self.points)
         self.points, images = (each[images.isfinite().all(1)] for each in (self.points, images))
-        self._index = study.neighbors.index(self.points)
+        self._index = job.neighbors.index(self.points)
         #: The points and their images, each with an index and with the flow's velocities.
-        self._sides = [
-            (x, study.neighbors.index(x), f.velocities(x)) for x in (self.points, images)
-        ]
+        self._sides = [(x, job.neighbors.index(x), f.velocities(x)) for x in (self.points, images)]
         if exact is None and spacing is None:
             self._check_shadowed()
 
@@ -64,7 +62,7 @@ class Anchor:
             return near.expand(len(ends), steps, -1)
         blur = 0.0 if self.exact else self.near / FEW  # so that another try may miss a dead end
         for _ in range(steps):
-            aims = walks[-1] + blur * self._study.random.directions(*ends.shape)
+            aims = walks[-1] + blur * self._job.random.directions(*ends.shape)
             rows = index.query(aims)[1][:, 0]
             ahead = (wrap(walks[-1] - near[rows], f.periodic) * velocities[rows]).sum(1, True)
             squares = velocities[rows].square().sum(1, True)
@@ -76,13 +74,13 @@ class Anchor:
         f = self._f
         if len(points) > OUTLINE or not len(found := zeros(f, points, f.tolerance, SHORT)[0]):
             return None
-        if self._study.neighbors.nearest(found, points)[0].max() > _TYPED:
+        if self._job.neighbors.nearest(found, points)[0].max() > _TYPED:
             return None
         self._note_neutral(found[:, None])
-        return found[thin(found, f.tolerance**0.5, self._study.neighbors)]
+        return found[thin(found, f.tolerance**0.5, self._job.neighbors)]
 
     def _as_cycles(self, points: Tensor) -> Tensor | None:
-        f, neighbors = self._f, self._study.neighbors
+        f, neighbors = self._f, self._job.neighbors
         points = points[thin(points, f.tolerance, neighbors)]
         if not (images := f(points)).isfinite().all():
             return None
@@ -107,7 +105,7 @@ class Anchor:
 
     def _as_cloud(self, points: Tensor, spacing: float | None) -> tuple[Tensor, float]:
         """The cloud, filled in along a flow, and the distance from it that its gaps account for."""
-        f, neighbors, random = self._f, self._study.neighbors, self._study.random
+        f, neighbors, random = self._f, self._job.neighbors, self._job.random
         distinct = points[thin(points, f.tolerance**0.5, neighbors)]
         if spacing is None:
             spacing = 0.0
@@ -126,7 +124,7 @@ class Anchor:
 
     def _check_shadowed(self) -> None:
         """Any cloud is within its own spacing of its image, if it is coarse enough."""
-        f, random, steps = self._f, self._study.random, self.dwell // 2
+        f, random, steps = self._f, self._job.random, self.dwell // 2
         middles = self.points[random.integers(len(self.points), SHORT)]
         past, future = (self.onward(middles, steps, sign) for sign in (-1, 1))
         walks = torch.cat([past.flip(1), middles[:, None], future], 1)

@@ -15,10 +15,10 @@ from torch import Tensor
 from ...base.cube import confine, in_cube
 from ...kernels.scan import Spans
 from ...orbits.paths import Paths, batches, simulated
+from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.pool import Pool
 from ...search.tuning import AT_ONCE, FEW, FINITE_BELOW, FIRST_RESOLUTION, GROWTH, OUTLINE
-from ..study import Study
 from .anchor import Anchor
 from .approach_orbits import Approaches
 
@@ -29,12 +29,12 @@ _SATURATED = 0.04  # of the pool: a sweep that adds less has only found the chin
 class Sheet:
     """The pool's sites are rows of a store of orbits. From a row on, each is a point's witness."""
 
-    def __init__(self, study: Study, anchor: Anchor, approaches: Approaches, sign: int) -> None:
-        self._f, self._random, self._sign = study.f, study.random, sign
+    def __init__(self, job: Job, anchor: Anchor, approaches: Approaches, sign: int) -> None:
+        self._f, self._random, self._sign = job.f, job.random, sign
         self._anchor, self._approaches = anchor, approaches
-        self._store, self._stored = study.f.samples[:0], 0
+        self._store, self._stored = job.f.samples[:0], 0
         self._ends = self._store[:, 0].long()
-        self.pool = Pool(self._ends, self._store, _COARSEST, study.neighbors)
+        self.pool = Pool(self._ends, self._store, _COARSEST, job.neighbors)
         self.dimension = 1.0
 
     def witnesses(self, sites: Tensor) -> Paths:

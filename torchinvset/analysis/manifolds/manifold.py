@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...base import checks
 from ...base.cube import wrap
-from ...base.limits import TimeIsUp, limited
+from ...base.limits import Deadline, TimeIsUp, limited
 from ...base.status import Record, Status
 from ...evaluation.preparation import RowFunction
 from ...files.points import starting_points
@@ -26,10 +26,10 @@ from ...orbits.trails import trails
 from ...results.answer import INTERRUPTED, NOT_STARTED
 from ...results.result import Result, load, without_points
 from ...results.summary import counted
+from ...runs.job import Job
 from ...runs.progress import Steps
 from ...runs.supervision import WRAP_UP_SECONDS, job_context
 from ...search.tuning import FEW, FINITE_BELOW, OUTLINE, SLOWEST
-from ..study import Study
 from .anchor import Anchor
 from .approach_orbits import Approaches
 from .growth import Sheet
@@ -63,25 +63,35 @@ def manifold(
     within so many steps, or so much of a flow's time: the first folds of an endless manifold.
     After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    study = Study(f, box, seed, device, backend, avoid, constraint, max_seconds)
-    check_measurable(study.box)
+    job = Job(
+        f,
+        box,
+        Deadline(max_seconds),
+        seed=seed,
+        device=device,
+        backend=backend,
+        avoid=avoid,
+        constraint=constraint,
+    )
+    check_measurable(job.box)
     if kind not in _SIGNS:
         raise ValueError(f"kind must be 'stable' or 'unstable', not {kind!r}")
     n, sign = checks.whole_number("n", n), _SIGNS[kind]
-    checks.within_limits(n, study.box.dim, 1, 4e3 * n * (study.box.dim + 1), study.units.device)
+    checks.within_limits(n, job.box.dim, 1, 4e3 * n * (job.box.dim + 1), job.units.device)
     longest = None if longest is None else checks.positive_number("longest", longest)
-    given, spacing = _given(study, through)
-    study.settings |= {"method": f"{kind} manifold", "n": n, "longest": longest}
+    given, spacing = _given(job, through)
+    job.settings |= {"method": f"{kind} manifold", "n": n, "longest": longest}
 
     def set_up() -> _Growth:
-        anchor = Anchor(study.modelled(f), study.units.to_inner(given), sign, spacing)
-        return _Growth(study, anchor, sign, n, longest, keep_orbits)
+        job.prepare()
+        anchor = Anchor(job, job.units.to_inner(given), sign, spacing)
+        return _Growth(job, anchor, sign, n, longest, keep_orbits)
 
     def no_answer() -> Result:
-        points = study.no_rows(study.box.dim)
-        return without_points(points, *NOT_STARTED, study.box, study.settings, keep_orbits)
+        points = job.no_rows(job.box.dim)
+        return without_points(points, *NOT_STARTED, job.box, job.settings, keep_orbits)
 
-    return study.run(set_up, partial(_answer, study, time.perf_counter()), no_answer, progress)
+    return job.run(set_up, partial(_answer, job, time.perf_counter()), no_answer, progress)
 
 
 class _Cloud(NamedTuple):
@@ -97,16 +107,16 @@ class _Growth:
     """Grows a pool of points on the manifold, and then chooses n of them."""
 
     def __init__(
-        self, study: Study, anchor: Anchor, sign: int, n: int, longest: float | None,
+        self, job: Job, anchor: Anchor, sign: int, n: int, longest: float | None,
         keep_orbits: bool,
     ) -> None:  # fmt: skip
-        self._study, self._n, self._keep_orbits, inner = study, n, keep_orbits, study.f
+        self._job, self._n, self._keep_orbits, inner = job, n, keep_orbits, job.f
         step = abs(inner.ode.T) if inner.continuous and inner.ode else 1
         usual = SLOWEST // (2 * FEW if anchor.neutral else 1)
         most = usual if longest is None else math.ceil(longest / step) + anchor.dwell
         self._anchor, self._longest = anchor, longest
         self._approaches = Approaches(inner, anchor, sign, most)
-        self.sheet = Sheet(study, anchor, self._approaches, sign)
+        self.sheet = Sheet(job, anchor, self._approaches, sign)
         self._cloud: _Cloud | None = None
 
     def steps(self) -> Steps:
@@ -120,7 +130,7 @@ class _Growth:
                 self._cloud = self._checked()
         if self._cloud is not None:
             return self._cloud
-        points = self._study.random.some(self.sheet.pool.points, self._n * (not self._keep_orbits))
+        points = self._job.random.some(self.sheet.pool.points, self._n * (not self._keep_orbits))
         return _Cloud(
             points, points[:, 0] + math.inf, 0, points[:, None] if self._keep_orbits else None
         )
@@ -130,8 +140,8 @@ class _Growth:
         return _verdict(self._anchor, self.sheet, count, self._n, cut_short)
 
     def _checked(self) -> _Cloud:
-        approaches, dim = self._approaches, self._study.box.dim
-        witnesses, errors = _chosen(self._study, self.sheet, approaches, self._n)
+        approaches, dim = self._approaches, self._job.box.dim
+        witnesses, errors = _chosen(self._job, self.sheet, approaches, self._n)
         horizon, orbits = max(witnesses.counts.tolist(), default=1) - 1, None
         if self._keep_orbits:
             witnesses, true = approaches.of_one_length(witnesses, horizon + 1)
@@ -140,29 +150,29 @@ class _Growth:
         return _Cloud(witnesses.heads, errors, horizon, orbits)
 
 
-def _answer(study: Study, began: float, growth: _Growth, finished: bool) -> Result:
-    inner, (points, errors, horizon, orbits) = study.f, growth.cloud()
-    gap = _spacing(study, growth.sheet, points)
+def _answer(job: Job, began: float, growth: _Growth, finished: bool) -> Result:
+    inner, (points, errors, horizon, orbits) = job.f, growth.cloud()
+    gap = _spacing(job, growth.sheet, points)
     status, message = growth.verdict(len(points)) if finished else INTERRUPTED
     result = Result(
-        points=study.to_user(points),
+        points=job.to_user(points),
         status=status,
-        message=f"{study.settings['method']}: {message}",
+        message=f"{job.settings['method']}: {message}",
         history=[Record(math.nan, len(points), time.perf_counter() - began, "manifold")],
         spacing=gap,
-        box=study.box,
-        error=(errors.clamp(min=inner.jump) * study.units.unit).to(study.device),
+        box=job.box,
+        error=(errors.clamp(min=inner.jump) * job.units.unit).to(job.device),
         horizon=horizon,
-        orbits=None if orbits is None else study.to_user(orbits),
-        settings=study.settings | {"evaluations": inner.effort.evaluations},
+        orbits=None if orbits is None else job.to_user(orbits),
+        settings=job.settings | {"evaluations": inner.effort.evaluations},
     )
     if inner.continuous:
         with suppress(TimeIsUp), limited(math.inf if finished else WRAP_UP_SECONDS):
-            result.trails = study.to_user(trails(inner, points, gap))
+            result.trails = job.to_user(trails(inner, points, gap))
     return result
 
 
-def _given(study: Study, through: Any) -> tuple[Tensor, float | None]:
+def _given(job: Job, through: Any) -> tuple[Tensor, float | None]:
     """The points; and their inner spacing, if they are known to be on an invariant set."""
     if through is None:
         raise TypeError("give `through`: a point, a cycle's points, or a result")
@@ -172,35 +182,35 @@ def _given(study: Study, through: Any) -> tuple[Tensor, float | None]:
     rows = getattr(through, "paths", through)
     if getattr(rows, "ndim", 0) > 2:
         rows = rows.reshape(-1, rows.shape[-1])
-    if not len(points := starting_points(rows, study.box.dim, study.box.names, "through")):
+    if not len(points := starting_points(rows, job.box.dim, job.box.names, "through")):
         raise ValueError("`through` has no points, so it has no manifold")
     known = isinstance(through, Result) and through.error is not None and through.spacing > 0
-    spacing = through.spacing / float(study.units.radius.min()) if known else None
+    spacing = through.spacing / float(job.units.radius.min()) if known else None
     return points.to("cpu", torch.float64), spacing
 
 
-def _chosen(study: Study, sheet: Sheet, approaches: Approaches, n: int) -> tuple[Paths, Tensor]:
+def _chosen(job: Job, sheet: Sheet, approaches: Approaches, n: int) -> tuple[Paths, Tensor]:
     """The witnesses of n even points, and their errors. One that fails is replaced."""
     pool, sites, points = sheet.pool, sheet.pool.sites, sheet.pool.points
     parts, errors = [sheet.witnesses(sites[:0])], [points[:0, 0]]
-    rows = spread(points, n, pool.resolution, study.neighbors, sheet.dimension)
+    rows = spread(points, n, pool.resolution, job.neighbors, sheet.dimension)
     kept = rows[:0]
     while len(rows):
         paths, moves = approaches.settled(sheet.witnesses(sites[rows]))
-        good = moves < max(pool.resolution, study.f.jump**0.5)
+        good = moves < max(pool.resolution, job.f.jump**0.5)
         parts, errors = [*parts, paths[good]], [*errors, moves[good]]
         usable = torch.ones_like(sites, dtype=torch.bool).index_fill_(0, rows[~good], False)
         kept = (usable.cumsum(0) - 1)[torch.cat([kept, rows[good]])]
         sites, points = sites[usable], points[usable]
-        rows = top_up(points, kept, n, 0.0, study.neighbors)[len(kept) :]
+        rows = top_up(points, kept, n, 0.0, job.neighbors)[len(kept) :]
     return parts[0].beside(*parts[1:]), torch.cat(errors)
 
 
-def _spacing(study: Study, sheet: Sheet, points: Tensor) -> float:
+def _spacing(job: Job, sheet: Sheet, points: Tensor) -> float:
     if not len(points):
         return math.inf
-    pool, units = sheet.pool, study.units
-    offsets = pool.points - points[study.neighbors.nearest(points, pool.points)[1]]
+    pool, units = sheet.pool, job.units
+    offsets = pool.points - points[job.neighbors.nearest(points, pool.points)[1]]
     widest = float((wrap(offsets, units.periodic) * units.radius).norm(dim=1).max())
     return widest + pool.resolution * units.unit * (pool.resolution > FINITE_BELOW)
 

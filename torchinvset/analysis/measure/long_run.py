@@ -11,12 +11,12 @@ from torch import Tensor
 from ...evaluation.constraint import PULL
 from ...orbits.paths import simulated
 from ...recurrent.stationarity import SAMPLES, sampled
+from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.outline import scattered_in
-from ...search.stages import surveyed
+from ...search.stages import coarse_search, surveyed
 from ...search.tuning import AT_ONCE, COVERED_DIMS, FEW, SHORT, SLOWEST
 from ..set_comparison import blur, largest_basin
-from ..study import Study
 from .cloning import JITTER, Generation, Population, shadowed, tally
 from .lyapunov import growths, random_frames
 from .statistics import Figures, drifts, estimate, relative_error, unbiased
@@ -31,11 +31,11 @@ _WARMING = 3  # runs that are not tallied, in which frames turn to the leading d
 class LongRun:
     """`budget` is the work after which the `tolerance` is given up."""
 
-    def __init__(self, study: Study, n: int, tolerance: float, budget: float) -> None:
-        self._study, self._f, self._random = study, study.f, study.random
+    def __init__(self, job: Job, n: int, tolerance: float, budget: float) -> None:
+        self._job, self._f, self._random = job, job.f, job.random
         self._n, self._tolerance, self._budget = n, tolerance, budget
-        self._longest = min(SLOWEST, study.f.effort.longest // 4)
-        self._largest, self.points = _SIZES[1], study.f.samples[:0]
+        self._longest = min(SLOWEST, job.f.effort.longest // 4)
+        self._largest, self.points = _SIZES[1], job.f.samples[:0]
         #: The figures and their errors, once there are any.
         self.estimate: tuple[Figures, Figures] | None = None
         #: What the reader should know of the set; and why it may be the wrong one, if it may.
@@ -51,7 +51,7 @@ class LongRun:
             starts = scattered_in(f.units, random, starts[:0], count)
         yield from self._from(starts, JITTER)
         if self.estimate is None:  # the set may be too small or too repelling for those starts
-            search = self._study.search()
+            search = coarse_search(self._job)
             yield from ((0.0, "outlining the set") for _ in surveyed(search))
             if len(pool := search.pool.points):
                 self.doubt = "the box holds an invariant set, but no simulated orbit stays near it"
@@ -97,7 +97,7 @@ class LongRun:
         """Each orbit is a tally of its own. One that leaves after all is dropped."""
         f, steps, taken = self._f, 2 * SHORT, 0
         count = _SIZES[0] // 2 if f.effort.costly else _SIZES[0] * (2 - f.integrates)
-        points, self.remark, self.doubt = largest_basin(self._study, population.points, count)
+        points, self.remark, self.doubt = largest_basin(self._job, population.points, count)
         resting = bool(f.continuous and f.velocities(points).norm(dim=1).median() < blur(f, 0))
         frames, totals = random_frames(f, self._random, len(points), resting), 0 * points
         for run in itertools.count(1):
@@ -174,7 +174,7 @@ class LongRun:
         return (sure or self._spent > 1) and (len(self.points) in (0, self._n) or self._spent > 4)
 
     def _assess(self, tallies: Tensor, steps: float) -> tuple[float, str]:
-        conserved = self._study.level.count if self._study.level else 0
+        conserved = self._job.level.count if self._job.level else 0
         if conserved:  # across their level the rates are those of the pull, and not the system's
             pull = -PULL if self._f.continuous else -1e3
             own = (tallies[:, 1:].mean(0) - pull).abs().argsort()[conserved:].sort().values + 1

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...base import checks
+from ...base.limits import Deadline
 from ...base.status import Status
 from ...evaluation.preparation import RowFunction
 from ...files.archive import Archive
@@ -18,8 +19,8 @@ from ...models.box import Box, BoxLike
 from ...models.validation import Map
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, Stored, array
 from ...results.summary import numbers, table
+from ...runs.job import Job
 from ...runs.supervision import job_context
-from ..study import Study
 from .long_run import LongRun
 from .statistics import Figures, relative_error
 
@@ -96,40 +97,42 @@ def natural_measure(
     they are that share. `avoid` and `constraint` are as for `invariant_set`.
     After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    study = Study(f, box, seed, device, "auto", avoid, constraint, max_seconds)
+    job = Job(
+        f, box, Deadline(max_seconds), seed=seed, device=device, avoid=avoid, constraint=constraint
+    )
     n = checks.whole_number("n", n)
-    checks.within_limits(n, study.box.dim, 1, 32.0 * n * study.box.dim, study.units.device)
+    checks.within_limits(n, job.box.dim, 1, 32.0 * n * job.box.dim, job.units.device)
     goal = _TOLERANCE if tolerance is None else checks.positive_number("tolerance", tolerance)
-    study.settings |= {"n": n, "tolerance": tolerance}
+    job.settings |= {"n": n, "tolerance": tolerance}
 
     def set_up() -> LongRun:
-        study.modelled(f).f.loosen()
-        return LongRun(study, n, goal, _BUDGET * (1 if tolerance is None else 100))
+        job.prepare().loosen()
+        return LongRun(job, n, goal, _BUDGET * (1 if tolerance is None else 100))
 
     def answer(run: LongRun, finished: bool) -> NaturalMeasure:
-        return _answer(study, run, *(_verdict(run, n, tolerance) if finished else INTERRUPTED))
+        return _answer(job, run, *(_verdict(run, n, tolerance) if finished else INTERRUPTED))
 
-    return study.run(set_up, answer, partial(_answer, study, None, *NOT_STARTED), progress)
+    return job.run(set_up, answer, partial(_answer, job, None, *NOT_STARTED), progress)
 
 
-def _answer(study: Study, run: LongRun | None, status: Status, message: str) -> NaturalMeasure:
-    ode, unknown = study.f.ode if run else None, study.units.center * math.nan
+def _answer(job: Job, run: LongRun | None, status: Status, message: str) -> NaturalMeasure:
+    ode, unknown = job.f.ode if run else None, job.units.center * math.nan
     step = abs(ode.T) if ode and not ode.section else 1.0
 
     def in_user_units(figures: Figures) -> dict[str, Any]:
         rates = {name: float(getattr(figures, name)) / step for name in ("escape_rate", "entropy")}
-        exponents = (figures.lyapunov / step).to(study.device)
+        exponents = (figures.lyapunov / step).to(job.device)
         return rates | {"lyapunov": exponents, "dimension": float(figures.dimension)}
 
     no_figures = Figures(unknown[0], unknown, unknown[0], unknown[0])
     values, errors = run.estimate if run and run.estimate else (no_figures, no_figures)
     return NaturalMeasure(
-        points=study.to_user(run.points) if run else study.no_rows(study.box.dim),
+        points=job.to_user(run.points) if run else job.no_rows(job.box.dim),
         uncertainty=in_user_units(errors),
         status=status,
         message=message,
-        box=study.box,
-        settings=study.settings | {"duration": run.tallied * step if run else 0.0},
+        box=job.box,
+        settings=job.settings | {"duration": run.tallied * step if run else 0.0},
         **in_user_units(values),
     )
 

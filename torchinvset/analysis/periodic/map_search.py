@@ -19,7 +19,7 @@ from ...search import growth
 from ...search.stages import surveyed
 from ...search.state import Search
 from ...search.tuning import AT_ONCE, FEW, FIRST_RESOLUTION, OUTLINE
-from ..study import in_reading_order, on_lower_faces
+from ..ordering import in_reading_order, on_lower_faces
 
 _MOST_COORDINATES = 2**23  # of all the cycles. Past this a search stops, and says so
 _FEATURES = 4  # of a signature: two different cycles then never agree by chance

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...base import checks
 from ...base.cube import confine
+from ...base.limits import Deadline
 from ...base.status import Status
 from ...evaluation.inner_map import InnerMap
 from ...evaluation.preparation import RowFunction, model
@@ -23,11 +24,13 @@ from ...recurrent.floquet import by_size
 from ...recurrent.loops import Loops
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
 from ...results.summary import counted, listing, numbers
+from ...runs.job import Job
 from ...runs.progress import Steps
 from ...runs.supervision import job_context
 from ...search.discoveries import Steep
+from ...search.stages import coarse_search
 from ...search.tuning import COVERED_DIMS
-from ..study import Study, autonomous_flow
+from ..autonomous import autonomous_flow
 from .flow_search import Returns
 
 MAX_STEPS = 20_000  # of the flow's own, in the longest period
@@ -105,17 +108,26 @@ def periodic_orbits(
     if longest is None:
         raise TypeError("give the longest period to look for, as in longest=10")
     longest = checks.positive_number("longest", longest)
-    study = Study(flow, box, seed, device, backend, avoid, constraint, max_seconds)
-    study.settings["longest"] = longest
-    set_up = partial(_Attempts, study, free, longest)
-    return study.run(set_up, partial(_answer, study), partial(_no_answer, study), progress)
+    job = Job(
+        flow,
+        box,
+        Deadline(max_seconds),
+        seed=seed,
+        device=device,
+        backend=backend,
+        avoid=avoid,
+        constraint=constraint,
+    )
+    job.settings["longest"] = longest
+    set_up = partial(_Attempts, job, free, longest)
+    return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
 class _Attempts:
     """The search for closed orbits, which begins again with a shorter T if a cycle needs that."""
 
-    def __init__(self, study: Study, free: Flow, longest: float) -> None:
-        self._study, self._free, self.longest = study, free, longest
+    def __init__(self, job: Job, free: Flow, longest: float) -> None:
+        self._job, self._free, self.longest = job, free, longest
         self._begin(None)
 
     def steps(self) -> Steps:
@@ -125,8 +137,9 @@ class _Attempts:
             yield from self.returns.steps()
 
     def _begin(self, steep: Steep | None) -> None:
-        study, free, longest = self._study, self._free, self.longest
-        T = study.modelled(free, shorter=steep.shorter if steep else 1).settings["T"]
+        job, free, longest = self._job, self._free, self.longest
+        job.prepare(free, shorter=steep.shorter if steep else 1)
+        T = job.settings["T"]
         if longest > MAX_STEPS * T:
             raise ValueError(
                 f"longest = {longest:g} is past the limit of {MAX_STEPS:,} of this flow's steps "
@@ -137,41 +150,41 @@ class _Attempts:
         def finer(constrained: bool = True) -> InnerMap:
             options: dict[str, Any] = {"max_steps": 10 * free.max_steps, "method": free.method}
             fine = Flow(free.field, T, tolerance=min(free.tolerance, _FINE), **options)
-            level = study.constraint if constrained else None
-            return model(fine, study.box, study.device, constraint=level).f
+            level = job.constraint if constrained else None
+            return model(fine, job.box, job.device, constraint=level).f
 
-        self._survey = study.search(steep)
+        self._survey = coarse_search(job, steep)
         self.returns, self.T, self.finer = Returns(self._survey, longest / T, finer), T, finer
 
 
-def _no_answer(study: Study) -> PeriodicOrbits:
+def _no_answer(job: Job) -> PeriodicOrbits:
     return PeriodicOrbits(
-        study.no_rows(study.box.dim),
-        study.no_rows(),
-        study.no_rows(study.box.dim, dtype=torch.complex128),
-        study.no_rows(_SAMPLES + 1, study.box.dim),
-        study.no_rows(dtype=torch.bool),
+        job.no_rows(job.box.dim),
+        job.no_rows(),
+        job.no_rows(job.box.dim, dtype=torch.complex128),
+        job.no_rows(_SAMPLES + 1, job.box.dim),
+        job.no_rows(dtype=torch.bool),
         *NOT_STARTED,
-        study.box,
-        study.settings,
+        job.box,
+        job.settings,
     )
 
 
-def _answer(study: Study, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
+def _answer(job: Job, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
     search, longest, T, finer = attempts.returns, attempts.longest, attempts.T, attempts.finer
     status, message = _verdict(search, longest) if finished else INTERRUPTED
     loops = search.loops + search.families
     loops = loops[order := loops.periods.argsort(stable=True)]
     # The pull toward a level would replace the multiplier across it, which is 1.
-    values = loops.multipliers(finer(False) if study.level and len(loops) else search.f)
+    values = loops.multipliers(finer(False) if job.level and len(loops) else search.f)
     values = by_size(torch.cat([values, values.new_ones(len(loops), 1)], 1))
-    paths = study.to_user(_evenly(search.f, loops))
+    paths = job.to_user(_evenly(search.f, loops))
     periods, values, isolated = (
-        column.to(study.device) for column in (loops.periods * T, values, order < len(search.loops))
+        column.to(job.device) for column in (loops.periods * T, values, order < len(search.loops))
     )
     points = paths[:, 0].clone()
     return PeriodicOrbits(
-        points, periods, values, paths, isolated, status, message, study.box, study.settings
+        points, periods, values, paths, isolated, status, message, job.box, job.settings
     )
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...base import checks
+from ...base.limits import Deadline
 from ...base.status import Status
 from ...evaluation.preparation import RowFunction
 from ...files.archive import Archive
@@ -28,8 +29,9 @@ from ...results.answer import (
     stored_settings,
 )
 from ...results.summary import counted
+from ...runs.job import Job
 from ...runs.supervision import job_context
-from ..study import Study
+from ...search.stages import coarse_search
 from .map_search import Closing
 
 MAX_PERIOD = 200
@@ -105,38 +107,39 @@ def periodic_points(
     wrap makes equal, as with `% 1`, are one. Those for which `avoid` is True count as outside.
     After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
     """
-    study = Study(f, box, seed, device, backend, avoid, max_seconds=max_seconds)
+    job = Job(f, box, Deadline(max_seconds), seed=seed, device=device, backend=backend, avoid=avoid)
     if isinstance(f, Flow) and f.T is None:
         raise ValueError(
             "periodic points need a map: give the Flow a T, or take a PoincareMap of it. "
             "periodic_orbits finds a flow's own cycles"
         )
-    period, dim = checks.whole_number("period", period), study.box.dim
+    period, dim = checks.whole_number("period", period), job.box.dim
     if period > MAX_PERIOD:
         raise ValueError(f"period = {period} is past the limit of {MAX_PERIOD}. Use a lower one")
     checks.within_limits(1, dim, period, 1e5 * period * dim, torch.device("cpu"))
-    study.settings["period"] = period
+    job.settings["period"] = period
 
     def set_up() -> Closing:
-        return Closing(study.modelled(f, find_wraps=True).search(), period)
+        job.prepare(find_wraps=True)
+        return Closing(coarse_search(job), period)
 
-    return study.run(set_up, partial(_answer, study), partial(_no_answer, study), progress)
+    return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
-def _no_answer(study: Study) -> PeriodicPoints:
+def _no_answer(job: Job) -> PeriodicPoints:
     return PeriodicPoints(
-        study.no_rows(study.box.dim),
-        study.no_rows(dtype=torch.long),
-        study.no_rows(study.box.dim, dtype=torch.complex128),
-        study.no_rows(dtype=torch.bool),
+        job.no_rows(job.box.dim),
+        job.no_rows(dtype=torch.long),
+        job.no_rows(job.box.dim, dtype=torch.complex128),
+        job.no_rows(dtype=torch.bool),
         *NOT_STARTED,
-        study.box,
-        study.settings,
+        job.box,
+        job.settings,
     )
 
 
-def _answer(study: Study, closing: Closing, finished: bool) -> PeriodicPoints:
-    found, period = closing.cycles(), study.settings["period"]
+def _answer(job: Job, closing: Closing, finished: bool) -> PeriodicPoints:
+    found, period = closing.cycles(), job.settings["period"]
     if not finished:
         status, message = INTERRUPTED
     elif not found.isolated.all():
@@ -148,8 +151,8 @@ def _answer(study: Study, closing: Closing, finished: bool) -> PeriodicPoints:
     else:
         status = Status.FINITE if len(found.points) else Status.EMPTY
         message = f"{counted(len(found.points), 'point')} with a period that divides {period}"
-    periods, multipliers, isolated = (column.to(study.device) for column in found[1:])
-    points = study.to_user(found.points)
+    periods, multipliers, isolated = (column.to(job.device) for column in found[1:])
+    points = job.to_user(found.points)
     return PeriodicPoints(
-        points, periods, multipliers, isolated, status, message, study.box, study.settings
+        points, periods, multipliers, isolated, status, message, job.box, job.settings
     )

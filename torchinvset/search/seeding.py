@@ -1,0 +1,140 @@
+"""Which seeders run, when, and in what order.
+
+A *seeder* looks for orbits from scratch, so it can find a piece of the set that no known point
+leads to. The seeders themselves are in `seeders.py`. To add one, write it there, enter it in
+`SEEDERS` with the systems that it applies to, and name it in the rounds that should run it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..base.cube import confine
+from ..evaluation.strided import Strided
+from ..orbits.transitions import Transitions
+from . import seeders
+from .backward_orbits import source_points
+from .discoveries import Finds
+from .outline import Outline, stride_of
+from .region import Region
+from .state import Search
+from .tuning import CELLS
+
+Condition = Callable[[Search, Region], bool]
+
+
+class Seeder(NamedTuple):
+    run: Callable[[Search, Region], Finds]
+    #: It runs only if all of these hold when its turn comes.
+    conditions: tuple[Condition, ...] = ()
+
+
+def _is_flow(search: Search, region: Region) -> bool:
+    return search.f.continuous
+
+
+def _has_jacobians(search: Search, region: Region) -> bool:
+    return search.f.dense
+
+
+def _has_covering(search: Search, region: Region) -> bool:
+    return region.is_covering
+
+
+def _has_no_covering(search: Search, region: Region) -> bool:
+    return not region.is_covering
+
+
+def _knows_no_steep_cycle(search: Search, region: Region) -> bool:
+    return not search.steep
+
+
+def _knows_no_source(search: Search, region: Region) -> bool:
+    return not len(source_points(search)[0])
+
+
+def _knows_no_source_cycle(search: Search, region: Region) -> bool:
+    return not len(source_points(search)[1])
+
+
+SEEDERS = {
+    "random starts": Seeder(seeders.from_random_starts, (_has_no_covering,)),
+    "fixed points and attractors": Seeder(seeders.fixed_points_and_attractors),
+    "cycles": Seeder(seeders.cycles_along_walks),
+    "stationary orbits": Seeder(seeders.stationary_along_walks),
+    "connections": Seeder(seeders.connections),
+    "repelling cycles": Seeder(seeders.cycles_by_time_reversal, (_is_flow, _has_jacobians)),
+    "basin edges": Seeder(seeders.edges_around_sinks, (_is_flow, _has_jacobians)),
+    "steep cycles": Seeder(
+        seeders.steep_cycles_in_cells,
+        (_is_flow, _has_jacobians, _has_covering, _knows_no_steep_cycle),
+    ),
+    "fed by cycles": Seeder(
+        seeders.holes_fed_by_cycles, (_is_flow, _has_covering, _knows_no_source_cycle)
+    ),
+    "fed by sources": Seeder(
+        seeders.holes_fed_by_sources, (_is_flow, _has_covering, _knows_no_source)
+    ),
+}
+
+#: With an empty pool, there is nothing yet to connect.
+FIRST_ROUND = ("random starts", "fixed points and attractors", "cycles")
+#: Orbits that are their own past and future, and so need no other orbit.
+RECURRENT_ROUND = ("fixed points and attractors", "cycles", "stationary orbits")
+#: "fed by cycles" takes a hole for one that forward orbits cannot fill. So it comes before the
+#: seeders that find new recurrent orbits, around which no forward orbit has been tried yet.
+QUICK_ROUND = ("fed by cycles", "cycles", "stationary orbits", "connections")
+THOROUGH_ROUND = (
+    "fed by cycles",
+    "random starts",
+    *RECURRENT_ROUND,
+    "repelling cycles",
+    "basin edges",
+    "steep cycles",
+    "connections",
+    "fed by sources",
+)
+
+
+def run_round(search: Search, region: Region, names: tuple[str, ...]) -> Finds:
+    """Yield the finds of the named seeders that apply, one seeder after another."""
+    for name in names:
+        seeder = SEEDERS[name]
+        if all(holds(search, region) for holds in seeder.conditions):
+            yield from seeder.run(search, region)
+
+
+def first_orbits(search: Search, outline: Outline) -> Finds:
+    """Seek the first recurrent orbits, all over the outline."""
+    region = Region(outline.whole, is_covering=outline.exhaustive)
+    return run_round(search, region, FIRST_ROUND)
+
+
+def missed_pieces(search: Search, outline: Outline, thorough: bool) -> Finds:
+    """Seek recurrent orbits away from the pool, and connections through the pool's gaps."""
+    whole = outline.whole()
+    apart = (lambda: outline.apart_from_pool(zoom=thorough)) if outline.exhaustive else None
+    region = Region(lambda: whole, apart, outline.exhaustive)
+    return run_round(search, region, THOROUGH_ROUND if thorough else QUICK_ROUND)
+
+
+def missed_connections(search: Search, outline: Outline) -> Finds:
+    """Seek only connections through the pool's gaps, which costs far less."""
+    return run_round(search, Region(outline.whole), ("connections",))
+
+
+def near_hints(search: Search, points: Tensor) -> Finds:
+    """Seek orbits near `(n, d)` points that are thought to be on the set."""
+    points = confine(search.random.some(points, max(CELLS, search.n)), search.f.periodic)
+    region = Region(lambda: Transitions(Strided(search.f), points, 0.0, search.neighbors))
+    return run_round(search, region, (*RECURRENT_ROUND, "connections"))
+
+
+def recurrent_in_cells(search: Search, centres: Tensor, width: float) -> Finds:
+    """Seek recurrent orbits in the cells of this width that have these `(n, d)` centres."""
+    strided = Strided(search.f, stride_of(search.f))
+    region = Region(lambda: Transitions(strided, centres, width, search.neighbors))
+    return run_round(search, region, RECURRENT_ROUND)

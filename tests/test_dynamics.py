@@ -214,7 +214,7 @@ def test_through_must_be_invariant(through):
 
 
 def test_a_manifold_too_slow_to_follow_says_so(monkeypatch):
-    monkeypatch.setattr("torchinvset.analysis.manifolds.manifold.SLOWEST", 32)
+    monkeypatch.setattr("torchinvset.analysis.manifolds.manifold.SLOWEST_EFOLDING", 32)
     slow = formula(lambda x, y: (0.9999 * x, 2 * y))
     found = tis.manifold(slow, SQUARE, [0, 0], "stable", 20, **QUIET)
     assert found.status == "incomplete" and "longest=" in found.message

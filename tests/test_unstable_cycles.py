@@ -7,6 +7,7 @@ import torch
 from support import columns, disk_sample, gap, rings, rows, solve, uniform
 
 import torchinvset as tis
+from torchinvset.orbits.paths import Paths
 from torchinvset.recurrent.floquet import spectrum
 
 PLANE = [(-3.5, 3.5)] * 2
@@ -54,7 +55,10 @@ def test_the_canards_of_a_repelling_cycle_fill_a_bistable_neuron():
 
 def test_a_multiplier_past_the_range_of_floats_leaves_the_others_right():
     factors = rows([1e10, 1], [0, 0.5]).expand(1, 40, 2, 2)
-    assert spectrum(factors)[0].tolist() == [torch.inf, pytest.approx(0.5**40, rel=1e-9, abs=0)]
+    assert spectrum(Paths.of(factors))[0].tolist() == [
+        torch.inf,
+        pytest.approx(0.5**40, rel=1e-9, abs=0),
+    ]
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..base import checks
 from ..base.limits import Deadline
 from ..base.status import Status
-from ..cells.components import Pieces, confirmed
+from ..cells.components import Components, confirmed
 from ..cells.covering import Covering, stored_grid, with_points
 from ..cells.graph import CellGraph
 from ..cells.subdivision import MAX_CELLS, Subdivision, at_level, check_grid
@@ -26,7 +26,7 @@ from ..plots.layers import GREY, STRONG, Cells, Dots, Groups, Layer
 from ..results.answer import Answer, Stored, array, stored_settings
 from ..runs.job import Job
 from ..runs.supervision import job_context
-from ..search.cell_seeds import Roots
+from ..search.cell_seeds import RecurrentOrbits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ class MorseGraph(Answer, kind="morse graph"):
     sets: list[Covering]
     #: Every pair (i, j) with a path of cells from `sets[i]` to `sets[j]`.
     edges: list[tuple[int, int]]
-    #: Pieces whose cells recur, but in which no recurrent orbit was found.
+    #: Components whose cells recur, but in which no recurrent orbit was found.
     unconfirmed: list[Covering]
     box: Box
     #: The numbers of the `sets` that are seen to hold several pieces each.
@@ -170,7 +170,7 @@ def morse_graph(
 ) -> MorseGraph:
     """Split `cover(f, box, levels)` into recurrent pieces, and find which leads to which.
 
-    Pieces closer than a few cells merge; more levels part them. Where that is seen, `merged` and
+    Components closer than a few cells merge; more levels part them. Where that is seen, `merged` and
     `message` say so. Points for which `avoid` is True count as outside the box.
     After `max_seconds`, or on Ctrl-C, it returns the pieces of the last level that was finished,
     with the status `interrupted`. Those that it had not examined yet are `unconfirmed`.
@@ -189,7 +189,7 @@ def morse_graph(
 class _Decomposition(Subdivision):
     """A subdivision, and then a search for a recurrent orbit in each piece of its graph."""
 
-    pieces: Pieces | None = None
+    pieces: Components | None = None
     #: Which pieces are known to hold a recurrent orbit, and those that hold unrelated ones.
     real: np.ndarray | tuple[()] = ()
     merged: Collection[int] = ()
@@ -197,10 +197,10 @@ class _Decomposition(Subdivision):
     def steps(self) -> Iterator[tuple[float, str]]:
         yield from ((share / 2, words) for share, words in super().steps())
         graph = cast(CellGraph, self.graph)
-        self.pieces = pieces = Pieces(graph, self.f.periodic)
+        self.pieces = pieces = Components(graph, self.f.periodic)
         if pieces.count:
             yield 0.5, f"seeking orbits in {pieces.count:,} pieces"
-            self.real = (roots := Roots(self.f, graph, pieces)).found
+            self.real = (roots := RecurrentOrbits(self.f, graph, pieces)).found
             yield 0.7, f"{self.real.sum():,} pieces confirmed"
             self.real = confirmed(self.f, pieces, roots.found)
             yield 0.9, "looking for merged pieces"
@@ -216,7 +216,7 @@ def _answer(work: _Decomposition, finished: bool) -> MorseGraph:
     box, levels = work.f.units.box, work.level
     if (graph := work.graph) is None:
         return _no_answer(box)
-    pieces = work.pieces or Pieces(graph, work.f.periodic)
+    pieces = work.pieces or Components(graph, work.f.periodic)
     members, real = pieces.members(), work.real
     kept = set(np.flatnonzero(real).tolist())
     below = {piece: pieces.reached_from(members[piece][0]) & kept for piece in kept}

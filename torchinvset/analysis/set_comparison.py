@@ -9,7 +9,7 @@ from ..evaluation.inner_map import InnerMap
 from ..neighbors import Neighbors
 from ..recurrent.stationarity import SAMPLES, sampled, steady
 from ..runs.job import Job
-from ..search.tuning import FEW, SLOWEST
+from ..search.scales import FEW, SLOWEST_EFOLDING
 
 
 def blur(f: InnerMap, steps: int) -> float:
@@ -28,7 +28,7 @@ def same_set(samples: Tensor, reference: Tensor, least: float, neighbors: Neighb
 def largest_basin(job: Job, points: Tensor, count: int) -> tuple[Tensor, str, str]:
     """So many independent points on the attractor that most of these reach; a remark; a doubt."""
     f, random = job.f, job.random
-    points, steps = random.some(points, count), min(SLOWEST, f.effort.longest // 4)
+    points, steps = random.some(points, count), min(SLOWEST_EFOLDING, f.effort.longest // 4)
     while True:
         if len(samples := sampled(f, points, steps, random)[0]) < FEW:
             return points[:0], "", ""

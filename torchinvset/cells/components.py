@@ -11,19 +11,23 @@ from torch import Tensor
 from ..base.cube import confine, wrap
 from ..base.randomness import Random
 from ..evaluation.inner_map import InnerMap
-from ..neighbors import Neighbors
-from ..orbits.newton import closed_at_return, cycles, project
+from ..orbits.newton import project
+from ..recurrent.cycles import Cycles
+from ..recurrent.guesses import best_returns
+from ..recurrent.shooting import closed, polish
+from ..recurrent.stationarity import comes_back
 from .graph import CellGraph
 from .lookup import CellLookup
 
 _STARTS = 48  # in each piece; fewer for the long orbits
+_NEWTON_STEPS = 12  # for a cycle, from a guess that is within a few cells of it
 _PERIODS = 12  # cycles up to this period are looked for
 # Steps of the orbits that are tried in turn. The first only weeds out; a piece that an orbit
 # neither leaves nor returns in, such as a slow limit cycle, gets the last.
 _LENGTHS = (48, 1024, 4096)
 
 
-class Pieces:
+class Components:
     """The strongly connected components that contain a cycle of cells."""
 
     def __init__(self, graph: CellGraph, periodic: tuple[int, ...]) -> None:
@@ -72,7 +76,7 @@ class Pieces:
         return set(np.unique(self.labels[cells]).tolist()) - {-1, int(self.labels[cell])}
 
 
-def confirmed(f: InnerMap, pieces: Pieces, known: np.ndarray) -> np.ndarray:
+def confirmed(f: InnerMap, pieces: Components, known: np.ndarray) -> np.ndarray:
     """Which pieces hold a periodic orbit, or a long true orbit that comes back to itself.
 
     Cells recur wherever the map moves less than a cell, but true orbits drift out of those.
@@ -87,7 +91,8 @@ def confirmed(f: InnerMap, pieces: Pieces, known: np.ndarray) -> np.ndarray:
     for period in range(1, _PERIODS + 1):
         walks = walks[~hunt.found[hunt.piece_of(walks[:, 0])]]
         middle = walks.shape[1] // 2 * (period > 1)
-        home = hunt.home(cycles(f, walks[:, middle : middle + period], steps=12))
+        cycles = closed(f, Cycles.of(walks[:, middle : middle + period]), _NEWTON_STEPS)
+        home = hunt.home(polish(f, cycles)[0].stacked(period))
         hunt.found[home[home >= 0]] = True
     for length in _LENGTHS:
         if length > _LENGTHS[0]:
@@ -95,13 +100,15 @@ def confirmed(f: InnerMap, pieces: Pieces, known: np.ndarray) -> np.ndarray:
             walks = hunt.walks(starts, labels, length)
         orbits = walks[project(f, walks)]
         walks = orbits[:, length // 8 : -length // 8]  # the ends are loose
-        if f.continuous and len(closed := closed_at_return(f, walks, None, 2)[0]):
-            home = hunt.home(closed.padded(int(closed.counts.max())))
+        if f.continuous and len(
+            cycles := closed(f, best_returns(f, walks, shortest=2), free_period=True)
+        ):
+            home = hunt.home(cycles.paths.padded(int(cycles.paths.counts.max())))
             hunt.found[home[home >= 0]] = True
         home = hunt.home(walks)
         if length > _LENGTHS[0]:
             for orbit, piece in zip(walks[home >= 0], home[home >= 0], strict=True):
-                hunt.found[piece] |= _returns(orbit, 2 * hunt.cells.radius, f.periodic)
+                hunt.found[piece] |= comes_back(orbit, 2 * hunt.cells.radius, f.periodic)
         walks = walks[(home >= 0) & ~hunt.found[home]]
         if not len(walks):
             break
@@ -109,7 +116,7 @@ def confirmed(f: InnerMap, pieces: Pieces, known: np.ndarray) -> np.ndarray:
 
 
 class _Hunt:
-    def __init__(self, f: InnerMap, pieces: Pieces) -> None:
+    def __init__(self, f: InnerMap, pieces: Components) -> None:
         self._pieces, self.cells, self._labels = pieces, pieces.cells, pieces.own
         self._f, self._centres = f, self.cells.centres.to(f.samples)
         self._random = Random(0, f.units.device, f.units.dtype)
@@ -146,11 +153,3 @@ class _Hunt:
         """The piece that holds the whole of each orbit, or −1."""
         labels = self._pieces.of(orbits, 100 * self._f.tolerance)
         return labels[:, 0].where((labels == labels[:, :1]).all(1), -1)
-
-
-def _returns(orbit: Tensor, cell: float, periodic: tuple[int, ...]) -> bool:
-    """Whether the orbit's end comes back to its beginning, closely for how far it roams."""
-    third = len(orbit) // 3
-    closest = Neighbors("kdtree", periodic).nearest(orbit[:third], orbit[-third:])[0].min()
-    roamed = wrap(orbit - orbit[0], periodic).norm(dim=1).max()
-    return bool(closest <= min(cell, 0.05 * float(roamed)))

@@ -34,10 +34,10 @@ class Effort:
         #: The work for one point of an orbit, in one step of Newton's method.
         self.newton_step = 6 * self.step + 3 * dim if large else dense
         #: The share of the usual number of starts that the map can afford, and if that is less.
-        self.thrift = min(
+        self.start_share = min(
             1.0, (_COSTLY / max(self.step, large * integrates * self.turn / 100)) ** 0.5
         )
-        self.costly = self.thrift < 1
+        self.costly = self.start_share < 1
         #: Points carried one step, tangents included; and steps taken one after another.
         self.evaluations = self.turns = 0
         #: The work of linear algebra, and the operations of integrations.

@@ -61,7 +61,7 @@ class Chain:
             self.linearized[rows, : f.dim] = f(self.points[rows], self.durations[rows])
 
     def worst_defects(self, spans: Spans, stale: Tensor, rough: bool = False) -> Tensor:
-        """A link that arcs rounding past the tolerance has its defect divided by that."""
+        """A link that magnifies rounding past the tolerance has its defect divided by that."""
         self.linearize(spans, stale, rough)
         rounding = (self._f.noise if self._f.stiff else self._f.units.rounding) / self._f.tolerance
         states = self.points.new_zeros(len(spans.first), self._dim + 3)
@@ -132,15 +132,6 @@ def best_device(f: InnerMap, counts: Tensor) -> torch.device:
     compiling = sum(scan.compiling_work for scan in _passes(f.dim, f.periodic, True))
     repaid = (f.effort.solving + work) * OPERATIONS_PER_STEP >= compiling
     return f.device if repaid and _fuses(f.dim, f.periodic, f.device) else f.units.device
-
-
-def products(jacobians: Tensor, spans: Spans) -> Tensor:
-    """The `(B, d, d)` product of each span of `(N, d, d)` Jacobians, with the last on the left."""
-    dim, items = jacobians.shape[1], jacobians.flatten(1)
-    states = items.new_zeros(len(spans.first), dim * dim)
-    states[:, :: dim + 1] = 1
-    _product_pass(dim, dim <= _COMPILED_DIMS)(states, items, items[:, :0], spans)
-    return states.view(-1, dim, dim)
 
 
 @cache
@@ -218,16 +209,6 @@ def _passes(dim: int, periodic: tuple[int, ...], compiled: bool) -> tuple[Scan, 
         _scan(forward, 3 * dim + dim * dim + 1, sum(widths[:6]), compiled),
         _scan(backward, 3 * dim, sum(widths), compiled),
     )
-
-
-@cache
-def _product_pass(dim: int, compiled: bool) -> Scan:
-    def multiply(state: Tensor, row: Tensor) -> Step:
-        return Step(
-            (row.reshape(-1, dim, dim) @ state.reshape(-1, dim, dim)).flatten(1), row[:, :0]
-        )
-
-    return _scan(multiply, dim * dim, dim * dim, compiled)
 
 
 def _scan(step: Callable[[Tensor, Tensor], Step], state: int, item: int, compiled: bool) -> Scan:

@@ -14,7 +14,6 @@ from torch import Tensor
 from ..evaluation.inner_map import InnerMap
 from ..evaluation.invariant_plane import Plane
 from ..kernels.scan import Spans
-from ..recurrent.stationarity import return_times
 from . import krylov
 from .dense_step import Chain, best_device
 from .frame_step import FlatFrames, Frames
@@ -71,7 +70,7 @@ class Newton:
         `lasts` are guesses of the durations that `shift` finds.
         """
         counts, values = guesses.counts, guesses.values
-        lasts = values.new_ones(len(counts)) if lasts is None else lasts.clone()
+        lasts = values.new_full((len(counts),), self.duration) if lasts is None else lasts.clone()
         found = Solution(Paths(values.clone(), counts), counts < 0, lasts)
         rows = torch.arange(len(counts), device=counts.device)
         if f.dense:
@@ -121,6 +120,8 @@ class Newton:
             spans = Spans.packed(paths.counts[which].to(chain.device))
             if held is not None:
                 chain.freedom[spans.first + held[which].to(chain.device)] = _HELD
+            if self.duration != 1:
+                chain.durations.fill_(self.duration)
             if self.shift:
                 chain.durations[spans.last - 1] = found.durations[which].to(chain.device)
             arrived = self._iterate(f, chain, spans, 1.0 if held is None else _HELD)
@@ -176,8 +177,6 @@ class Newton:
 
     def _prepare(self, chain: Chain | Frames, spans: Spans) -> None:
         chain.end_at(spans.last)
-        if self.duration != 1:
-            chain.durations.fill_(self.duration)
         if self.pin_end:
             chain.freedom[spans.last] = _HELD**4
         if self.shift:
@@ -212,36 +211,3 @@ def project(f: InnerMap, orbits: Tensor) -> Tensor:
     found = Newton(f.tolerance, 32, 2 * _PATIENCE, insist=True).solve(f, Paths.of(orbits))
     orbits.copy_(found.paths.values.view(orbits.shape))
     return found.arrived
-
-
-def closed_at_return(
-    f: InnerMap, orbits: Tensor, counts: Tensor | None, shortest: int, duration: float = 1.0
-) -> tuple[Paths, Tensor]:
-    """The cycles near the best return of `(B, L, d)` pseudo-orbits, within their first `counts`.
-
-    Each ends with its first point. Also gives the duration of each last link.
-    """
-    guesses = Paths.of(orbits, return_times(orbits, counts, shortest, f.periodic) + 1)
-    guesses.values[guesses.spans.last] = guesses.heads
-    newton = Newton(f.tolerance, closed=True, shift=f.continuous, duration=duration)
-    paths, arrived, durations = newton.solve(f, guesses)
-    return paths[arrived], durations[arrived]
-
-
-def cycles(f: InnerMap, guesses: Tensor, *, steps: int = 32) -> Tensor:
-    """The `(B, period, d)` periodic orbits that the guesses lead to."""
-    found, arrived = _closed(Newton(f.tolerance, steps, closed=True), f, guesses)
-    polished, better = polish(f, found := found[arrived])
-    return torch.where(better[:, None, None], polished, found)
-
-
-def polish(f: InnerMap, guesses: Tensor) -> tuple[Tensor, Tensor]:
-    """Cycles solved to rounding level, and which are true. Only that locates a degenerate one."""
-    found, _ = _closed(Newton(f.noise * 1e-9, 64, closed=True), f, guesses)
-    return found, _closed(Newton(f.tolerance, 0), f, found)[1]
-
-
-def _closed(newton: Newton, f: InnerMap, guesses: Tensor) -> tuple[Tensor, Tensor]:
-    loops = torch.cat([guesses, guesses[:, :1]], 1)
-    found = newton.solve(f, Paths.of(loops))
-    return found.paths.values.view(loops.shape)[:, :-1], found.arrived

@@ -15,7 +15,7 @@ _LENGTHS = (0.12, 0.4)  # in inner units: long enough to read, and short enough 
 
 def trails(f: InnerMap, points: Tensor, spacing: float) -> Tensor:
     """`(m, k, d)` samples from some of the inner points on. `spacing` is in the user's units."""
-    most = int(_MOST * f.effort.thrift**2) + 100
+    most = int(_MOST * f.effort.start_share**2) + 100
     order = irregular(points, len(points)).argsort()
     samples = [points[order[:most]]]
     length = min(max(3 * spacing / f.units.unit, _LENGTHS[0]), _LENGTHS[1])

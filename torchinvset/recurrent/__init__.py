@@ -1,1 +1,12 @@
-"""Equilibria and cycles: guesses, shooting, Floquet multipliers, and removal of duplicates."""
+"""Equilibria and cycles, as the search, the analyses and the Morse graph all find them.
+
+The way to a list of cycles has four steps, each with its file:
+
+1. `guesses` makes `Cycles` that nearly close, from orbits or from other cycles.
+2. `shooting` closes them by Newton's method, and polishes them to rounding level.
+3. `floquet` gives their multipliers, and says which are degenerate.
+4. `catalogue` takes guesses through steps 2 and 3, and keeps each cycle once.
+
+`equilibria` solves for the zeros of a field directly, and `stationarity` recognizes the recurrent
+orbits that never close, such as those on a torus or a chaotic attractor.
+"""

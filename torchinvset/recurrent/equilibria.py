@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.cube import confine
+from ..evaluation.differences import field_jacobians
 from ..evaluation.field import Field
 from ..evaluation.inner_map import InnerMap
 
@@ -23,7 +24,7 @@ def zeros(
     eye = torch.eye(f.dim, dtype=starts.dtype, device=starts.device)
     for points in starts.split(_ENTRIES // f.dim**2 + 1):
         for _ in range(steps):
-            velocities, slopes = f.velocities(points), jacobians(f, points)
+            velocities, slopes = f.velocities(points), field_jacobians(f, points)
             scales = slopes.abs().amax(2) + 1e-300
             if drag:
                 slopes = slopes - drag * velocities.abs().amax(1)[:, None, None] * eye
@@ -38,12 +39,3 @@ def zeros(
                 break
         left.append(points)
     return torch.cat(found), torch.cat(left), work
-
-
-def jacobians(f: InnerMap | Field, points: Tensor) -> Tensor:
-    """The field's `(n, d, d)` Jacobians, by differences toward the middle of the cube."""
-    rounding = f.noise if isinstance(f, Field) else f.units.rounding
-    steps = -torch.full_like(points, rounding**0.5).copysign(points)
-    moved = f.velocities((points[:, None] + steps.diag_embed()).flatten(0, 1))
-    changes = moved.view(-1, f.dim, f.dim) - f.velocities(points)[:, None]
-    return (changes / steps[..., None]).mT

@@ -1,104 +1,175 @@
-"""The multipliers of periodic orbits, and whether such an orbit stands alone."""
+"""Floquet multipliers: the eigenvalues of the product of the Jacobians around a cycle.
+
+That product is the monodromy matrix. It overflows on a long or steep cycle, so it is kept as a
+matrix of moderate size times a power of 2.
+"""
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
 
-from ..base.cube import confine, wrap
+from ..evaluation.differences import accurate_jacobians
 from ..evaluation.inner_map import InnerMap
-from ..orbits.newton import polish
+from ..orbits.krylov import leading_multipliers
+from ..orbits.paths import Paths
+from .cycles import Cycles, is_moving
 
-STRIDE = 0.01  # along a neutral direction: an isolated orbit pulls such a guess back
-BLUR = 1e-3  # a degenerate cycle is located only to about this
+#: A multiplier whose modulus is this close to 1 is reported as neutral.
+_NEUTRAL = 1e-6
+#: The share of the largest multiplier below which the errors of quick Jacobians swamp another.
+_SWAMPED = 1e-6
+#: An infinite or undefined slope stands as this, whose square is still finite.
+_HUGE_SLOPE = 1e150
+#: A multiplier is taken from the inverse product only if that has this much less rounding error.
+_INVERSE_ADVANTAGE = 1e3
+#: The error of a multiplier, over that of one image. It allows for a badly conditioned cycle.
+_CONDITIONING = 1e3
+#: Difference quotients turn an error e of the images into about e to this power.
+_DIFFERENCE_POWER = 0.4
+#: No multiplier counts as different from 1 by less than this.
+_LEAST_ERROR = 1e-7
+#: Farther than this from 1, a multiplier is not examined for being a blurred double one.
+_NEAR_ONE = 1e-3
+#: A degenerate cycle's monodromy matrix is good to so many times the square root of the noise.
+_ROOTS_OF_NOISE = 100
 
 
-def multipliers(f: InnerMap, cycles: Tensor) -> Tensor:
-    """The `(B, d)` eigenvalues of the product of Jacobians around each cycle, largest first."""
-    return spectrum(accurate_jacobians(f, cycles).double())
+def multipliers(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> Tensor:
+    """The `(m, d)` complex multipliers of the cycles, by falling modulus.
 
-
-def spectrum(jacobians: Tensor) -> Tensor:
-    """The eigenvalues of the product of each row of `(B, L, d, d)` factors, largest first.
-
-    Rounding in the product swamps its small eigenvalues, so those come from the inverse product.
+    With `free_period`, they are the `(m, d − 1)` multipliers across closed orbits of a flow. The
+    one along the orbit, which is exactly 1, is then left out.
     """
-    large, growth = _eigenvalues(jacobians)
-    inverses = torch.linalg.inv_ex(jacobians)[0].flip(1)
-    invertible = inverses.isfinite().flatten(1).all(1, keepdim=True)
-    small, decay = _eigenvalues(inverses)
+    if not len(cycles) or f.dim == free_period:
+        return cycles.lasts.new_empty(len(cycles), f.dim - free_period, dtype=torch.complex128)
+    return spectrum(_factors(f, cycles, free_period))
+
+
+def is_neutral(values: Tensor) -> Tensor:
+    """Which of the multipliers lie on the unit circle."""
+    return (values.abs() - 1).abs() < _NEUTRAL
+
+
+def is_degenerate(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> Tensor:
+    """`(m,)`: which cycles have a multiplier of 1, as far as the map's precision can tell.
+
+    Such a cycle is at a bifurcation, or is one of a continuous family.
+    """
+    error = _CONDITIONING * f.accuracy + _LEAST_ERROR
+    if not f.exact:
+        error += f.accuracy**_DIFFERENCE_POWER
+    distances = (multipliers(f, cycles, free_period=free_period) - 1).abs()
+    degenerate = (distances < error).any(1)
+    # A double multiplier has only half the digits of the matrix, but the least singular value of
+    # M − I has them all. This wider test is for periodic points only. It also catches some weakly
+    # hyperbolic cycles, and only their catalogue goes on to test whether they are isolated.
+    doubtful = (distances < _NEAR_ONE).any(1) & ~degenerate
+    if doubtful.any() and not free_period:
+        least = torch.linalg.svdvals(_minus_identity(_factors(f, cycles[doubtful])))[:, -1]
+        degenerate[doubtful] = least < _ROOTS_OF_NOISE * max(f.noise**0.5, f.accuracy)
+    return degenerate
+
+
+def neutral_directions(f: InnerMap, cycles: Cycles, period: int) -> Tensor:
+    """`(m, period, d)`: the direction that each cycle changes least, carried once round it."""
+    factors = _factors(f, cycles)
+    directions = [torch.linalg.svd(_minus_identity(factors)).Vh[:, -1]]
+    for jacobian in factors.values.view(-1, period, f.dim, f.dim).unbind(1)[:-1]:
+        directions.append((jacobian @ directions[-1][..., None])[..., 0])
+    return torch.stack(directions, 1)
+
+
+def exponents(f: InnerMap, cycles: Cycles) -> Tensor:
+    """`(m, k)` Floquet exponents, the logarithms of the multipliers' moduli, for each segment.
+
+    These are quick and rough, and serve to choose the lengths of orbits. In many dimensions only
+    the leading ones are computed. An exponent is −inf where it is lost in the errors of the
+    largest, and where it is the 0 along a flow's orbit.
+    """
+    paths, segments = cycles.paths, cycles.segments
+    if f.dense:
+        rows = segments.rows()
+        jacobians = f.jacobians(paths.values[rows], cycles.durations[rows])
+        jacobians = jacobians.nan_to_num(_HUGE_SLOPE).clamp(-_HUGE_SLOPE, _HUGE_SLOPE)
+        values, powers = _scaled_eigenvalues(Paths(jacobians, segments.counts))
+        logs = values.abs().log() + math.log(2) * powers
+    else:
+        logs = leading_multipliers(f, paths, cycles.durations).log()
+    floor = logs.amax(1) + math.log(_SWAMPED)
+    # The multiplier along the flow is the one nearest to 1, unless it is swamped itself.
+    flowing = (is_moving(f, cycles.heads) & (floor < math.log(2))).nonzero()[:, 0]
+    logs[flowing, logs[flowing].abs().argmin(1)] = -math.inf
+    return logs.masked_fill(logs <= floor[:, None], -math.inf) / segments.counts[:, None]
+
+
+def spectrum(factors: Paths) -> Tensor:
+    """The eigenvalues of the product of each sequence of matrices, by falling modulus.
+
+    The first matrix acts first. Rounding in the product swamps its small eigenvalues, so those
+    come from the product of the inverses.
+    """
+    large, growth = _scaled_eigenvalues(factors)
+    inverses = Paths(torch.linalg.inv_ex(factors.values)[0], factors.counts).reversed()
+    singular = ~inverses.values.isfinite().flatten(1).all(1)
+    invertible = inverses.first_time(singular) == inverses.counts
+    small, decay = _scaled_eigenvalues(inverses)
     small = 1 / small.flip(1)
     # Each value is good relative to the largest one of its own computation.
-    better = (small[:, -1:] / small).abs() > 1e3 * (large / large[:, :1]).abs()
-    better &= invertible & small.isfinite()
+    better = (small[:, -1:] / small).abs() > _INVERSE_ADVANTAGE * (large / large[:, :1]).abs()
+    better &= invertible[:, None] & small.isfinite()
     values, powers = small.where(better, large), torch.where(better, -decay, growth)
     parts = (part * powers.exp2() for part in (values.real, values.imag))
-    return torch.complex(*(part.nan_to_num(0, torch.inf, -torch.inf) for part in parts))
+    return by_modulus(torch.complex(*(part.nan_to_num(0, math.inf, -math.inf) for part in parts)))
 
 
-def _eigenvalues(jacobians: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the products, divided by a `(B, 1)` power of 2 so that they cannot overflow; and that."""
-    product, powers = jacobians[:, 0], jacobians.new_zeros(len(jacobians), 1)
-    for jacobian in jacobians.unbind(1)[1:]:
-        power = product.abs().amax((1, 2)).frexp().exponent[:, None].to(powers)
-        product, powers = jacobian @ (product / power.exp2()[..., None]), powers + power
-    return by_size(torch.linalg.eigvals(product.nan_to_num(0, 0, 0))), powers
-
-
-def on_continuum(f: InnerMap, cycles: Tensor) -> Tensor:
-    """Whether other cycles of the same period lie along each one's most neutral direction."""
-    jacobians = accurate_jacobians(f, cycles)
-    eye = torch.eye(f.dim, dtype=cycles.dtype, device=cycles.device)
-    directions = [torch.linalg.svd(_product(jacobians) - eye).Vh[:, -1]]
-    for jacobian in jacobians.unbind(1)[:-1]:
-        directions.append((jacobian @ directions[-1][..., None])[..., 0])
-    along = torch.stack(directions, 1)
-    along *= STRIDE / along.norm(dim=2).amax(1)[:, None, None]
-    spread = cycles.new_zeros(len(cycles), dtype=torch.bool)
-    for sign in (1, -1):
-        moved, closed = polish(f, guesses := confine(cycles + sign * along, f.periodic))
-        away, slid = (wrap(moved - x, f.periodic).norm(dim=2).amax(1) for x in (cycles, guesses))
-        spread |= closed & (away > STRIDE / 2) & (slid < STRIDE / 2)
-    return spread
-
-
-def degenerate(f: InnerMap, cycles: Tensor) -> Tensor:
-    """Whether each cycle has a multiplier of 1, as far as the map's precision can tell."""
-    near = ((multipliers(f, cycles) - 1).abs() < BLUR).any(1)
-    if near.any():  # a double multiplier has only half the digits of the least singular value
-        eye = torch.eye(f.dim, dtype=cycles.dtype, device=cycles.device)
-        least = torch.linalg.svdvals(_product(accurate_jacobians(f, cycles[near])) - eye)[:, -1]
-        near[near.clone()] = least < 100 * max(f.noise**0.5, f.accuracy)
-    return near
-
-
-def accurate_jacobians(f: InnerMap, points: Tensor, durations: Tensor | None = None) -> Tensor:
-    """Exact, or by differences of second order: inward, unless that side has a jump or an end."""
-    if f.exact:
-        return f.jacobians(points, durations)
-    inward = -torch.full_like(points, f.noise ** (1 / 3) / 4).copysign(points)
-    here, sides = f(points, durations)[..., None, :], []
-    times = None if durations is None else durations.repeat_interleave(f.dim)
-
-    def changes(steps: Tensor) -> Tensor:
-        moved = wrap(points[..., None, :] + steps.diag_embed(), f.periodic)
-        return wrap(f(moved, times) - here, f.periodic)
-
-    for steps in inward, -inward:
-        near, far = changes(steps), changes(2 * steps)
-        bends = (far - 2 * near).norm(dim=-1, keepdim=True).nan_to_num(torch.inf)
-        sides.append(((4 * near - far) / (2 * steps[..., None]), bends))
-    (inner, bend), (outer, other) = sides
-    best = inner.where(bend <= 100 * (other + f.noise), outer).mT
-    return best.where(best.isfinite(), f.jacobians(points, durations))
-
-
-def _product(matrices: Tensor) -> Tensor:
-    product = matrices[:, 0]
-    for matrix in matrices.unbind(1)[1:]:
-        product = matrix @ product
-    return product
-
-
-def by_size(values: Tensor) -> Tensor:
+def by_modulus(values: Tensor) -> Tensor:
+    """Sort each row by falling modulus."""
     return values.gather(1, values.abs().argsort(dim=1, descending=True, stable=True))
+
+
+def _factors(f: InnerMap, cycles: Cycles, across_flow: bool = False) -> Paths:
+    """The Jacobian of each segment, or its part between the planes across a flow's orbit."""
+    segments = cycles.segments
+    points = cycles.paths.values[rows := segments.rows()]
+    durations = cycles.durations[rows] if f.continuous else None
+    factors = Paths(accurate_jacobians(f, points, durations).double(), segments.counts)
+    if not across_flow:
+        return factors
+    bases = torch.linalg.qr(f.velocities(points)[..., None], mode="complete").Q[..., 1:]
+    owners = factors.owners
+    following = factors.first[owners] + (factors.times + 1) % factors.counts[owners]
+    return Paths(bases[following].mT @ factors.values @ bases, factors.counts)
+
+
+def _scaled_products(factors: Paths) -> tuple[Tensor, Tensor]:
+    """The `(m, d, d)` products divided by powers of 2, and those `(m, 1)` powers.
+
+    Neighbouring factors are multiplied in pairs, so a cycle of length L takes log L batched steps.
+    """
+    matrices, counts = factors.values, factors.counts
+    powers = matrices.new_zeros(len(matrices))
+    while True:
+        # 2 to the power of the exponent must itself be a finite, normal number.
+        exponent = matrices.abs().amax((1, 2)).frexp().exponent.clamp(-1022, 1022).to(powers)
+        matrices, powers = matrices / exponent.exp2()[:, None, None], powers + exponent
+        if len(matrices) == len(counts):
+            return matrices, powers[:, None]
+        paths = Paths(matrices, counts)
+        even, odd = ((paths.times % 2 == parity).nonzero()[:, 0] for parity in (0, 1))
+        matrices[odd - 1] = matrices[odd] @ matrices[odd - 1]
+        powers[odd - 1] += powers[odd]
+        matrices, powers, counts = matrices[even], powers[even], (counts + 1) // 2
+
+
+def _scaled_eigenvalues(factors: Paths) -> tuple[Tensor, Tensor]:
+    products, powers = _scaled_products(factors)
+    return by_modulus(torch.linalg.eigvals(products.nan_to_num(0, 0, 0))), powers
+
+
+def _minus_identity(factors: Paths) -> Tensor:
+    products, powers = _scaled_products(factors)
+    identity = torch.eye(products.shape[1], dtype=products.dtype, device=products.device)
+    return (products * powers.exp2()[..., None]).nan_to_num() - identity

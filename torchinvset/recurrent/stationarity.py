@@ -12,23 +12,9 @@ from ..base.cube import wrap
 from ..base.randomness import Random
 from ..evaluation.inner_map import InnerMap
 from ..kernels.scan import Spans
+from ..neighbors import Neighbors
 
 SAMPLES = 256  # of an orbit in one test: the mean lag then scatters by about 0.02
-
-
-def return_times(
-    orbits: Tensor, counts: Tensor | None, shortest: int, periodic: tuple[int, ...]
-) -> Tensor:
-    """When each `(B, L, d)` orbit, within its first `counts` points, best returns to its start.
-
-    A return is good if it is close for how far the orbit has been, and early.
-    """
-    distances = wrap(orbits[:, 1:] - orbits[:, :1], periodic).norm(dim=2) + 1e-6
-    times = torch.arange(1, orbits.shape[1], device=orbits.device)
-    scores = distances / distances.cummax(1).values * times.sqrt()
-    if counts is not None:
-        scores.masked_fill_(times >= counts[:, None], math.inf)
-    return scores[:, shortest - 1 :].argmin(1) + shortest
 
 
 def sampled(f: InnerMap, starts: Tensor, steps: int, random: Random) -> tuple[Tensor, Tensor]:
@@ -77,3 +63,11 @@ def stationary(samples: Tensor, noise: float, periodic: tuple[int, ...], random:
     clock = normalize(times - times.double().mean(), dim=0).to(whitened)
     trend = (clock @ whitened).square().sum(1)
     return (torch.cat(lags) > SAMPLES / 4) & (trend < 3 / 4)
+
+
+def comes_back(orbit: Tensor, cell: float, periodic: tuple[int, ...]) -> bool:
+    """Whether the orbit's end comes back to its beginning, closely for how far it roams."""
+    third = len(orbit) // 3
+    closest = Neighbors("kdtree", periodic).nearest(orbit[:third], orbit[-third:])[0].min()
+    roamed = wrap(orbit - orbit[0], periodic).norm(dim=1).max()
+    return bool(closest <= min(cell, 0.05 * float(roamed)))

@@ -14,22 +14,23 @@ import torch
 from torch import Tensor
 
 from ..base.cube import confine
+from ..evaluation.differences import field_jacobians
 from ..neighbors.subsets import thin
 from ..orbits.graph import Arcs
 from ..orbits.paths import Paths, lifetimes, simulated
-from ..recurrent import equilibria
+from ..recurrent.cycles import is_moving
 from .discoveries import Find, Finds, Sources
-from .repellers import long_pasts, moving, repellers
+from .repellers import long_pasts, repellers
+from .scales import FIRST_RESOLUTION, SHORT_ORBIT, SLOWEST_EFOLDING
 from .state import Search
-from .tuning import FIRST_RESOLUTION, SHORT, SLOWEST
 
 
 def fed_by_sources(search: Search, starts: Tensor) -> Finds:
     """If any of these gaps comes from a source, the search rewinds from now on."""
     points = search.graph.at(search.graph.fixed_points())
     if len(points) and len(starts):
-        rates = torch.linalg.eigvals(equilibria.jacobians(search.f, points)).real
-        if len(points := points[rates.amin(1) > 1 / SLOWEST]):
+        rates = torch.linalg.eigvals(field_jacobians(search.f, points)).real
+        if len(points := points[rates.amin(1) > 1 / SLOWEST_EFOLDING]):
             starts = starts[_lasting(search, starts)]
             if len(starts) and len(starts := starts[_from_a_source(search, starts, points)]):
                 yield Sources(points)
@@ -41,7 +42,7 @@ def fed_by_cycles(search: Search, starts: Tensor) -> Finds:
     f, pool = search.f, search.pool
     if not (found := repellers(search, long_pasts(search, starts))):
         return
-    points = found.forward(f, SHORT).values
+    points = found.resampled(f.backward, 1 / SHORT_ORBIT, reverse=True).paths.values
     points = points[thin(points, FIRST_RESOLUTION / 2, search.neighbors)]
     if not len(pool.vacant(points, pool.far)) and len(starts := starts[_lasting(search, starts)]):
         yield Sources(points)
@@ -51,7 +52,7 @@ def fed_by_cycles(search: Search, starts: Tensor) -> Finds:
 def source_points(search: Search) -> tuple[Tensor, Tensor]:
     """The equilibria that the search rewinds to, and the points of such cycles."""
     points = search.pool.points.new_tensor(search.findings.sources).view(-1, search.f.dim)
-    return points[~(cyclic := moving(search.f, points))], points[cyclic]
+    return points[~(cyclic := is_moving(search.f, points))], points[cyclic]
 
 
 def rewound(search: Search, starts: Tensor) -> Finds:

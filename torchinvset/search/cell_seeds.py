@@ -10,30 +10,36 @@ import torch
 from torch import Tensor
 
 from ..cells import graph as cells
-from ..cells.components import Pieces
+from ..cells.components import Components
 from ..evaluation.inner_map import InnerMap
 from ..evaluation.timestep import natural_step
 from ..models.flow import Flow
 from ..neighbors import Neighbors
-from ..recurrent.floquet import BLUR, multipliers
+from ..recurrent.cycles import Cycles
+from ..recurrent.floquet import multipliers
 from . import seeding
 from .growth import admit
+from .scales import COVERING_CELLS, FEW, FIRST_RESOLUTION, OUTLINE_POINTS, OVERSHOOT
 from .state import Search
-from .tuning import CELLS, FEW, FIRST_RESOLUTION, OUTLINE, OVERSHOOT
+
+#: A fixed point is surely a sink or a source if all its Floquet exponents are this far from 0.
+_CLEAR_RATE = 1e-3
 
 
-class Roots:
+class RecurrentOrbits:
     """Fixed points, cycles and stationary orbits, sought in every piece by the scouts."""
 
-    def __init__(self, f: InnerMap, graph: cells.CellGraph, pieces: Pieces) -> None:
+    def __init__(self, f: InnerMap, graph: cells.CellGraph, pieces: Components) -> None:
         self._f, self._graph, self._pieces = f, graph, pieces
-        self._search = search = Search(_at_own_pace(f), Neighbors("kdtree", f.periodic), OUTLINE, 0)
+        self._search = search = Search(
+            _at_own_pace(f), Neighbors("kdtree", f.periodic), OUTLINE_POINTS, 0
+        )
         search.pool.resolution = min(graph.width, FIRST_RESOLUTION / FEW)
         centres, labels = cells.centres(graph.cells, graph.level), torch.from_numpy(pieces.labels)
         #: Whether each piece holds one.
         self.found, wanted = np.zeros(pieces.count, bool), labels >= 0
         for _ in range(FEW // 2):  # a small piece gets few starts while larger ones are wanted too
-            before, some = self.found.sum(), search.random.some(centres[wanted], CELLS)
+            before, some = self.found.sum(), search.random.some(centres[wanted], COVERING_CELLS)
             admit(search, seeding.recurrent_in_cells(search, some, graph.width))
             held = pieces.of(search.pool.points, f.jump)
             self.found[held[held >= 0].numpy()] = True
@@ -49,8 +55,8 @@ class Roots:
         crowded, merged = _with_several(labels, roots), set[int]()
         fixed = torch.isin(roots, graph.arc_of(graph.fixed_points()))
         if crowded and fixed.any():
-            rates = multipliers(self._search.f, pool.points[fixed, None]).abs().log()
-            alone = (rates.amax(1) < -BLUR) | (rates.amin(1) > BLUR)
+            rates = multipliers(self._search.f, Cycles.of(pool.points[fixed, None])).abs().log()
+            alone = (rates.amax(1) < -_CLEAR_RATE) | (rates.amin(1) > _CLEAR_RATE)
             merged = crowded & set(labels[fixed][alone].tolist())
         return merged | self._parted(crowded - merged, labels)
 
@@ -59,11 +65,11 @@ class Roots:
         graph = cells.restricted(self._graph, allowed)
         with suppress(cells.TooManyEdges):
             for _ in range(FEW // 2):
-                if 0 < len(graph) << self._f.dim <= FEW * CELLS:
-                    graph = cells.refined(self._f, graph, OVERSHOOT * CELLS)
+                if 0 < len(graph) << self._f.dim <= FEW * COVERING_CELLS:
+                    graph = cells.refined(self._f, graph, OVERSHOOT * COVERING_CELLS)
         if graph.level == self._graph.level or not len(graph):
             return set()
-        finer = Pieces(graph, self._f.periodic).of(self._search.pool.points, self._f.jump)
+        finer = Components(graph, self._f.periodic).of(self._search.pool.points, self._f.jump)
         return _with_several(labels, finer)
 
 

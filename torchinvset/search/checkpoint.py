@@ -17,6 +17,7 @@ from ..files.archive import Archive, read_whole
 from ..files.atomic import PathLike, writable
 from ..orbits.graph import Arcs
 from ..orbits.paths import Paths
+from ..recurrent.cycles import Cycles
 from ..runs.checkpoint import Checkpoint, digest, opened_checkpoint, stored_tensor
 from .discoveries import Steep
 from .stages import Witnesses, probe_again
@@ -59,9 +60,10 @@ class SearchCheckpoint(Checkpoint):
         arrays |= dict(zip(_ARC_ARRAYS, graph.arcs, strict=True))
         arrays |= {"undecided": search.undecided, "random": search.random.generator.get_state()}
         if steep := search.handed:
-            state["shorter"] = steep.shorter
-            arrays |= {"steep_points": steep.cycles.values, "steep_counts": steep.cycles.counts}
-            arrays["steep_lasts"] = steep.lasts
+            cycles = steep.cycles
+            state |= {"shorter": steep.shorter, "steep_duration": cycles.duration}
+            arrays |= {"steep_points": cycles.paths.values, "steep_counts": cycles.paths.counts}
+            arrays["steep_lasts"] = cycles.lasts
         self.save(history, state, pool.points, **arrays)
 
     def resume_search(self, search: Search) -> list[Record]:
@@ -119,5 +121,6 @@ def saved_restart(path: PathLike) -> Steep | None:
     """The cycles for which the saved search began again with a shorter T, if it did."""
     if (saved := opened_checkpoint(writable(path))) is None or "shorter" not in saved.header:
         return None
-    cycles = Paths(stored_tensor(saved, "steep_points"), stored_tensor(saved, "steep_counts"))
-    return Steep(cycles, stored_tensor(saved, "steep_lasts"), saved.header["shorter"])
+    paths = Paths(stored_tensor(saved, "steep_points"), stored_tensor(saved, "steep_counts"))
+    cycles = Cycles(paths, stored_tensor(saved, "steep_lasts"), saved.header["steep_duration"])
+    return Steep(cycles, saved.header["shorter"])

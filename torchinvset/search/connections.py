@@ -13,8 +13,8 @@ from ..orbits.newton import Newton
 from ..orbits.paths import Paths, lifetimes, simulated
 from . import rates
 from .discoveries import Find, Finds, shifted_ends, stay_between
+from .scales import FEW, FIRST_RESOLUTION, SHORT_ORBIT
 from .state import Search
-from .tuning import FEW, FIRST_RESOLUTION, SHORT
 
 _MISMATCH = 2 * FIRST_RESOLUTION  # the largest that a guess is expected to have
 
@@ -33,8 +33,8 @@ def joined(search: Search, sources: Tensor, middles: Paths, sinks: Tensor) -> Fi
     after = rates.windows(search, graph.efolding(sinks)[:, 1], mismatch)
     before = (before - middles.counts // 2).maximum(before // 4 + 2)  # a middle damps changes too
     _prolong(search, sinks, after)
-    long = before.maximum(after) > max(search.several(4 * SHORT), SHORT)
-    short = [steps.where(~long, steps.clamp(max=SHORT)) for steps in (before, after)]
+    long = before.maximum(after) > max(search.scaled_for_cost(4 * SHORT_ORBIT), SHORT_ORBIT)
+    short = [steps.where(~long, steps.clamp(max=SHORT_ORBIT)) for steps in (before, after)]
     past, future = graph.walk(sources, short[0], -1), graph.walk(sinks, short[1], 1)
     find, arrived = _solved(search, past, middles, future)
     yield find

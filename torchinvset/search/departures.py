@@ -16,8 +16,8 @@ from ..orbits.paths import Paths, batches, lifetimes, simulated
 from . import rates
 from .connections import joined
 from .discoveries import Find, Finds, stay_between
+from .scales import BATCH_POINTS, FEW, FIRST_RESOLUTION, SHORT_ORBIT, SLOWEST_EFOLDING
 from .state import Search
-from .tuning import AT_ONCE, FEW, FIRST_RESOLUTION, SHORT, SLOWEST
 
 
 class Departure(NamedTuple):
@@ -37,7 +37,7 @@ def kicked(search: Search, parents: Tensor) -> Finds:
     efolding = search.graph.efolding(parents)
     steps = (efolding[:, 0] * math.log(search.pool.resolution / search.f.jump)).long()
     steps = rates.lookback(search, parents, steps)
-    for part in batches(steps, AT_ONCE // 4, fewest=4 * FEW):
+    for part in batches(steps, BATCH_POINTS // 4, fewest=4 * FEW):
         yield from _kicked(search, parents[part], steps[part], efolding[part])
 
 
@@ -61,9 +61,9 @@ def aimed(search: Search, parents: Tensor, routes: Paths) -> Finds:
     """
     steps = rates.windows(search, search.graph.efolding(parents)[:, 0], 2 * search.pool.resolution)
     steps = rates.lookback(search, parents, steps)
-    long = steps > (most := max(search.several(FEW * SHORT), SHORT))
+    long = steps > (most := max(search.scaled_for_cost(FEW * SHORT_ORBIT), SHORT_ORBIT))
     departure, missed = _departures(
-        search, parents, routes, steps.where(~long, min(2 * SHORT, most))
+        search, parents, routes, steps.where(~long, min(2 * SHORT_ORBIT, most))
     )
     yield from released(search, departure, _spreading_steps(search, departure))
     rows = (long & missed).nonzero()[:, 0]
@@ -134,9 +134,9 @@ def _kept(search: Search, departure: Departure, futures: Paths, vacant: Paths) -
     # A long future has its own rate. If no twin parts from it, a branch must start before it.
     efolding, parting = departure.efolding, departure.efolding[:, 0]
     long = (futures.counts > rates.steps_to_grow(search, parting, 1.0)).nonzero()[:, 0]
-    measured = rates.efolding_of_twins(search, futures[long])
+    measured = rates.efolding_by_perturbation(search, futures[long])
     farther = parting[long] - futures.counts[long] / math.log(search.f.jump) * (parting[long] > 0)
-    parting[long] = measured.where(measured > 0, farther).clamp(max=SLOWEST)
+    parting[long] = measured.where(measured > 0, farther).clamp(max=SLOWEST_EFOLDING)
 
     whole = stay_between(search.f, paths, rows, departure.stays_inside)
     ends = (paths.counts - 1) * search.graph.tick

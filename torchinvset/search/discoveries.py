@@ -11,6 +11,7 @@ from torch import Tensor
 from ..evaluation.inner_map import InnerMap
 from ..orbits.graph import Arcs
 from ..orbits.paths import Paths
+from ..recurrent.cycles import Cycles
 
 
 class Find(NamedTuple):
@@ -43,8 +44,8 @@ class Missing(NamedTuple):
 class Steep(NamedTuple):
     """Cycles of short links, which a search with a T so many times `shorter` could follow."""
 
-    cycles: Paths
-    lasts: Tensor
+    #: Their times are in units of that shorter T.
+    cycles: Cycles
     shorter: int
 
 

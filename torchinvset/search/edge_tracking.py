@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..base.cube import wrap
 from ..orbits.paths import Paths, simulated
+from .scales import FEW, FIRST_RESOLUTION
 from .state import Search
-from .tuning import FEW, FIRST_RESOLUTION
 
 
 def edge_orbits(search: Search, starts: Tensor, ends: Tensor, steps: int) -> Paths:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..base.cube import confine
 from ..orbits.paths import lifetimes
+from .scales import FEW, SEEDER_STARTS
 from .state import Search
-from .tuning import FEW, STARTS
 
 
 class Audit(NamedTuple):
@@ -27,7 +27,7 @@ def audit(search: Search, longest: int) -> Audit:
     true orbit that stays is about as close.
     """
     f, graph, random, patience = search.f, search.graph, search.random, search.findings.patience
-    sites = random.some(search.pool.sites, search.several(2 * STARTS))
+    sites = random.some(search.pool.sites, search.scaled_for_cost(2 * SEEDER_STARTS))
     arcs = graph.arc_of(sites).unique()
     arcs = random.some(arcs[graph.simulated()[arcs]], len(arcs))
     ends = graph.at(graph.arcs.end[arcs])

@@ -14,9 +14,18 @@ from ..neighbors.subsets import thin
 from ..orbits.paths import batches
 from .discoveries import Find, Finding, Missing, Sources, Steep, Undecided
 from .proposers import slide
+from .scales import (
+    BATCH_POINTS,
+    CALL_WORK,
+    DISTANT,
+    FEW,
+    FINITE_BELOW,
+    FIRST_RESOLUTION,
+    OUTLINE_POINTS,
+    POOL_GROWTH,
+)
 from .schedule import Schedule
 from .state import Search
-from .tuning import AT_ONCE, CALL, DISTANT, FEW, FINITE_BELOW, FIRST_RESOLUTION, GROWTH, OUTLINE
 
 #: Yields whenever the search is whole: with a name at the end of a stage, and else with None.
 Progress = Iterator[str | None]
@@ -30,8 +39,11 @@ def refine(search: Search, target: int) -> Progress:
     while 0 < len(pool) < 0.75 * target and not _exhausted(search):
         before, coarser, dimension = len(pool), pool.resolution, findings.dimension
         # Equal steps, so that the last and most costly one is not wasted on a few points.
-        wanted, most = math.log(target / before), math.log(max(GROWTH, OUTLINE / before))
-        steps = math.ceil(wanted / min(most, 2 * dimension * math.log(GROWTH)) - 1e-9)
+        wanted, most = (
+            math.log(target / before),
+            math.log(max(POOL_GROWTH, OUTLINE_POINTS / before)),
+        )
+        steps = math.ceil(wanted / min(most, 2 * dimension * math.log(POOL_GROWTH)) - 1e-9)
         findings.saturated = False
         pool.resolution = max(coarser / math.exp(wanted / steps / dimension), _finest(search))
         yield from saturate(search, target)
@@ -60,7 +72,7 @@ def saturate(search: Search, target: int, around: Tensor | None = None) -> Progr
     while len(pool) and (turn := schedule.next()):
         (queue, allowed), before = turn, search.work
         parents, weight = queue.take(
-            search, allowed / (cost := findings.costs.get(queue.name, CALL))
+            search, allowed / (cost := findings.costs.get(queue.name, CALL_WORK))
         )
         gaps = _with_trajectories(search, admit(search, queue.proposer.propose(search, parents)))
         work = search.work - before + 20 * len(parents)
@@ -148,7 +160,7 @@ def _novel(search: Search, sites: Tensor) -> tuple[Tensor, Tensor]:
 def _absorb_stored(search: Search, target: int) -> None:
     """Every stored point is on the set, and a finer resolution has room for more of them."""
     steps = search.graph.steps()
-    for part in batches(steps.counts, max(AT_ONCE // 4, 4 * len(search.pool))):
+    for part in batches(steps.counts, max(BATCH_POINTS // 4, 4 * len(search.pool))):
         sites = Spans(steps.first[part], steps.counts[part]).rows() * search.graph.tick
         search.pool.add(*_novel(search, sites))
         _fit(search, target)
@@ -161,6 +173,8 @@ def _fit(search: Search, target: int) -> None:
         while len(pool) > target:
             # In a thick set the count hardly falls before the radius reaches a typical neighbour.
             some = pool.points[:: len(pool) // target + 1]
-            apart = search.neighbors.index(some).query(some[:OUTLINE], 2)[0][:, 1].quantile(0.25)
+            apart = (
+                search.neighbors.index(some).query(some[:OUTLINE_POINTS], 2)[0][:, 1].quantile(0.25)
+            )
             factor = max((len(pool) / target) ** (1 / search.f.dim), 1 + 0.15 / search.f.dim**0.5)
             pool.coarsen(max(pool.resolution * factor, float(apart)))

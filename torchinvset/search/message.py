@@ -6,9 +6,9 @@ import math
 
 from ..base.cube import wrap
 from ..base.status import Status
+from .scales import COVERED_DIMS, FEW
 from .selection import Selection
 from .state import Search
-from .tuning import COVERED_DIMS, FEW
 
 
 def message(search: Search, found: Selection) -> str:

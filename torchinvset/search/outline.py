@@ -23,15 +23,24 @@ from ..orbits.newton import project
 from ..orbits.paths import simulated
 from ..orbits.transitions import Transitions
 from ..variational.descent import Descent, tamed
+from .scales import (
+    COVERED_DIMS,
+    COVERING_CELLS,
+    FEW,
+    FIRST_RESOLUTION,
+    HORIZONS,
+    OVERSHOOT,
+    SEEDER_STARTS,
+    SHORT_ORBIT,
+)
 from .state import Search
-from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, OVERSHOOT, SHORT, STARTS
 
 
 class Outline:
     def __init__(self, search: Search) -> None:
         self._search, self._f = search, search.f
         self._strided = Strided(search.f, stride_of(search.f))
-        self._budget = min(max(CELLS, 4 * search.n << search.f.dim), 32 * CELLS)
+        self._budget = min(max(COVERING_CELLS, 4 * search.n << search.f.dim), 32 * COVERING_CELLS)
         self._graphs: list[cells.CellGraph] = []
         if search.f.dim <= COVERED_DIMS:
             with suppress(cells.TooManyEdges):
@@ -54,7 +63,7 @@ class Outline:
     def apart_from_pool(self, zoom: bool) -> Transitions:
         """The cells of the paths that never come near the pool; with `zoom`, made much finer.
 
-        Where a map arcs strongly, Newton's method needs a start far closer than one cell.
+        Where a map stretches strongly, Newton's method needs a start far closer than one cell.
         """
         pool, graph = self._search.pool, self._graphs[-1]
         allowed = torch.zeros(len(graph), dtype=torch.bool, device="cpu")
@@ -73,7 +82,7 @@ class Outline:
         far = distances > max(pool.far, OVERSHOOT * self._graphs[-1].width)
         if not far.any() or distances.max() < 0.9 * coarse.max():  # it draws back when refined
             return False
-        starts, steps = random.some(far.nonzero()[:, 0], STARTS), 2 * HORIZONS[0]
+        starts, steps = random.some(far.nonzero()[:, 0], SEEDER_STARTS), 2 * HORIZONS[0]
         walks = links.walk(starts, steps, steps, random)
         # A cell on a jump seems to map across it. That shows as a large defect between its links.
         defects = wrap(f(walks[:, :-1]) - walks[:, 1:], f.periodic).norm(dim=2).amax(1)
@@ -87,7 +96,9 @@ class Outline:
         """The later halves of short simulations, or for a map a cloud of low energy."""
         f, search = self._f, self._search
         starts = scattered(
-            search, search.several(search.several(FEW * STARTS)) // (1 + (f.dim > DENSE_DIMS))
+            search,
+            search.scaled_for_cost(search.scaled_for_cost(FEW * SEEDER_STARTS))
+            // (1 + (f.dim > DENSE_DIMS)),
         )
         if f.integrates:  # a descent would cost as much as all the rest
             paths = simulated(f, starts, HORIZONS[0])[0]
@@ -96,7 +107,7 @@ class Outline:
         if cloud is None:
             return starts[:0]
         descent = Descent(f, cloud, search.neighbors)
-        for _ in range(SHORT):
+        for _ in range(SHORT_ORBIT):
             if descent.steepness < 1e-4 or not descent.step():
                 break
         return confine(descent.points.detach().double(), f.periodic)
@@ -146,4 +157,4 @@ def scattered_in(units: Units, random: Random, known: Tensor, count: int) -> Ten
 def stride_of(f: InnerMap) -> int:
     """The steps in which a typical point moves by several cells of a coarse covering."""
     motion = wrap(f(f.samples) - f.samples, f.periodic).norm(dim=1).nan_to_num(math.inf).median()
-    return int((5 * FIRST_RESOLUTION / motion).clamp(1, SHORT // 2))
+    return int((5 * FIRST_RESOLUTION / motion).clamp(1, SHORT_ORBIT // 2))

@@ -13,7 +13,7 @@ from ..neighbors import Index, Neighbors
 from ..neighbors.blocks import nearby_order
 from ..neighbors.grid import Grid
 from ..neighbors.subsets import thin
-from .tuning import AT_ONCE, FEW, GAP, OUTLINE
+from .scales import BATCH_POINTS, FEW, GAP, OUTLINE_POINTS
 
 
 class _Contents(NamedTuple):
@@ -78,7 +78,7 @@ class Pool:
         if len(self) <= FEW:
             return self.sites
         self.sort_by_place()
-        index, parts = self._current_indexes()[0][2], self.points.split(AT_ONCE // FEW)
+        index, parts = self._current_indexes()[0][2], self.points.split(BATCH_POINTS // FEW)
         distances = torch.cat([index.query(part, FEW)[0].log_().mean(1) for part in parts])
         distances = distances.clamp(max=math.log(4 * self.resolution))
         distances += random.uniform(len(self)) / FEW
@@ -129,7 +129,7 @@ class Pool:
     def _current_grid(self) -> Grid | None:
         """Its cells are fitted again when the resolution changes, and when a small pool grows."""
         fitted, grid = self._grid
-        if grid is None or fitted != self.resolution or len(grid) < min(len(self), OUTLINE):
+        if grid is None or fitted != self.resolution or len(grid) < min(len(self), OUTLINE_POINTS):
             grid = self.neighbors.grid(self.points, GAP * self.resolution)
             self._grid = self.resolution, grid
         if grid is not None and len(grid) < len(self):

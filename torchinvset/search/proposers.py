@@ -18,8 +18,8 @@ from . import cycle_arcs, departures, stationary_orbits
 from .backward_orbits import rewound
 from .connections import joined
 from .discoveries import Finds, Sites
+from .scales import DISTANT, FEW, SEEDER_STARTS, SHORT_ORBIT, SLOWEST_EFOLDING
 from .state import Search
-from .tuning import DISTANT, FEW, SHORT, SLOWEST, STARTS
 
 
 def slide(search: Search, parents: Tensor) -> Finds:
@@ -37,8 +37,8 @@ def extend(search: Search, parents: Tensor) -> Finds:
     """Simulate on from the open end of each parent's arc, for as long again."""
     graph = search.graph
     table = graph.arcs.take(graph.arc_of(parents).unique())
-    longest = min(SLOWEST, search.f.effort.longest // 16)
-    looks = ((table.end - table.begin) // graph.tick).clamp(SHORT // 2, longest)
+    longest = min(SLOWEST_EFOLDING, search.f.effort.longest // 16)
+    looks = ((table.end - table.begin) // graph.tick).clamp(SHORT_ORBIT // 2, longest)
     ends = Paths.of(graph.at(table.end)[:, None])
     departure = departures.Departure(ends, table.end, table.efolding, table.stays_inside)
     yield from departures.released(search, departure, looks)
@@ -102,8 +102,8 @@ def settle(search: Search, parents: Tensor) -> Finds:
     """Simulate from a gap nearby, which reaches the next level of a conserved quantity."""
     f, pool = search.f, search.pool
     starts = confine(search.graph.at(parents) + _offsets(search, len(parents)), f.periodic)
-    paths = simulated(f, starts[pool.novel(starts)], SHORT)[0]
-    orbits = paths[paths.counts > SHORT].padded(SHORT + 1)[:, SHORT // 2 :]
+    paths = simulated(f, starts[pool.novel(starts)], SHORT_ORBIT)[0]
+    orbits = paths[paths.counts > SHORT_ORBIT].padded(SHORT_ORBIT + 1)[:, SHORT_ORBIT // 2 :]
     orbits = orbits[pool.novel(orbits[:, -1])]
     periodic = wrap(orbits[:, 1:] - orbits[:, :1], f.periodic).norm(dim=2).amin(1) < 100 * f.jump
     if periodic.any():
@@ -155,7 +155,7 @@ def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
         offsets = _unit(wrap(others - points, f.periodic)).where(along, offsets)
     window.values[window.spans.last] += pool.resolution * offsets
     ways = wrap(nudged(f, window).tails - points, f.periodic)
-    flow = normalize(f.velocities(points), dim=1, eps=pool.resolution / SLOWEST)
+    flow = normalize(f.velocities(points), dim=1, eps=pool.resolution / SLOWEST_EFOLDING)
     ways = ways - flow * (ways * flow).sum(1, keepdim=True)
     reached, ways = ways.norm(dim=1) / pool.resolution, _unit(ways).nan_to_num()
     ways *= search.gap * (1.1 + 2 * search.random.uniform(len(parents), 1).square())
@@ -164,9 +164,9 @@ def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
 
 def _on_curves(search: Search, windows: Paths) -> bool:
     """Whether a sample of a large batch has one unstable direction, which any offset finds."""
-    if len(windows) < FEW * STARTS:
+    if len(windows) < FEW * SEEDER_STARTS:
         return False
-    f, rows = search.f, search.random.integers(len(windows), STARTS).repeat(2)
+    f, rows = search.f, search.random.integers(len(windows), SEEDER_STARTS).repeat(2)
     pairs = windows[rows]
     pairs.values[pairs.spans.last] += search.pool.resolution * search.random.directions(
         len(rows), f.dim
@@ -181,7 +181,7 @@ def _upstream(search: Search, targets: Tensor) -> Tensor:
     points, quarter = targets, targets.new_full((len(targets),), 0.25)
     index = search.neighbors.index(targets)
     shares = torch.linspace(0, 1, FEW, device=targets.device).to(targets)[:, None, None]
-    for _ in range(SHORT // 2):
+    for _ in range(SHORT_ORBIT // 2):
         last, points = points, confine(f(points, quarter, rough=True).nan_to_num(), f.periodic)
         chords = last + shares * wrap(points - last, f.periodic)
         distances, passed = (
@@ -223,7 +223,7 @@ def _offsets(search: Search, count: int) -> Tensor:
 
 def _preview_steps(efolding: Tensor) -> Tensor:
     """Three e-folding times show to a twentieth where an orbit will land."""
-    return (3 * efolding).ceil().clamp(2, SHORT // 2).long()
+    return (3 * efolding).ceil().clamp(2, SHORT_ORBIT // 2).long()
 
 
 def _simulated(search: Search, sites: Tensor) -> Tensor:

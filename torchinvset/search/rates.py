@@ -10,8 +10,8 @@ from torch import Tensor
 from ..base.cube import confine, wrap
 from ..kernels.scan import repeated
 from ..orbits.paths import Paths, simulated
+from .scales import SLOWEST_EFOLDING
 from .state import Search
-from .tuning import SLOWEST
 
 
 def steps_to_grow(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:
@@ -27,7 +27,7 @@ def windows(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:
     the rate.
     """
     extra = (2 * search.random.uniform(len(efolding)).abs()).rsqrt().clamp(min=1)
-    return steps_to_grow(search, (efolding * extra).clamp(max=SLOWEST), size)
+    return steps_to_grow(search, (efolding * extra).clamp(max=SLOWEST_EFOLDING), size)
 
 
 def lookback(search: Search, sites: Tensor, steps: Tensor) -> Tensor:
@@ -64,10 +64,10 @@ def efolding_beside(
     close = window.values <= repeated(level, window.counts)
     steps = window.first_time(close) + 1 if side > 0 else times - window.last_time(close)
     growth = (size / level).log()
-    return torch.where(growth > 2, (steps / growth).clamp(max=SLOWEST), else_)
+    return torch.where(growth > 2, (steps / growth).clamp(max=SLOWEST_EFOLDING), else_)
 
 
-def efolding_of_twins(search: Search, paths: Paths) -> Tensor:
+def efolding_by_perturbation(search: Search, paths: Paths) -> Tensor:
     """The e-folding time in which a twin parts from each true orbit, or 0 if it does not."""
     f = search.f
     size = max(1e-3, 100 * f.jump)  # shear alone does not take it this far

@@ -15,7 +15,7 @@ from ..neighbors import Neighbors
 from ..results.answer import NOT_STARTED
 from ..results.result import Result, without_points
 from ..runs.progress import describe
-from .tuning import HORIZONS, STORED
+from .scales import HORIZONS, STORED_PER_POINT
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Request:
         return request
 
     def memory(self, horizon: int) -> float:
-        points = STORED + (2 * horizon + 1) * (1 + self.keep_orbits)
+        points = STORED_PER_POINT + (2 * horizon + 1) * (1 + self.keep_orbits)
         return 8 * self.box.dim * points * self.n
 
     def problem(self) -> dict[str, Any]:

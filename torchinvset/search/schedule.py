@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..neighbors.blocks import nearby_order
 from .proposers import PROPOSERS, Proposer
+from .scales import BATCH_POINTS, CALL_WORK, FEW, REWARD, SHARE, SWEEP
 from .state import Search
-from .tuning import AT_ONCE, CALL, FEW, REWARD, SHARE, SWEEP
 
 
 @dataclass
@@ -46,7 +46,9 @@ class Queue:
         """A large pool's laps share one tensor, with each other and with other queues."""
         suits = self.proposer.suits(search, sites)
         lap, tries = sites if suits.all() else sites[suits], self._tries(tries)
-        self.sweep, *self.laps = [lap] * tries if len(lap) > AT_ONCE // FEW else [lap.repeat(tries)]
+        self.sweep, *self.laps = (
+            [lap] * tries if len(lap) > BATCH_POINTS // FEW else [lap.repeat(tries)]
+        )
 
     def _tries(self, tries: int) -> int:
         return tries if self.proposer.random else 1
@@ -60,7 +62,11 @@ class Queue:
             efolding = search.graph.efolding(line[: int(weight / typical) + FEW])[:, 0]
             weights = efolding.add(1).cumsum(0)
             parts.append(
-                line[: max(search.several(FEW), int((weights <= share * weight - taken).sum()))]
+                line[
+                    : max(
+                        search.scaled_for_cost(FEW), int((weights <= share * weight - taken).sum())
+                    )
+                ]
             )
             taken += float(weights[len(parts[-1]) - 1]) if len(line) else 0.0
         self.frontier, self.sweep = self.frontier[len(parts[0]) :], self.sweep[len(parts[1]) :]
@@ -75,7 +81,7 @@ class Schedule:
 
     def __init__(self, search: Search, target: int) -> None:
         self._search, self._sweep_work = search, SWEEP * target
-        none, credit = search.pool.sites[:0], max(SHARE**2 * search.findings.work, CALL)
+        none, credit = search.pool.sites[:0], max(SHARE**2 * search.findings.work, CALL_WORK)
         self._queues = [Queue(*named, none, none, credit) for named in PROPOSERS.items()]
         for queue in self._queues:  # one whose least batch is costly has a turn less often
             debt = search.findings.debts.get(queue.name, 0.0)
@@ -119,22 +125,22 @@ class Schedule:
             queue.priority *= 1.5
         trust = (chosen.rate / best) ** 2 if chosen.rate < best else float(best < math.inf)
         work = self._search.findings.work
-        most = min(chosen.credit, SHARE * work, 32 * AT_ONCE)
-        return chosen, max(trust * most, SHARE**3 * 2 * work, CALL)
+        most = min(chosen.credit, SHARE * work, 32 * BATCH_POINTS)
+        return chosen, max(trust * most, SHARE**3 * 2 * work, CALL_WORK)
 
     def settle(self, queue: Queue, tries: int, work: float, gaps: Tensor) -> None:
         """Book a batch's work and its finds."""
         findings = self._search.findings
-        findings.work += work + CALL
+        findings.work += work + CALL_WORK
         earned = REWARD * findings.work / max(len(self._search.pool), 1) * len(gaps)
         savings = max(
             SHARE * findings.work, self._sweep_work * queue.proposer.previews, queue.credit
         )
-        queue.credit = min(queue.credit + earned - work - CALL, savings)
+        queue.credit = min(queue.credit + earned - work - CALL_WORK, savings)
         queue.grace = self._grace(queue) if earned > work else queue.grace - tries
-        findings.debts[queue.name] = max(-queue.credit - FEW * CALL, 0.0)
+        findings.debts[queue.name] = max(-queue.credit - FEW * CALL_WORK, 0.0)
         hoped = len(gaps) + SHARE
-        queue.rate, queue.priority = hoped / (work + SHARE * CALL), hoped / (work + CALL)
+        queue.rate, queue.priority = hoped / (work + SHARE * CALL_WORK), hoped / (work + CALL_WORK)
         findings.yields[queue.name] = max(findings.yields.get(queue.name, 0), queue.priority)
         queue.barren = 0 if len(gaps) else queue.barren + tries
         if queue.barren > len(self._search.pool) + FEW**4:  # every parent has had its chance
@@ -144,7 +150,7 @@ class Schedule:
             self._sweep_again(queue, tries)
 
     def _grace(self, queue: Queue) -> int:
-        return self._search.several(4 * FEW) * queue.proposer.vital
+        return self._search.scaled_for_cost(4 * FEW) * queue.proposer.vital
 
     def _sweep_again(self, queue: Queue, tries: int) -> None:
         """It has run out of parents before its yield has died away."""

@@ -21,9 +21,9 @@ from .edge_tracking import edge_orbits
 from .outline import scattered
 from .pool import Pool
 from .region import Region
+from .scales import COVERED_DIMS, COVERING_CELLS, FEW, FIRST_RESOLUTION, HORIZONS, SEEDER_STARTS
 from .state import Search
 from .steep import repelling_cycles, steep_cycles
-from .tuning import CELLS, COVERED_DIMS, FEW, FIRST_RESOLUTION, HORIZONS, STARTS
 
 
 def holes_fed_by_cycles(search: Search, region: Region) -> Finds:
@@ -49,7 +49,7 @@ def steep_cycles_in_cells(search: Search, region: Region) -> Finds:
 
 def _holes(search: Search, cells: Transitions) -> Tensor:
     holes = cells.points[search.pool.vacant(cells.points, search.pool.far + cells.slack)]
-    return search.random.some(holes, STARTS)
+    return search.random.some(holes, SEEDER_STARTS)
 
 
 def rejoined(search: Search, orbits: Tensor, anchors: Pool) -> Finds:
@@ -71,8 +71,8 @@ def rejoined(search: Search, orbits: Tensor, anchors: Pool) -> Finds:
 
 
 def _starts(search: Search) -> int:
-    return search.several(
-        STARTS // 4 if search.f.integrates or search.f.dim > DENSE_DIMS else STARTS
+    return search.scaled_for_cost(
+        SEEDER_STARTS // 4 if search.f.integrates or search.f.dim > DENSE_DIMS else SEEDER_STARTS
     )
 
 
@@ -81,7 +81,10 @@ def from_random_starts(search: Search, region: Region) -> Finds:
     random, count = search.random, _starts(search)
     yield from _from_points(
         search,
-        scattered(search, search.several(FEW * STARTS) // (1 + 3 * (search.f.dim > DENSE_DIMS))),
+        scattered(
+            search,
+            search.scaled_for_cost(FEW * SEEDER_STARTS) // (1 + 3 * (search.f.dim > DENSE_DIMS)),
+        ),
     )
     loops = scattered(search, 5 * count).view(count, 5, -1)
     rows = torch.arange(count, device=loops.device)
@@ -97,13 +100,13 @@ def edges_around_sinks(search: Search, region: Region) -> Finds:
     """A small basin's edge is too near its sink for a covering to set it apart."""
     graph, random, sites = search.graph, search.random, search.graph.fixed_points()
     if len(sinks := graph.at(sites[graph.efolding(sites)[:, 0] == 0])):
-        which = random.integers(len(sinks), count := search.several(FEW))
+        which = random.integers(len(sinks), count := search.scaled_for_cost(FEW))
         yield from _edge_states(search, sinks[which], random.uniform(count, search.f.dim))
 
 
 def _edge_states(search: Search, starts: Tensor, ends: Tensor) -> Finds:
     """The fixed points and cycles that part the fates along these segments."""
-    paths = edge_orbits(search, starts, ends, search.several(STARTS))
+    paths = edge_orbits(search, starts, ends, search.scaled_for_cost(SEEDER_STARTS))
     # Each is on its way to the edge state at first, and has left it in the end.
     paths = paths.cut(paths.counts // 8, paths.counts - paths.counts // 4)
     points = search.random.some(paths.values, FEW * len(paths))
@@ -119,7 +122,7 @@ def fixed_points_and_attractors(search: Search, region: Region) -> Finds:
         # Off the centres, which are dyadic: a doubling map would take them all to 0.
         far = confine(far + width / 4 * random.uniform(*far.shape), f.periodic)
         motion = wrap(f(far) - far, f.periodic).norm(dim=1).nan_to_num(math.inf)
-        count = 4 * STARTS if f.dim <= DENSE_DIMS else _starts(search)
+        count = 4 * SEEDER_STARTS if f.dim <= DENSE_DIMS else _starts(search)
         stillest = far[motion.argsort(stable=True)[:count]]
         yield from _from_points(search, torch.cat([random.some(far, count), stillest]))
 
@@ -133,10 +136,10 @@ def _from_points(search: Search, points: Tensor) -> Finds:
     """Fixed points; where simulations end; and the cycles that they linger near on the way."""
     pool, random = search.pool, search.random
     yield from cycle_arcs.fixed_points(search, points, _apart(search))
-    steps = search.several(STARTS)
+    steps = search.scaled_for_cost(SEEDER_STARTS)
     paths = simulated(search.f, random.some(points, 2 * _starts(search)), steps)[0]
     ends = paths.tails[paths.counts > steps]
-    for part in random.some(ends[pool.novel(ends)], STARTS // 4).split(2 * FEW):
+    for part in random.some(ends[pool.novel(ends)], SEEDER_STARTS // 4).split(2 * FEW):
         yield from stationary_orbits.settled(
             search, part[pool.vacant(part, stationary_orbits.known_ground(search))]
         )
@@ -150,7 +153,7 @@ def _lingering(search: Search, paths: Paths) -> Finds:
     paths = paths.cut(skipped, paths.counts - skipped)
     if len(paths := paths[search.pool.vacant(paths.heads)[: _starts(search)]]):
         yield from cycle_arcs.closed(
-            search, paths.padded(search.several(STARTS // 2)), paths.counts
+            search, paths.padded(search.scaled_for_cost(SEEDER_STARTS // 2)), paths.counts
         )
 
 
@@ -167,7 +170,7 @@ def cycles_along_walks(search: Search, region: Region) -> Finds:
 def stationary_along_walks(search: Search, region: Region) -> Finds:
     links = region.unexplored
     count = _starts(search)
-    if len(starts := _far(search, links, 4 * count if count == STARTS else 2 * count)):
+    if len(starts := _far(search, links, 4 * count if count == SEEDER_STARTS else 2 * count)):
         yield from stationary_orbits.shadowed(search, links, starts, search.pool.resolution)
 
 
@@ -177,14 +180,14 @@ def connections(search: Search, region: Region) -> Finds:
     f, pool = search.f, search.pool
     cheap = not f.integrates and f.dim <= COVERED_DIMS
     most = (
-        min(STARTS + search.n * 4**f.dim // 32, CELLS)
+        min(SEEDER_STARTS + search.n * 4**f.dim // 32, COVERING_CELLS)
         if cheap
-        else min(2 * _starts(search), STARTS // 2)
+        else min(2 * _starts(search), SEEDER_STARTS // 2)
     )
     if not len(pool) or not len(starts := _far(search, links, most // links.stride + FEW)):
         return
     orbits = _lasting_in_gaps(search, links, starts)
-    size, budget = FEW, search.work + 2 * search.stake
+    size, budget = FEW, search.work + 2 * search.attempt_budget
     while len(orbits) and (before := search.work) < budget:
         yield from rejoined(search, orbits[:size], pool)
         affordable = size * (budget - search.work) / (search.work - before)

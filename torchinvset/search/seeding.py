@@ -20,8 +20,8 @@ from .backward_orbits import source_points
 from .discoveries import Finds
 from .outline import Outline, stride_of
 from .region import Region
+from .scales import COVERING_CELLS
 from .state import Search
-from .tuning import CELLS
 
 Condition = Callable[[Search, Region], bool]
 
@@ -128,7 +128,7 @@ def missed_connections(search: Search, outline: Outline) -> Finds:
 
 def near_hints(search: Search, points: Tensor) -> Finds:
     """Seek orbits near `(n, d)` points that are thought to be on the set."""
-    points = confine(search.random.some(points, max(CELLS, search.n)), search.f.periodic)
+    points = confine(search.random.some(points, max(COVERING_CELLS, search.n)), search.f.periodic)
     region = Region(lambda: Transitions(Strided(search.f), points, 0.0, search.neighbors))
     return run_round(search, region, (*RECURRENT_ROUND, "connections"))
 

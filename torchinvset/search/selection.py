@@ -14,8 +14,8 @@ from ..base.limits import Deadline, limited
 from ..base.status import Status
 from ..neighbors.subsets import spread, top_up
 from .growth import isolated
+from .scales import BATCH_POINTS, HORIZONS
 from .state import Search
-from .tuning import AT_ONCE, HORIZONS
 from .witnesses import batch_size, witnessed
 
 
@@ -134,7 +134,7 @@ def _horizon(search: Search) -> int:
     """Long enough for a typical point's neighbours to part by a factor of a thousand."""
     efolding = search.graph.efolding(search.pool.sites)[:, 0]
     steps = math.log(1000) * float(efolding.median()) if len(efolding) else 0
-    return max(min(math.ceil(steps), search.several(HORIZONS[1])), HORIZONS[0])
+    return max(min(math.ceil(steps), search.scaled_for_cost(HORIZONS[1])), HORIZONS[0])
 
 
 def _status(search: Search, points: Tensor, passed: int) -> Status:
@@ -182,7 +182,7 @@ def _spacing(search: Search, points: Tensor, known: Tensor, status: Status) -> f
     if not len(points):
         return 0.0 if status == Status.EMPTY else math.inf
     index, widest = search.neighbors.index(points), 0.0
-    for some in filter(len, [*known.split(AT_ONCE), search.doubts()]):
+    for some in filter(len, [*known.split(BATCH_POINTS), search.doubts()]):
         offsets = wrap(some - points[index.query(some)[1][:, 0]], units.periodic)
         widest = max(widest, float((offsets * units.radius).norm(dim=1).max()))
     return widest + search.pool.resolution * units.unit / 2

@@ -16,9 +16,9 @@ from .escape_audit import audit, purge
 from .growth import Progress, admit, refine, saturate
 from .outline import Outline
 from .pool import Pool
+from .scales import BATCH_POINTS, FEW, FIRST_RESOLUTION, GAP, OUTLINE_POINTS
 from .state import Search
 from .steep import handed_on
-from .tuning import AT_ONCE, FEW, FIRST_RESOLUTION, GAP, OUTLINE
 
 #: The n of an `invariant_set` whose seeding is as thorough as an analysis needs.
 _ANALYSIS_POINTS = 2000
@@ -37,7 +37,7 @@ def pool_size(search: Search) -> int:
     """The choice of n points is only as even as the pool is dense. A map's surplus is cheap."""
     f, n = search.f, search.n
     size = 3 * n if f.effort.costly else 4 * n if f.integrates else 4 * n + min(2 * n, 10_000)
-    return max(size, FEW * OUTLINE)
+    return max(size, FEW * OUTLINE_POINTS)
 
 
 def explore(
@@ -54,8 +54,8 @@ def explore(
         hints = old if hints is None else torch.cat([hints, old])
     stages = [
         ("inherit" if warm else "seed", lambda: seed(search, outline, hints, warm)),
-        ("outline", lambda: refine(search, OUTLINE)),
-        ("audit", lambda: _audit(search, OUTLINE, longest // FEW)),
+        ("outline", lambda: refine(search, OUTLINE_POINTS)),
+        ("audit", lambda: _audit(search, OUTLINE_POINTS, longest // FEW)),
         ("fill", lambda: _fill(search, size, inherited)),
         ("probe", lambda: _probe(search, outline, size, None if warm else hints)),
         ("audit", lambda: _audit(search, size, longest)),
@@ -81,12 +81,12 @@ def seed(
     if hints is not None:
         admit(search, seeding.near_hints(search, hints))
     if not (warm and len(search.pool)):
-        admit(search, seeding.first_orbits(search, outline), FEW * OUTLINE)
-    yield from saturate(search, OUTLINE)
+        admit(search, seeding.first_orbits(search, outline), FEW * OUTLINE_POINTS)
+    yield from saturate(search, OUTLINE_POINTS)
     if search.f.effort.costly or search.f.dim > DENSE_DIMS:  # then the later probe must do
         return
     if len(gaps := admit(search, seeding.missed_pieces(search, outline, thorough=False))):
-        yield from saturate(search, OUTLINE, around=gaps)
+        yield from saturate(search, OUTLINE_POINTS, around=gaps)
 
 
 def coarse_search(job: Job, handed: Steep | None = None) -> Search:
@@ -97,7 +97,7 @@ def coarse_search(job: Job, handed: Steep | None = None) -> Search:
 def surveyed(search: Search) -> Progress:
     """A coarse pool on every piece of the set, for jobs that only start from it."""
     yield from seed(search, outline := Outline(search))
-    yield from refine(search, OUTLINE)
+    yield from refine(search, OUTLINE_POINTS)
     admit(search, seeding.missed_pieces(search, outline, thorough=True))
 
 
@@ -109,7 +109,7 @@ def _fill(search: Search, size: int, inherited: Witnesses | None) -> Progress:
         times = torch.arange(-inherited.horizon, inherited.horizon + 1, device=pool.sites.device)
         try:
             pool.keep(own.sites[:0], own.points[:0])
-            for rows in inherited.rows.split(AT_ONCE // (FEW * len(times)) + 1):
+            for rows in inherited.rows.split(BATCH_POINTS // (FEW * len(times)) + 1):
                 admit(
                     search, seeders.rejoined(search, inherited.orbits[rows[:, None] + times], own)
                 )
@@ -137,7 +137,7 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
         if new_piece and remote:
             # The piece may be far larger than the rest. Starting coarsely loses nothing stored.
             pool.coarsen(FIRST_RESOLUTION)
-            yield from saturate(search, OUTLINE, around=gaps)
+            yield from saturate(search, OUTLINE_POINTS, around=gaps)
         elif len(gaps):
             yield from saturate(search, size, around=gaps)
         if done:

@@ -14,7 +14,7 @@ from ..neighbors import Neighbors
 from ..orbits.graph import OrbitGraph
 from .discoveries import Steep
 from .pool import Pool
-from .tuning import CALL, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT, STORED
+from .scales import CALL_WORK, FIRST_RESOLUTION, GAP, HORIZONS, SHARE, SHORT_ORBIT, STORED_PER_POINT
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Findings:
     #: The set's dimension, as the last refinement saw it.
     dimension: float = 1.0
     #: The steps for which a simulated orbit must stay, past the points that are taken from it.
-    patience: int = SHORT
+    patience: int = SHORT_ORBIT
     #: The work of filling the pool so far.
     work: float = 0.0
     #: For each proposer: the work that a try last took, and its best yield at this resolution.
@@ -56,9 +56,9 @@ class Search:
     ) -> None:
         self.f, self.neighbors, self.n, self.horizon = f, neighbors, n, horizon
         self.random = Random(seed, f.units.device, torch.float64)
-        self.graph = graph = OrbitGraph(f, horizon or HORIZONS[1], STORED * n)
+        self.graph = graph = OrbitGraph(f, horizon or HORIZONS[1], STORED_PER_POINT * n)
         self.pool = Pool(graph.arcs.begin, graph.points, FIRST_RESOLUTION, neighbors)
-        self.findings = Findings(patience=max(graph.margin, SHORT))
+        self.findings = Findings(patience=max(graph.margin, SHORT_ORBIT))
         #: Where orbits were last seen that neither left nor settled in the longest run.
         self.undecided = graph.points
         #: Cycles that need a shorter T; and those that a search with a longer one has handed on.
@@ -76,9 +76,9 @@ class Search:
         return self.f.effort.work + self.pool.work
 
     @property
-    def stake(self) -> float:
+    def attempt_budget(self) -> float:
         """The work that may go into one bet. A young search may still bet a few batches."""
-        return SHARE * self.findings.work + 6 * CALL
+        return SHARE * self.findings.work + 6 * CALL_WORK
 
     @property
     def spacing(self) -> float:
@@ -97,12 +97,12 @@ class Search:
         effort, lengths = self.f.effort, lengths[rows]
         solving = 5 * effort.newton_step * lengths
         if effort.costly:
-            return rows[solving.cumsum(0) + 5 * effort.turn * lengths < self.stake]
-        return rows[solving.cumsum(0) - solving < self.stake]
+            return rows[solving.cumsum(0) + 5 * effort.turn * lengths < self.attempt_budget]
+        return rows[solving.cumsum(0) - solving < self.attempt_budget]
 
-    def several(self, count: int) -> int:
+    def scaled_for_cost(self, count: int) -> int:
         """So many starts, or fewer if the map is costly."""
-        return max(int(count * self.f.effort.thrift), min(count, 2))
+        return max(int(count * self.f.effort.start_share), min(count, 2))
 
     def fit_plane(self) -> None:
         """If the pool lies in an invariant plane, orbits near that are solved within it."""

@@ -14,9 +14,9 @@ from ..orbits.paths import Paths, lifetimes, simulated
 from ..orbits.transitions import Transitions
 from ..recurrent.stationarity import SAMPLES, sampled, steady
 from .discoveries import Find, Finds, Undecided
-from .rates import efolding_of_twins
+from .rates import efolding_by_perturbation
+from .scales import FEW
 from .state import Search
-from .tuning import FEW
 
 _TESTED = FEW * SAMPLES  # steps of a first test for drift, whose samples are a few steps apart
 
@@ -34,7 +34,9 @@ def settled(search: Search, starts: Tensor) -> Finds:
             return
         if (still := steady(search.f, samples, steps, search.random)).any():
             yield _simulated_roots(
-                search, samples[still, -1][: search.several(len(samples))], min(steps, _TESTED) // 2
+                search,
+                samples[still, -1][: search.scaled_for_cost(len(samples))],
+                min(steps, _TESTED) // 2,
             )
         starts = samples[~still, -1]
         if steps >= longest:
@@ -105,7 +107,7 @@ def _as_arcs(search: Search, paths: Paths, length: int, overrun: int, whole: Ten
     margin, tick, zero = search.graph.margin, search.graph.tick, torch.zeros_like(paths.counts)
     rows = Spans(paths.first + margin, paths.counts - margin - overrun).rows()
     rows = rows[search.pool.novel(paths.values[rows])]
-    efolding = efolding_of_twins(search, paths)[:, None].repeat(1, 2)
+    efolding = efolding_by_perturbation(search, paths)[:, None].repeat(1, 2)
     ends = zero + (length - 1 - overrun) * tick
     columns = {"begin": zero + margin * tick, "overrun": zero + overrun}
     return Find(paths, Arcs.plain(ends, efolding, whole, **columns), rows)

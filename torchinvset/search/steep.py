@@ -1,7 +1,7 @@
 """Closed orbits of a flow that repel too strongly for Newton's method to reach them in steps of T.
 
-A step that arcs a cell of the covering a hundredfold leaves no guess near enough. So the
-cycle is closed on shorter links, each of which arcs by about e, and is then sampled.
+A step that stretches a cell of the covering a hundredfold leaves no guess near enough. So the
+cycle is closed on shorter links, each of which stretches by about e, and is then sampled.
 """
 
 from __future__ import annotations
@@ -12,14 +12,17 @@ import torch
 from torch import Tensor
 
 from ..evaluation.strided import Strided
-from ..orbits.newton import Newton, closed_at_return
+from ..orbits.newton import Newton
 from ..orbits.paths import Paths
 from ..orbits.transitions import Transitions
+from ..recurrent.cycles import Cycles
+from ..recurrent.guesses import best_returns
+from ..recurrent.shooting import close, closed
 from . import cycle_arcs
 from .discoveries import Finds, Missing, Steep
-from .repellers import long_pasts, moving, repellers, slopes
+from .repellers import long_pasts, repellers, slopes
+from .scales import FEW, SHORT_ORBIT
 from .state import Search
-from .tuning import FEW, SHORT
 
 _MILD = 2  # e-foldings in a step, with which the other scouts cope
 _PARTS = 4  # short links in a step that can still be followed with ease
@@ -34,15 +37,18 @@ def steep_cycles(search: Search, cells: Tensor) -> Finds:
         return
     parts = _parts(rate)
     # A short link may end in its own cell, so long walks need a cloud that is nearer the set.
-    windows = _shadowed(search, cells, parts, search.several(SHORT // 2 * parts), FEW)
+    windows = _shadowed(search, cells, parts, search.scaled_for_cost(SHORT_ORBIT // 2 * parts), FEW)
     cloud = windows[:, FEW // 2 : -FEW // 2].flatten(0, 1)
     for steps in _HALF_WALKS:
-        orbits = _shadowed(search, cloud, parts, search.several(2 * FEW), steps * parts + FEW)
+        orbits = _shadowed(
+            search, cloud, parts, search.scaled_for_cost(2 * FEW), steps * parts + FEW
+        )
         if not len(orbits):
             return
-        fine, lasts = closed_at_return(f, orbits[:, FEW:], None, FEW, 1 / parts)
-        if (kept := moving(f, fine.heads)).any():
-            yield from _in_whole_steps(search, fine[kept], lasts[kept], parts)
+        guesses = best_returns(f, orbits[:, FEW:], shortest=FEW, duration=1 / parts)
+        fine = closed(f, guesses, free_period=True)
+        if len(fine := fine[fine.moving(f)]):
+            yield from _in_whole_steps(search, fine)
             return
 
 
@@ -51,40 +57,38 @@ def repelling_cycles(search: Search, starts: Tensor) -> Finds:
     f, pool, pasts = search.f, search.pool, long_pasts(search, starts)
     if not (found := repellers(search, pasts[pool.vacant(pasts, 2 * pool.resolution)])):
         return
-    parts = _parts(_rate(search, found.forward(f, SHORT).values))
-    newton = Newton(f.tolerance, closed=True, shift=True, duration=1 / parts)
-    fine, arrived, lasts = newton.solve(f, found.forward(f, parts))
-    if arrived.any():
-        yield from _in_whole_steps(search, fine[arrived], lasts[arrived], parts)
+    points = found.resampled(f.backward, 1 / SHORT_ORBIT, reverse=True).paths.values
+    guesses = found.resampled(f.backward, 1 / _parts(_rate(search, points)), reverse=True)
+    if len(fine := closed(f, guesses, free_period=True)):
+        yield from _in_whole_steps(search, fine)
     else:
         yield _TOO_STEEP
 
 
 def handed_on(search: Search, steep: Steep) -> Finds:
     """The cycles that a search with a longer T has found, but could not follow."""
-    yield from _in_whole_steps(search, steep.cycles, steep.lasts * steep.shorter, _PARTS)
+    yield from _in_whole_steps(search, steep.cycles)
 
 
-def _in_whole_steps(search: Search, fine: Paths, lasts: Tensor, parts: int) -> Finds:
-    """From true cycles with so many links to a step, but for the `lasts`."""
-    f, (guesses, durations) = search.f, _sampled(fine, lasts, parts)
-    newton = Newton(f.tolerance, closed=True, shift=True)
-    paths, arrived, durations = newton.solve(f, guesses, lasts=durations)
-    yield from cycle_arcs.taken(search, paths[arrived], durations[arrived])
-    if not _lie_on(search, fine.heads[~arrived], fine[arrived].values, parts):
+def _in_whole_steps(search: Search, fine: Cycles) -> Finds:
+    """Close true cycles of short segments again with segments of a whole step."""
+    f, parts = search.f, round(1 / fine.duration)
+    cycles, true = close(f, fine.resampled(f), free_period=True)
+    yield from cycle_arcs.taken(search, cycles[true])
+    if not _lie_on(search, fine.heads[~true], fine[true].paths.values, parts):
         yield _TOO_STEEP
-        if parts > _PARTS:
-            yield Steep(fine, lasts, parts // _PARTS)
+        if (shorter := parts // _PARTS) > 1:
+            yield Steep(Cycles(fine.paths, fine.lasts * shorter, 1 / _PARTS), shorter)
 
 
 def _rate(search: Search, points: Tensor) -> float:
-    """The e-foldings in a step where the field arcs these points most, but for a few."""
+    """The e-foldings in a step where the field stretches these points most, but for a few."""
     rates = torch.linalg.eigvals(slopes(search, points)).real
     return float(rates.amax(1).quantile(1 - 1 / FEW))
 
 
 def _parts(rate: float) -> int:
-    return _PARTS * min(max(math.ceil(rate / _PARTS), 1), 2 * SHORT)
+    return _PARTS * min(max(math.ceil(rate / _PARTS), 1), 2 * SHORT_ORBIT)
 
 
 def _shadowed(search: Search, cloud: Tensor, parts: int, count: int, steps: int) -> Tensor:
@@ -98,16 +102,6 @@ def _shadowed(search: Search, cloud: Tensor, parts: int, count: int, steps: int)
     newton = Newton(f.tolerance**0.5, 32, FEW, duration=1 / parts)
     paths, arrived, _ = newton.solve(f, Paths.of(walks))
     return paths.values.view(walks.shape)[arrived]
-
-
-def _sampled(fine: Paths, lasts: Tensor, parts: int) -> tuple[Paths, Tensor]:
-    """Every so many points of each cycle, and the duration of the link that then closes it."""
-    periods = (fine.counts - 2).double() / parts + lasts
-    links = periods.round().long().clamp(min=1).minimum((fine.counts - 2) // parts + 1)
-    paths = Paths(fine.values.new_empty(int((links + 1).sum()), fine.values.shape[1]), links + 1)
-    times = (paths.times * parts).where(paths.times < links[paths.owners], 0)
-    paths.values = fine.values[fine.first[paths.owners] + times]
-    return paths, periods - links + 1
 
 
 def _lie_on(search: Search, points: Tensor, orbits: Tensor, parts: int) -> bool:

@@ -13,13 +13,13 @@ from ..evaluation.inner_map import InnerMap
 from ..integration.scheme import TooStiff
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, simulated
+from .scales import BATCH_POINTS
 from .state import Search
-from .tuning import AT_ONCE
 
 
 def batch_size(search: Search, horizon: int) -> int:
     """How many witnesses to solve at a time, so that their memory is bounded."""
-    return max(1, 2 * AT_ONCE // ((2 * horizon + 1) * max(search.f.dim, 2)))
+    return max(1, 2 * BATCH_POINTS // ((2 * horizon + 1) * max(search.f.dim, 2)))
 
 
 def witnessed(search: Search, sites: Tensor, horizon: int, keep: bool) -> tuple[Tensor, ...]:
@@ -47,9 +47,9 @@ def _made_true(search: Search, walks: Tensor, whole: Tensor) -> tuple[Tensor, Te
         orbits[rows], errors[rows] = found, moves.where(true & (moves < farthest), math.inf)
 
     # A very costly flow's witnesses get no more digits than its tolerance.
-    if (costly := f.integrates and f.effort.thrift < 1 / 2) or search.findings.sources:
+    if (costly := f.integrates and f.effort.start_share < 1 / 2) or search.findings.sources:
         errors[_nearly_true(search, walks)] = 0.0
-    # Where one step arcs by a million, the integrator's own error is the best to be had.
+    # Where one step expands by a million, the integrator's own error is the best to be had.
     for tolerance in [max(f.tolerance, f.accuracy * costly), f.jump / 2][: 1 + bool(f.ode)]:
         rows = errors.isinf().nonzero()[:, 0]
         paths, arrived, _ = Newton(tolerance, insist=True).solve(f, Paths.of(walks[rows]))

@@ -10,12 +10,13 @@ from torch.nn.functional import normalize
 
 from ...base.cube import wrap
 from ...neighbors.subsets import thin_to
-from ...orbits.newton import polish
 from ...orbits.paths import lifetimes, simulated
+from ...recurrent.cycles import Cycles
 from ...recurrent.floquet import multipliers
+from ...recurrent.shooting import polish
 from ...recurrent.stationarity import SAMPLES, sampled
 from ...runs.job import Job
-from ...search.tuning import FEW
+from ...search.scales import FEW
 from ..set_comparison import blur, same_set
 
 _RADII = tuple(4.0**-power for power in range(8, 0, -1))  # at which twins are started
@@ -70,11 +71,12 @@ class Twins:
         guess = simulated(f, points[:1], 0 if f.continuous else len(points) - 1)[0].values
         if guess.abs().max() > 1:  # Newton's method keeps to the box
             return None
-        cycle, true = polish(f, guess[None])
-        near = wrap(cycle[0] - guess, f.periodic).norm(dim=1).max() <= 2 * least
+        cycle, true = polish(f, Cycles.of(guess[None]))
+        exact = cycle.stacked(len(guess))[0]
+        near = wrap(exact - guess, f.periodic).norm(dim=1).max() <= 2 * least
         if not (true and near and multipliers(f, cycle).abs().max() < 1 - f.accuracy**0.5 / 100):
             return None
-        return self._thinned(cycle[0], f.jump)
+        return self._thinned(exact, f.jump)
 
     def _attracts(self, points: Tensor, gap: float, steps: int) -> bool | None:
         if self._keeps_volume(points[:FEW]):

@@ -9,7 +9,7 @@ from ...kernels.scan import Spans
 from ...recurrent.stationarity import SAMPLES, sampled, steady
 from ...runs.job import Job
 from ...runs.progress import Steps
-from ...search.tuning import AT_ONCE, FEW, SLOWEST
+from ...search.scales import BATCH_POINTS, FEW, SLOWEST_EFOLDING
 from .attraction_test import Twins
 from .known_limit_sets import UNDECIDED, Atlas
 
@@ -32,12 +32,12 @@ class Fates:
     def steps(self) -> Steps:
         """Rounds of growing length, for as long as they decide anything."""
         f, total, steps = self._f, len(self.labels), FEW
-        budget = max(_MOST_WORK, SLOWEST * total * f.effort.step)
+        budget = max(_MOST_WORK, SLOWEST_EFOLDING * total * f.effort.step)
         pending = torch.arange(total, device=self.labels.device)
         while len(pending) and self.taken < f.effort.longest and f.effort.work < budget:
             self._scout(pending)
             decided = 0
-            for rows in pending.split(AT_ONCE // (2 * f.dim) // (1 + 7 * f.integrates) + 1):
+            for rows in pending.split(BATCH_POINTS // (2 * f.dim) // (1 + 7 * f.integrates) + 1):
                 decided += self._advance(rows, steps)
                 yield 1 - (len(pending) - decided) / total, f"{self.atlas.attractors} attractors"
             pending, self.taken = pending[self.labels[pending] == UNDECIDED], self.taken + steps

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...neighbors import Neighbors
-from ...search.tuning import FEW
+from ...search.scales import FEW
 from .attraction_test import LimitSet
 
 UNDECIDED = -2

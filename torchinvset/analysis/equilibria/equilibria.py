@@ -12,19 +12,21 @@ from torch import Tensor
 
 from ...base.limits import Deadline
 from ...base.status import Status
+from ...evaluation.differences import accurate_field_jacobians
 from ...evaluation.field import Field
 from ...evaluation.preparation import RowFunction, avoided_by
 from ...models.box import Box, BoxLike
 from ...models.flow import Flow
 from ...models.validation import Map
 from ...plots.layers import Layer, marked, stabilities
+from ...recurrent.catalogue.equilibria import FieldZeros
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
 from ...results.summary import counted, listing, numbers
 from ...runs.job import Job
 from ...runs.supervision import job_context
 from ..autonomous import autonomous_flow
 from ..ordering import in_reading_order, on_lower_faces
-from .multistart import RestPoints, accurate_slopes
+from .multistart import Multistart
 
 
 @dataclass(eq=False, repr=False)
@@ -98,7 +100,7 @@ def equilibria(
     return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
-def _set_up(job: Job, free: Flow) -> RestPoints:
+def _set_up(job: Job, free: Flow) -> Multistart:
     units, velocity, avoid = job.units, Field(free, job.units), job.avoid
     barriers = [] if avoid is None else [avoided_by(avoid, units, units.to_user(velocity.samples))]
     if job.constraint is not None:
@@ -111,7 +113,7 @@ def _set_up(job: Job, free: Flow) -> RestPoints:
         barred = [barrier(points) for barrier in barriers if len(points)]
         return ~torch.stack([points[:, 0].isnan(), *barred]).any(0)
 
-    return RestPoints(job, velocity, allowed)
+    return Multistart(job, FieldZeros(velocity, job.neighbors, allowed))
 
 
 def _no_answer(job: Job) -> Equilibria:
@@ -125,20 +127,24 @@ def _no_answer(job: Job) -> Equilibria:
     )
 
 
-def _answer(job: Job, search: RestPoints, finished: bool) -> Equilibria:
-    units, velocity = job.units, search.field
+def _answer(job: Job, search: Multistart, finished: bool) -> Equilibria:
+    units, velocity = job.units, search.catalogue.field
     velocity.check_unchanged()
-    order = in_reading_order(points := on_lower_faces(search.points, units.periodic, 1e-10))
-    points, isolated = points[order], order < len(search.isolated)
+    order = in_reading_order(
+        points := on_lower_faces(search.catalogue.points, units.periodic, 1e-10)
+    )
+    points, isolated = points[order], order < len(search.catalogue.isolated)
     velocity.pull_to(None)
-    values = torch.linalg.eigvals(accurate_slopes(velocity, points).nan_to_num(0.0, 0.0, 0.0))
+    values = torch.linalg.eigvals(
+        accurate_field_jacobians(velocity, points).nan_to_num(0.0, 0.0, 0.0)
+    )
     values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
     status, message = _verdict(search, isolated) if finished else INTERRUPTED
     values, isolated = values.to(job.device), isolated.to(job.device)
     return Equilibria(job.to_user(points), values, isolated, status, message, job.box, job.settings)
 
 
-def _verdict(search: RestPoints, isolated: Tensor) -> tuple[Status, str]:
+def _verdict(search: Multistart, isolated: Tensor) -> tuple[Status, str]:
     if not isolated.all():
         return Status.CONTINUUM, (
             "there is a line or a larger continuum of equilibria; those not `isolated` only sample "

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from ...base.cube import confine, in_cube, wrap
 from ...neighbors.subsets import thin
-from ...orbits.newton import Newton, polish
+from ...orbits.newton import Newton
 from ...orbits.paths import Paths
+from ...recurrent.cycles import Cycles
 from ...recurrent.equilibria import zeros
-from ...recurrent.floquet import BLUR, multipliers
+from ...recurrent.floquet import is_neutral, multipliers
+from ...recurrent.shooting import polish
 from ...runs.job import Job
 from ...search.outline import stride_of
-from ...search.tuning import FEW, FIRST_RESOLUTION, HORIZONS, OUTLINE, SHORT
+from ...search.scales import FEW, FIRST_RESOLUTION, HORIZONS, OUTLINE_POINTS, SHORT_ORBIT
 
 _TYPED = 2e-3  # how far a point may be from the one that is meant, as when typed with three digits
 _NEAR = 1e-4  # a cycle's manifolds are flat to rounding this close to it
@@ -72,11 +74,13 @@ class Anchor:
 
     def _as_equilibria(self, points: Tensor) -> Tensor | None:
         f = self._f
-        if len(points) > OUTLINE or not len(found := zeros(f, points, f.tolerance, SHORT)[0]):
+        if len(points) > OUTLINE_POINTS or not len(
+            found := zeros(f, points, f.tolerance, SHORT_ORBIT)[0]
+        ):
             return None
         if self._job.neighbors.nearest(found, points)[0].max() > _TYPED:
             return None
-        self._note_neutral(found[:, None])
+        self._note_neutral(Cycles.of(found[:, None]))
         return found[thin(found, f.tolerance**0.5, self._job.neighbors)]
 
     def _as_cycles(self, points: Tensor) -> Tensor | None:
@@ -91,17 +95,19 @@ class Anchor:
         while len(rows[0]):
             closed = (after := following[rows[-1]]) == rows[0]
             if closed.any():
-                cycles, true = polish(f, guesses := points[torch.stack(rows, 1)[closed]])
-                if not true.all() or wrap(cycles - guesses, f.periodic).norm(dim=2).max() > _TYPED:
+                guesses = points[torch.stack(rows, 1)[closed]]
+                cycles, true = polish(f, Cycles.of(guesses))
+                moves = wrap(cycles.stacked(len(rows)) - guesses, f.periodic).norm(dim=2)
+                if not true.all() or moves.max() > _TYPED:
                     return None
                 self._note_neutral(cycles)
-                found.append(cycles[:, 0])
+                found.append(cycles.heads)
             going = ~closed
             rows = [each[going] for each in [*rows, after]]
         return torch.cat(found)
 
-    def _note_neutral(self, cycles: Tensor) -> None:
-        self.neutral |= bool(((multipliers(self._f, cycles).abs() - 1).abs() < BLUR**2).any())
+    def _note_neutral(self, cycles: Cycles) -> None:
+        self.neutral |= bool(is_neutral(multipliers(self._f, cycles)).any())
 
     def _as_cloud(self, points: Tensor, spacing: float | None) -> tuple[Tensor, float]:
         """The cloud, filled in along a flow, and the distance from it that its gaps account for."""
@@ -114,7 +120,7 @@ class Anchor:
         misses = neighbors.nearest(distinct, f(distinct).nan_to_num(3.0).clamp(-3, 3))[0]
         if (miss := float(misses.max())) > min(2 * spacing, FEW * FIRST_RESOLUTION * f.dim**0.5):
             self._refuse(f"a step takes it {miss * f.units.unit:.2g} away from itself")
-        if f.continuous and (copies := FEW * OUTLINE // len(distinct)):
+        if f.continuous and (copies := FEW * OUTLINE_POINTS // len(distinct)):
             starts = distinct.repeat(copies, 1)
             later = f(starts, random.uniform(len(starts)).abs())
             distinct = torch.cat([distinct, later[in_cube(later)]])
@@ -125,7 +131,7 @@ class Anchor:
     def _check_shadowed(self) -> None:
         """Any cloud is within its own spacing of its image, if it is coarse enough."""
         f, random, steps = self._f, self._job.random, self.dwell // 2
-        middles = self.points[random.integers(len(self.points), SHORT)]
+        middles = self.points[random.integers(len(self.points), SHORT_ORBIT)]
         past, future = (self.onward(middles, steps, sign) for sign in (-1, 1))
         walks = torch.cat([past.flip(1), middles[:, None], future], 1)
         held = torch.full((len(walks),), steps, device=walks.device)

@@ -15,7 +15,7 @@ from ...evaluation.inner_map import InnerMap
 from ...kernels.scan import Spans
 from ...orbits.newton import Newton
 from ...orbits.paths import Paths
-from ...search.tuning import FEW, SLOWEST
+from ...search.scales import FEW, SLOWEST_EFOLDING
 from .anchor import Anchor
 
 _KICK = 1e-5  # small enough to be linear, and far above the defects of a true orbit
@@ -63,7 +63,7 @@ class Approaches:
         while len(rows):
             longer, true = self.solved(self.prolonged(paths, steps))
             moves[rows[true]] = wrap(longer.heads - paths.heads, f.periodic).norm(dim=1)[true]
-            going = true & (moves[rows] > 10 * f.jump) & (steps < SLOWEST // FEW)
+            going = true & (moves[rows] > 10 * f.jump) & (steps < SLOWEST_EFOLDING // FEW)
             done += [paths[~true], longer[true & ~going]]
             order += [rows[~true], rows[true & ~going]]
             rows, paths, steps = rows[going], longer[going], 2 * steps

@@ -18,7 +18,14 @@ from ...orbits.paths import Paths, batches, simulated
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.pool import Pool
-from ...search.tuning import AT_ONCE, FEW, FINITE_BELOW, FIRST_RESOLUTION, GROWTH, OUTLINE
+from ...search.scales import (
+    BATCH_POINTS,
+    FEW,
+    FINITE_BELOW,
+    FIRST_RESOLUTION,
+    OUTLINE_POINTS,
+    POOL_GROWTH,
+)
 from .anchor import Anchor
 from .approach_orbits import Approaches
 
@@ -53,7 +60,9 @@ class Sheet:
             if coarser < _COARSEST and before:
                 seen = math.log(len(pool) / before) / math.log(factor)
                 self.dimension = min(max(seen, 0.5), self._f.dim)
-            wanted = min(size / max(len(pool), 1), GROWTH if len(pool) > FEW else OUTLINE)
+            wanted = min(
+                size / max(len(pool), 1), POOL_GROWTH if len(pool) > FEW else OUTLINE_POINTS
+            )
             dimension = self.dimension if coarser < _COARSEST else min(self._f.dim, 2)
             factor = wanted ** (1 / dimension)
             pool.resolution = max(coarser / factor, finest)
@@ -72,7 +81,9 @@ class Sheet:
                 front = torch.cat([front, self._from_upstream()])
             while len(front):
                 found = []
-                for part in batches(self._ends[front] - front + FEW, AT_ONCE // (2 * self._f.dim)):
+                for part in batches(
+                    self._ends[front] - front + FEW, BATCH_POINTS // (2 * self._f.dim)
+                ):
                     found += [self._downstream(front[part]), self._beside(front[part])]
                     yield len(pool) / size, f"{len(pool):,} points"
                 front = torch.cat(found)
@@ -131,8 +142,10 @@ class Sheet:
     def _from_upstream(self) -> Tensor:
         """Short orbits from all over the box, joined to the pool where they come nearest to it."""
         f, pool, random = self._f, self.pool, self._random
-        count = int(max(4 * len(pool), FEW * OUTLINE) * f.effort.thrift / (1 + 7 * f.integrates))
-        starts = random.uniform(min(count, AT_ONCE // FEW // f.dim), f.dim)
+        count = int(
+            max(4 * len(pool), FEW * OUTLINE_POINTS) * f.effort.start_share / (1 + 7 * f.integrates)
+        )
+        starts = random.uniform(min(count, BATCH_POINTS // FEW // f.dim), f.dim)
         starts = starts[pool.vacant(starts, 2 * pool.resolution)]
         paths = simulated(f, starts, 1 + random.integers(FEW, len(starts)))[0]
         paths = paths[paths.counts > 1]
@@ -141,7 +154,7 @@ class Sheet:
         known = self.witnesses(pool.sites[nearest[rows]])
         guesses = paths.cut(0, paths.counts[rows] - 1, rows).then(known)
         found = [pool.sites[:0]]
-        for part in batches(guesses.counts, AT_ONCE // (2 * f.dim)):
+        for part in batches(guesses.counts, BATCH_POINTS // (2 * f.dim)):
             some = guesses[torch.arange(len(guesses), device="cpu")[part]]
             found.append(self._keep(self._approaches.arriving(some)))
         return torch.cat(found)

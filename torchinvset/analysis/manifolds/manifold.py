@@ -29,7 +29,7 @@ from ...results.summary import counted
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...runs.supervision import WRAP_UP_SECONDS, job_context
-from ...search.tuning import FEW, FINITE_BELOW, OUTLINE, SLOWEST
+from ...search.scales import FEW, FINITE_BELOW, OUTLINE_POINTS, SLOWEST_EFOLDING
 from .anchor import Anchor
 from .approach_orbits import Approaches
 from .growth import Sheet
@@ -112,7 +112,7 @@ class _Growth:
     ) -> None:  # fmt: skip
         self._job, self._n, self._keep_orbits, inner = job, n, keep_orbits, job.f
         step = abs(inner.ode.T) if inner.continuous and inner.ode else 1
-        usual = SLOWEST // (2 * FEW if anchor.neutral else 1)
+        usual = SLOWEST_EFOLDING // (2 * FEW if anchor.neutral else 1)
         most = usual if longest is None else math.ceil(longest / step) + anchor.dwell
         self._anchor, self._longest = anchor, longest
         self._approaches = Approaches(inner, anchor, sign, most)
@@ -120,7 +120,7 @@ class _Growth:
         self._cloud: _Cloud | None = None
 
     def steps(self) -> Steps:
-        yield from self.sheet.steps(max(3 * self._n + min(2 * self._n, 5000), 2 * OUTLINE))
+        yield from self.sheet.steps(max(3 * self._n + min(2 * self._n, 5000), 2 * OUTLINE_POINTS))
         self._cloud = self._checked()
 
     def cloud(self) -> _Cloud:
@@ -224,7 +224,10 @@ def _verdict(
             "follow, and may be missing"
         )
     if cut_short:
-        return Status.INCOMPLETE, f"it goes on past orbits of {SLOWEST:,} steps. Give a longest="
+        return (
+            Status.INCOMPLETE,
+            f"it goes on past orbits of {SLOWEST_EFOLDING:,} steps. Give a longest=",
+        )
     if count and len(sheet.pool) == count and sheet.pool.resolution <= FINITE_BELOW:
         return Status.FINITE, f"it has just {counted(count, 'point')} in the box"
     if count < n:

@@ -18,7 +18,7 @@ from ...base.randomness import Random
 from ...evaluation.inner_map import InnerMap
 from ...orbits.newton import Newton
 from ...orbits.paths import Paths, lifetimes, simulated
-from ...search.tuning import FEW, SHORT
+from ...search.scales import FEW, SHORT_ORBIT
 from .lyapunov import growths
 
 JITTER = 1e-2  # of the population's extent, as a rule at most. Its square is the least
@@ -57,7 +57,9 @@ class Population:
         self.set_jitter(share := min(max(_INBRED ** -(growth / escape), JITTER**2), self._widest))
         weakest = min([growth, *rates[1:][rates[1:] > escape / 4].tolist()])
         lag = math.ceil((FEW - math.log(share)) / weakest / self.steps) + 1
-        return min(lag, SHORT), max(share ** -(escape / growth), _INBRED * self._f.effort.thrift)
+        return min(lag, SHORT_ORBIT), max(
+            share ** -(escape / growth), _INBRED * self._f.effort.start_share
+        )
 
     def history(self, count: int, size: int) -> list[Generation]:
         """So many generations, or fewer if one dies out."""
@@ -109,12 +111,12 @@ def shadowed(
 ) -> Tensor:
     """About so many points from the middles of true orbits beside the lines of descent."""
     steps = generations[0].steps
-    margin, each = lag * steps, min(lag * steps, SHORT // 4)
+    margin, each = lag * steps, min(lag * steps, SHORT_ORBIT // 4)
     rows = random.order(len(generations[-1].parents))[: max(count // each + 1, FEW)]
     paths = _lineages(f, generations, rows)
     paths = paths[paths.counts == len(generations) * steps]
     # Only the arc around each point needs to be solved, however long a generation is.
-    half = min(margin, 4 * SHORT)
+    half = min(margin, 4 * SHORT_ORBIT)
     begins = margin - half + random.integers(margin + 1, len(paths))
     paths = paths.cut(begins, (paths.counts - begins).clamp(max=2 * half + each))
     paths, arrived, _ = Newton(f.jump).solve(f, paths)

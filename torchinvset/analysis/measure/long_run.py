@@ -14,8 +14,8 @@ from ...recurrent.stationarity import SAMPLES, sampled
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.outline import scattered_in
+from ...search.scales import BATCH_POINTS, COVERED_DIMS, FEW, SHORT_ORBIT, SLOWEST_EFOLDING
 from ...search.stages import coarse_search, surveyed
-from ...search.tuning import AT_ONCE, COVERED_DIMS, FEW, SHORT, SLOWEST
 from ..set_comparison import blur, largest_basin
 from .cloning import JITTER, Generation, Population, shadowed, tally
 from .lyapunov import growths, random_frames
@@ -34,7 +34,7 @@ class LongRun:
     def __init__(self, job: Job, n: int, tolerance: float, budget: float) -> None:
         self._job, self._f, self._random = job, job.f, job.random
         self._n, self._tolerance, self._budget = n, tolerance, budget
-        self._longest = min(SLOWEST, job.f.effort.longest // 4)
+        self._longest = min(SLOWEST_EFOLDING, job.f.effort.longest // 4)
         self._largest, self.points = _SIZES[1], job.f.samples[:0]
         #: The figures and their errors, once there are any.
         self.estimate: tuple[Figures, Figures] | None = None
@@ -68,7 +68,7 @@ class LongRun:
     def _size(self, steps: int) -> int:
         """While orbits leave quickly, a small population would die out."""
         effort = self._f.effort
-        affordable = max(_GENERATION / effort.step, self._largest * effort.thrift) / steps
+        affordable = max(_GENERATION / effort.step, self._largest * effort.start_share) / steps
         return min(max(int(affordable), _SIZES[0]), self._largest)
 
     def _from(self, starts: Tensor, jitter: float) -> Steps:
@@ -95,7 +95,7 @@ class LongRun:
 
     def _on_attractor(self, population: Population) -> Steps:
         """Each orbit is a tally of its own. One that leaves after all is dropped."""
-        f, steps, taken = self._f, 2 * SHORT, 0
+        f, steps, taken = self._f, 2 * SHORT_ORBIT, 0
         count = _SIZES[0] // 2 if f.effort.costly else _SIZES[0] * (2 - f.integrates)
         points, self.remark, self.doubt = largest_basin(self._job, population.points, count)
         resting = bool(f.continuous and f.velocities(points).norm(dim=1).median() < blur(f, 0))
@@ -115,8 +115,8 @@ class LongRun:
                 yield self._assess(torch.cat([0 * totals[:, :1], totals / taken], 1), taken)
                 if self.converged or self._spent > 1:
                     return
-            affordable = min(self._budget / 16 / f.effort.newton_step, 2 * AT_ONCE / f.dim)
-            steps = int(max(min(2 * steps, affordable / len(points)), SHORT))
+            affordable = min(self._budget / 16 / f.effort.newton_step, 2 * BATCH_POINTS / f.dim)
+            steps = int(max(min(2 * steps, affordable / len(points)), SHORT_ORBIT))
 
     def _typical(self, points: Tensor) -> Tensor:
         parts, steps = [points[:0]], SAMPLES * (2 if self._f.effort.costly else FEW)

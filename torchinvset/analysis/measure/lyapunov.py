@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ...base.randomness import Random
+from ...evaluation.differences import field_jacobians
 from ...evaluation.inner_map import InnerMap
 from ...kernels.matrices import orthonormalized
 from ...kernels.scan import CompiledScan, Scan, Spans, Step
 from ...orbits.paths import Paths, batches
-from ...recurrent.equilibria import jacobians
 
 _COMPILED_DIMS = 10  # past this LAPACK is as fast as a kernel
 _ENTRIES = 2**19  # of Jacobians at a time, for the cache
@@ -89,7 +89,7 @@ def _fast_rates(f: InnerMap, points: Tensor, slow: Tensor) -> Tensor:
 
     A step shrinks those directions to less than its errors, but the field shows their rates.
     """
-    slopes = jacobians(f, points)
+    slopes = field_jacobians(f, points)
     rest = torch.linalg.qr(slow.mT, mode="complete").Q[..., slow.shape[1] :]
     return torch.linalg.eigvals(rest.mT @ slopes @ rest).real.sort(descending=True).values
 

@@ -20,18 +20,18 @@ from ...models.box import Box, BoxLike
 from ...models.flow import Flow
 from ...models.validation import Map
 from ...plots.layers import Layer, marked, stabilities
-from ...recurrent.floquet import by_size
-from ...recurrent.loops import Loops
+from ...recurrent.cycles import Cycles
+from ...recurrent.floquet import by_modulus, is_neutral, multipliers
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
 from ...results.summary import counted, listing, numbers
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...runs.supervision import job_context
 from ...search.discoveries import Steep
+from ...search.scales import COVERED_DIMS
 from ...search.stages import coarse_search
-from ...search.tuning import COVERED_DIMS
 from ..autonomous import autonomous_flow
-from .flow_search import Returns
+from .flow_search import FlowSearch
 
 MAX_STEPS = 20_000  # of the flow's own, in the longest period
 _FINE = 1e-11  # the integrator's tolerance for the last digits
@@ -68,10 +68,9 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
         return listing(f"{self.status}: {self.message}", len(self), line)
 
     def _kinds(self) -> np.ndarray:
-        values = array(self.multipliers)
-        others = np.abs(values - 1).argsort(1)[:, 1:]
-        rates = np.abs(np.take_along_axis(values, others, 1)) - 1
-        return stabilities(rates, np.abs(rates) < 1e-6)
+        # The multiplier nearest to 1 is the one along the orbit.
+        across = self.multipliers.gather(1, (self.multipliers - 1).abs().argsort(1)[:, 1:])
+        return stabilities(array(across.abs() - 1), array(is_neutral(across)))
 
     def _layers(self) -> list[Layer]:
         return marked(array(self.paths), self._kinds(), "cycle")
@@ -131,10 +130,10 @@ class _Attempts:
         self._begin(None)
 
     def steps(self) -> Steps:
-        yield from self.returns.steps()
+        yield from self.search.steps()
         if steep := self._survey.to_hand_on:
             self._begin(steep)
-            yield from self.returns.steps()
+            yield from self.search.steps()
 
     def _begin(self, steep: Steep | None) -> None:
         job, free, longest = self._job, self._free, self.longest
@@ -154,7 +153,7 @@ class _Attempts:
             return model(fine, job.box, job.device, constraint=level).f
 
         self._survey = coarse_search(job, steep)
-        self.returns, self.T, self.finer = Returns(self._survey, longest / T, finer), T, finer
+        self.search, self.T, self.finer = FlowSearch(self._survey, longest / T, finer), T, finer
 
 
 def _no_answer(job: Job) -> PeriodicOrbits:
@@ -171,16 +170,18 @@ def _no_answer(job: Job) -> PeriodicOrbits:
 
 
 def _answer(job: Job, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
-    search, longest, T, finer = attempts.returns, attempts.longest, attempts.T, attempts.finer
+    search, longest, T, finer = attempts.search, attempts.longest, attempts.T, attempts.finer
     status, message = _verdict(search, longest) if finished else INTERRUPTED
-    loops = search.loops + search.families
-    loops = loops[order := loops.periods.argsort(stable=True)]
+    cycles = search.catalogue.regular + search.catalogue.degenerate
+    cycles = cycles[order := cycles.periods.argsort(stable=True)]
     # The pull toward a level would replace the multiplier across it, which is 1.
-    values = loops.multipliers(finer(False) if job.level and len(loops) else search.f)
-    values = by_size(torch.cat([values, values.new_ones(len(loops), 1)], 1))
-    paths = job.to_user(_evenly(search.f, loops))
+    f = finer(False) if job.level and len(cycles) else search.catalogue.f
+    values = multipliers(f, cycles, free_period=True)
+    values = by_modulus(torch.cat([values, values.new_ones(len(cycles), 1)], 1))
+    paths = job.to_user(_evenly(search.catalogue.f, cycles))
     periods, values, isolated = (
-        column.to(job.device) for column in (loops.periods * T, values, order < len(search.loops))
+        column.to(job.device)
+        for column in (cycles.periods * T, values, order < len(search.catalogue.regular))
     )
     points = paths[:, 0].clone()
     return PeriodicOrbits(
@@ -188,24 +189,25 @@ def _answer(job: Job, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
     )
 
 
-def _evenly(f: InnerMap, loops: Loops) -> Tensor:
-    count = max(_SAMPLES, _PER_STEP * max(loops.paths.counts.tolist(), default=0))
+def _evenly(f: InnerMap, cycles: Cycles) -> Tensor:
+    count = max(_SAMPLES, _PER_STEP * max(cycles.paths.counts.tolist(), default=0))
     shares = torch.arange(count, dtype=torch.float64, device="cpu") / count
-    which = torch.arange(len(loops), device="cpu").repeat_interleave(count)
-    paths = loops.at(f, which, (loops.periods[:, None] * shares).flatten()).view(-1, count, f.dim)
+    which = torch.arange(len(cycles), device="cpu").repeat_interleave(count)
+    paths = cycles.at(f, which, (cycles.periods[:, None] * shares).flatten()).view(-1, count, f.dim)
     return confine(torch.cat([paths, paths[:, :1]], 1), f.periodic)
 
 
-def _verdict(search: Returns, longest: float) -> tuple[Status, str]:
-    if len(search.families):
+def _verdict(search: FlowSearch, longest: float) -> tuple[Status, str]:
+    if len(search.catalogue.degenerate):
         return Status.CONTINUUM, (
             "there is a family of closed orbits; those not `isolated` only sample it. If a "
             "quantity is conserved, choose a level with constraint="
         )
-    found = f"{counted(len(search.loops), 'closed orbit')} with a period up to {longest:g}"
+    count = len(search.catalogue.regular)
+    found = f"{counted(count, 'closed orbit')} with a period up to {longest:g}"
     if search.doubt:
         advice = "Use a lower longest or a smaller box"
         return Status.INCOMPLETE, f"{found}, but there may be more: {search.doubt}. {advice}"
-    if search.f.dim > COVERED_DIMS:
-        found += f". In {search.f.dim} dimensions a lone saddle or repeller could have been missed"
-    return Status.FINITE if len(search.loops) else Status.EMPTY, found
+    if search.catalogue.f.dim > COVERED_DIMS:
+        found += f". In {search.catalogue.f.dim} dimensions a lone saddle or repeller could have been missed"
+    return Status.FINITE if len(search.catalogue.regular) else Status.EMPTY, found

@@ -19,6 +19,7 @@ from ...models.box import Box, BoxLike, enclosing_cube
 from ...models.flow import Flow
 from ...models.validation import Map
 from ...plots.layers import Layer, marked, stabilities
+from ...recurrent.floquet import is_neutral
 from ...results.answer import (
     INTERRUPTED,
     NOT_STARTED,
@@ -32,7 +33,7 @@ from ...results.summary import counted
 from ...runs.job import Job
 from ...runs.supervision import job_context
 from ...search.stages import coarse_search
-from .map_search import Closing
+from .map_search import MapSearch
 
 MAX_PERIOD = 200
 
@@ -62,7 +63,7 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
 
     def _layers(self) -> list[Layer]:
         sizes = np.abs(array(self.multipliers))
-        kinds = stabilities(sizes - 1, np.abs(sizes - 1) < 1e-6)
+        kinds = stabilities(sizes - 1, array(is_neutral(self.multipliers)))
         return marked(array(self.points), kinds, "periodic point")
 
     def _columns(self) -> dict[str, np.ndarray]:
@@ -119,9 +120,9 @@ def periodic_points(
     checks.within_limits(1, dim, period, 1e5 * period * dim, torch.device("cpu"))
     job.settings["period"] = period
 
-    def set_up() -> Closing:
+    def set_up() -> MapSearch:
         job.prepare(find_wraps=True)
-        return Closing(coarse_search(job), period)
+        return MapSearch(coarse_search(job), period)
 
     return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
@@ -138,14 +139,14 @@ def _no_answer(job: Job) -> PeriodicPoints:
     )
 
 
-def _answer(job: Job, closing: Closing, finished: bool) -> PeriodicPoints:
-    found, period = closing.cycles(), job.settings["period"]
+def _answer(job: Job, search: MapSearch, finished: bool) -> PeriodicPoints:
+    found, period = search.table(), job.settings["period"]
     if not finished:
         status, message = INTERRUPTED
     elif not found.isolated.all():
         status = Status.CONTINUUM
         message = "there is a continuum of periodic points; those not `isolated` only sample it"
-    elif not closing.complete:
+    elif not search.complete:
         status = Status.INCOMPLETE
         message = "more starts kept finding more points. Use a lower period or a smaller box"
     else:

@@ -1,0 +1,1 @@
+"""Lists of equilibria and cycles that take in any number of guesses, and keep each answer once."""

@@ -170,7 +170,7 @@ def morse_graph(
 ) -> MorseGraph:
     """Split `cover(f, box, levels)` into recurrent pieces, and find which leads to which.
 
-    Components closer than a few cells merge; more levels part them. Where that is seen, `merged` and
+    Pieces closer than a few cells merge; more levels part them. Where that is seen, `merged` and
     `message` say so. Points for which `avoid` is True count as outside the box.
     After `max_seconds`, or on Ctrl-C, it returns the pieces of the last level that was finished,
     with the status `interrupted`. Those that it had not examined yet are `unconfirmed`.

@@ -77,8 +77,9 @@ def _in_whole_steps(search: Search, fine: Cycles) -> Finds:
     yield from cycle_arcs.taken(search, cycles[true])
     if not _lie_on(search, fine.heads[~true], fine[true].paths.values, parts):
         yield _TOO_STEEP
-        if (shorter := parts // _PARTS) > 1:
-            yield Steep(Cycles(fine.paths, fine.lasts * shorter, 1 / _PARTS), shorter)
+    # If only some copies of a cycle close, they did so by luck, and later solves will lose it.
+    if not true.all() and (shorter := parts // _PARTS) > 1:
+        yield Steep(Cycles(fine.paths, fine.lasts * shorter, 1 / _PARTS), shorter)
 
 
 def _rate(search: Search, points: Tensor) -> float:

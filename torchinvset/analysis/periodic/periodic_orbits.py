@@ -208,6 +208,6 @@ def _verdict(search: FlowSearch, longest: float) -> tuple[Status, str]:
     if search.doubt:
         advice = "Use a lower longest or a smaller box"
         return Status.INCOMPLETE, f"{found}, but there may be more: {search.doubt}. {advice}"
-    if search.catalogue.f.dim > COVERED_DIMS:
-        found += f". In {search.catalogue.f.dim} dimensions a lone saddle or repeller could have been missed"
+    if (dim := search.catalogue.f.dim) > COVERED_DIMS:
+        found += f". In {dim} dimensions a lone saddle or repeller could have been missed"
     return Status.FINITE if len(search.catalogue.regular) else Status.EMPTY, found

@@ -1,1 +1,1 @@
-"""What every layer needs: checks of arguments, and random numbers."""
+"""What every layer needs: argument checks, limits, signals, random numbers and statuses."""

@@ -1,4 +1,8 @@
-"""Checks of the arguments that several entry points share, and the stated limits."""
+"""Checks of the arguments that several entry points share, and the limits on the size of a job.
+
+Most checks return the value in the form that the rest of the library expects. Their `name` is what
+the error message calls the argument.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,8 @@ from torch import Tensor
 
 from .memory import gigabytes, tightest_limit
 
+#: The stated limits on the number of points, the dimension and the horizon. A job past one of them
+#: is refused before it starts.
 MAX_POINTS = 100_000_000
 MAX_DIMENSION = 1000
 MAX_HORIZON = 100_000
@@ -23,7 +29,10 @@ class ModelError(ValueError):
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
-    """`value` as an int. Floats such as 1e5 pass, since that is how people write large counts."""
+    """Return `value` as an int of at least `minimum`.
+
+    Floats such as 1e5 are accepted, since that is how people write large counts. Booleans are not.
+    """
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     try:
@@ -38,6 +47,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return `value` as a finite float that is positive, or zero if `or_zero` allows that."""
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if not isinstance(value, numbers.Real):
@@ -49,12 +59,14 @@ def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def float_dtype(dtype: Any) -> torch.dtype:
+    """Return `dtype` if it is one of the two that the library computes in."""
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
     return dtype
 
 
 def present_device(device: torch.device | str | None) -> torch.device:
+    """Return the CPU or CUDA device of this name, if the machine has it. None means the CPU."""
     try:
         found = torch.device("cpu" if device is None else device)
     except (RuntimeError, TypeError):
@@ -70,7 +82,11 @@ def present_device(device: torch.device | str | None) -> torch.device:
 
 
 def point_rows(name: str, points: Any, dim: int | None = None, *, finite: bool = True) -> Tensor:
-    """A tensor, an array, or anything with `.points`, as an (n, d) float tensor."""
+    """Return a tensor, an array, or anything with `.points`, as a detached `(n, d)` float tensor.
+
+    If `dim` is given, d must equal it, and a vector is accepted too: as n points if `dim` is 1, and
+    otherwise as one point. With `finite`, NaN and inf are refused.
+    """
     points = getattr(points, "points", points)
     if not isinstance(points, Tensor):
         try:
@@ -84,14 +100,14 @@ def point_rows(name: str, points: Any, dim: int | None = None, *, finite: bool =
         points = points.double()
     if points.ndim == 1 and dim is not None:
         points = points[:, None] if dim == 1 else points[None]
-    if points.ndim != 2 or points.shape[1] != (dim or points.shape[1] or 1):
+    if points.ndim != 2 or points.shape[1] == 0 or (dim and points.shape[1] != dim):
         raise ValueError(
             f"{name} must have shape (n, {dim or 'd'}), one row for each point, "
             f"not {tuple(points.shape)}"
         )
-    broken = ~points.isfinite().all(1)
-    if finite and broken.any():
-        raise ValueError(f"{name} has NaN or inf in row {int(broken.nonzero()[0])}: remove it")
+    not_finite = ~points.isfinite().all(1)
+    if finite and not_finite.any():
+        raise ValueError(f"{name} has NaN or inf in row {int(not_finite.nonzero()[0])}: remove it")
     return points
 
 
@@ -107,7 +123,8 @@ def within_limits(n: int, dim: int, horizon: int, needed: float, device: torch.d
             raise ValueError(
                 f"{name} = {value:,} is past the limit of {limit:,}; {cost}. Lower the {name}"
             )
-    if needed > (memory := tightest_limit(device)).free:
+    memory = tightest_limit(device)
+    if needed > memory.free:
         raise ValueError(
             f"with n = {n:,} {cost}, past {memory}, of which {gigabytes(memory.taken)} is in use. "
             "Lower n or the horizon"

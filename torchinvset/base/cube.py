@@ -1,4 +1,7 @@
-"""The cube [-1, 1]^d, which is every box in inner coordinates. A periodic axis has period 2."""
+"""The cube [-1, 1]^d, which is the user's box in inner coordinates.
+
+Points have the shape `(..., d)`. `periodic` lists the axes that wrap around, with period 2.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +19,13 @@ def wrap(vectors: Tensor, periodic: tuple[int, ...]) -> Tensor:
 
 
 def confine(points: Tensor, periodic: tuple[int, ...]) -> Tensor:
-    """The nearest points of the inner cube."""
+    """Return the point of the cube that is nearest to each point, after wrapping."""
     return wrap(points, periodic).clamp(-1, 1)
 
 
 def in_cube(points: Tensor, slack: float = 0.0) -> Tensor:
-    """Which wrapped inner points lie in the cube. NaN does not."""
+    """Return a mask of the points in the cube, once that is widened by `slack` on each side.
+
+    The points must already be wrapped. A point with a NaN counts as outside.
+    """
     return points.abs().amax(-1) <= 1 + slack

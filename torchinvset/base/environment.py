@@ -1,4 +1,4 @@
-"""Environment variables for a while."""
+"""Temporary changes to the environment variables of this process."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def environment(settings: dict[str, str]) -> Iterator[None]:
+    """Set these variables inside a `with` block, and restore their earlier state after it."""
     before = {name: os.environ.get(name) for name in settings}
     os.environ.update(settings)
     try:

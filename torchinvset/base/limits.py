@@ -16,9 +16,13 @@ from contextvars import ContextVar
 from . import memory
 from .checks import positive_number
 
-_UNWINDING_SECONDS = 1.0  # for `finally` blocks, before TimeIsUp is raised again
-_MEMORY_INTERVAL = 0.02  # seconds between looks at the memory, each of which takes about 50 µs
-_MEMORY_SHARE = 0.9  # of the limit. The rest is for what is allocated between two looks
+#: The time that `finally` blocks get to clean up, before `TimeIsUp` is raised again.
+_UNWINDING_SECONDS = 1.0
+#: The seconds between two readings of the memory in use. Each reading takes about 50 µs.
+_MEMORY_INTERVAL = 0.02
+#: The share of the free memory that a job may take. The rest is a margin for what is allocated
+#: between two readings.
+_MEMORY_SHARE = 0.9
 
 
 class TimeIsUp(KeyboardInterrupt):
@@ -26,11 +30,13 @@ class TimeIsUp(KeyboardInterrupt):
 
 
 class Deadline:
-    """The moment `max_seconds` from now. With None it never comes."""
+    """The moment that lies `max_seconds` after this object is made. With None it never comes."""
 
     def __init__(self, max_seconds: float | None = None) -> None:
-        endless = max_seconds is None or max_seconds == math.inf
-        seconds = math.inf if endless else positive_number("max_seconds", max_seconds, or_zero=True)
+        if max_seconds is None or max_seconds == math.inf:
+            seconds = math.inf
+        else:
+            seconds = positive_number("max_seconds", max_seconds, or_zero=True)
         self._end = time.monotonic() + seconds
 
     @property
@@ -40,22 +46,25 @@ class Deadline:
 
 
 class Watch:
-    """The limits on the work inside one `with limited(...)`."""
+    """The limits on time and on resident memory that `check_limits` enforces in one thread."""
 
     def __init__(self, seconds: float, most_bytes: float = math.inf) -> None:
-        self._end, self._most_bytes, self._next_look = time.monotonic() + seconds, most_bytes, 0.0
+        self._end = time.monotonic() + seconds
+        self._most_bytes = most_bytes
+        self._next_reading = 0.0
 
     def stop(self) -> None:
         """End the work at its next check. Another thread may call this."""
         self._end = -math.inf
 
     def check(self) -> None:
+        """Raise `TimeIsUp` or `OutOfMemory` if a limit has been reached."""
         now = time.monotonic()
         if now >= self._end:
             self._end = now + _UNWINDING_SECONDS
             raise TimeIsUp
-        if now >= self._next_look and self._most_bytes < math.inf:
-            self._next_look = now + _MEMORY_INTERVAL
+        if now >= self._next_reading and self._most_bytes < math.inf:
+            self._next_reading = now + _MEMORY_INTERVAL
             if memory.resident_bytes() > self._most_bytes:
                 raise memory.out_of_memory()
 
@@ -71,6 +80,7 @@ def check_limits() -> None:
 
 @contextmanager
 def watched_by(watch: Watch) -> Iterator[None]:
+    """Make `check_limits` consult this watch inside a `with` block."""
     token = _watch.set(watch)
     try:
         yield
@@ -80,7 +90,7 @@ def watched_by(watch: Watch) -> Iterator[None]:
 
 @contextmanager
 def limited(seconds: float) -> Iterator[None]:
-    """Let the work inside take so many seconds, and nearly all the memory that is free."""
+    """Limit the work in a `with` block to `seconds`, and to nearly all the memory that is free."""
     limit = memory.resident_limit()
     with watched_by(Watch(seconds, limit.taken + _MEMORY_SHARE * limit.free)):
         yield

@@ -1,4 +1,8 @@
-"""How much memory a job may take, and what is said when it runs out."""
+"""How much memory a job may take, and the error that is raised when it runs out.
+
+The limit can come from the machine, from a control group (cgroup) of a container or a batch job,
+from `ulimit`, or from a GPU. An error names the limit, since the remedy depends on it.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from typing import NamedTuple
 import torch
 
 _PROCESS = Path("/proc/self")
-#: The file with a group's limit, by the type of file system: version 2 of cgroups, and version 1.
+#: The file that holds a cgroup's limit, for the file systems of cgroups version 2 and version 1.
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 #: How torch, C++ and Python's threads report that they got no memory.
 _ALLOCATOR_WORDS = re.compile(
@@ -22,7 +26,7 @@ _ALLOCATOR_WORDS = re.compile(
 
 
 class OutOfMemory(MemoryError, torch.OutOfMemoryError):
-    """It is of both kinds that an allocator raises, so that a handler for either catches it."""
+    """The job ran out of memory. A handler for Python's error or for torch's catches this one."""
 
 
 class Limit(NamedTuple):
@@ -30,7 +34,7 @@ class Limit(NamedTuple):
 
     size: float
     taken: float
-    #: Words to follow "the limit of 2 GB".
+    #: Where the limit comes from, in words that can follow "the limit of 2 GB".
     source: str
 
     @property
@@ -49,21 +53,26 @@ def tightest_limit(device: torch.device | None = None) -> Limit:
 
 
 def resident_limit() -> Limit:
-    """The machine's memory, or its cgroup's. The kernel kills a process that needs more."""
+    """Return the memory of the machine, or of the cgroup if that is less.
+
+    The operating system kills a process that needs more, so this limit must be watched.
+    """
     taken, machine = resident_bytes(), math.inf
     if hasattr(os, "sysconf"):
         machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if (group := min(_cgroup_limits(), default=math.inf)) < machine:
+    group = min(_cgroup_limits(), default=math.inf)
+    if group < machine:
         return Limit(group, taken, "that this container or batch job has (its cgroup)")
     return Limit(machine, taken, "that this machine has")
 
 
 def resident_bytes() -> int:
-    """The memory in use that the kernel cannot take back, as it can a library's pages."""
+    """Return the bytes in use, without pages that the system can reclaim, such as a library's."""
     return _status("RssAnon")
 
 
 def out_of_memory(device: torch.device | None = None) -> OutOfMemory:
+    """Return an error that names the limit on this device, and the remedies."""
     limit = "the memory of the GPU" if device and device.type == "cuda" else tightest_limit()
     return OutOfMemory(
         f"the job ran out of memory, at {limit}. Ask for fewer points, levels or starts, or for a "
@@ -72,8 +81,9 @@ def out_of_memory(device: torch.device | None = None) -> OutOfMemory:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    by_its_words = isinstance(error, RuntimeError) and _ALLOCATOR_WORDS.search(str(error))
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or bool(by_its_words)
+    """Whether the error reports a failed allocation, by its type or by its message."""
+    message_says_so = isinstance(error, RuntimeError) and _ALLOCATOR_WORDS.search(str(error))
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or bool(message_says_so)
 
 
 @contextmanager
@@ -88,10 +98,12 @@ def explaining_memory_errors() -> Iterator[None]:
 
 
 def gigabytes(size: float) -> str:
+    """Format a number of bytes for a message, with an exponent only if it is tiny or enormous."""
     return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"
 
 
 def _ulimits() -> Iterator[Limit]:
+    """Yield the limits that `ulimit` sets on the address space and on the data segment."""
     try:
         import resource
     except ImportError:  # on Windows
@@ -103,16 +115,16 @@ def _ulimits() -> Iterator[Limit]:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's group and of the groups above it, where Slurm sets a job's."""
-    groups = {}
-    for line in _lines(_PROCESS / "cgroup"):
-        _, controllers, group = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
+    """Yield the limits, in bytes, of this process's cgroup and of the groups above it.
+
+    The groups above matter because that is where Slurm sets the limit of a job.
+    """
+    groups = _own_cgroups()
     for line in _lines(_PROCESS / "mountinfo"):
         mount, _, file_system = line.partition(" - ")
         root, folder = mount.split()[3:5]
-        if (kind := file_system.partition(" ")[0]) in groups:
+        kind = file_system.partition(" ")[0]
+        if kind in groups:
             # A container mounts only its own part of the tree.
             own = groups[kind].relative_to(root if groups[kind].is_relative_to(root) else "/")
             for above in (own, *own.parents):
@@ -120,8 +132,20 @@ def _cgroup_limits() -> Iterator[int]:
                     yield int(Path(folder, above, _LIMIT_FILES[kind]).read_text())
 
 
+def _own_cgroups() -> dict[str, PurePosixPath]:
+    """Return the paths of the cgroups that govern this process's memory, by file system."""
+    groups = {}
+    for line in _lines(_PROCESS / "cgroup"):
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            groups["cgroup2"] = PurePosixPath(group)
+        elif "memory" in controllers.split(","):
+            groups["cgroup"] = PurePosixPath(group)
+    return groups
+
+
 def _status(field: str) -> int:
-    """A size from Linux's status of this process, in bytes. Elsewhere it counts as 0."""
+    """Return a size from Linux's `/proc/self/status` in bytes, or 0 on other systems."""
     for line in _lines(_PROCESS / "status"):
         if line.startswith(f"{field}:"):
             return 1024 * int(line.split()[1])
@@ -129,6 +153,7 @@ def _status(field: str) -> int:
 
 
 def _lines(path: Path) -> list[str]:
+    """Return the lines of a file, or none if it cannot be read."""
     try:
         return path.read_text(errors="replace").splitlines()
     except OSError:

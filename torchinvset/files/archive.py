@@ -1,4 +1,8 @@
-"""The versioned `.npz` that results, sweeps and checkpoints share. See docs/file-format.md."""
+"""The versioned `.npz` format that results, sweeps and checkpoints share.
+
+Besides its own arrays, each file holds a `format_version`, a `kind` and a JSON `header`. Nothing is
+pickled, so reading a file runs no code. See docs/file-format.md.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +18,22 @@ import numpy as np
 
 from .atomic import PathLike, replacing
 
-#: The newest. A file says the oldest that describes it, so that older releases read it.
+#: The newest version of the format. A file states the oldest version that describes it, so that
+#: older releases can read it where possible.
 FORMAT_VERSION = 2
 
 
 class Archive(dict[str, np.ndarray]):
-    """A file's arrays, with its `kind` and its JSON `header`."""
+    """The arrays of a file by name, with its `path`, `kind`, format `version` and `header`.
+
+    Asking for an array that is absent raises a ValueError, which reports the file as damaged.
+    """
 
     def __init__(self, path: Path, arrays: Mapping[str, np.ndarray]) -> None:
         super().__init__(arrays)
-        self.path, self.kind, self.version = path, str(self["kind"]), int(self["format_version"])
+        self.path = path
+        self.kind = str(self["kind"])
+        self.version = int(self["format_version"])
         self.header: dict[str, Any] = json.loads(str(self["header"]))
 
     def __missing__(self, name: str) -> np.ndarray:
@@ -33,17 +43,19 @@ class Archive(dict[str, np.ndarray]):
 def write_archive(
     path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any], version: int = 1
 ) -> None:
+    """Write an archive atomically. `version` is the oldest format that describes its contents."""
     text = json.dumps(header, default=str)
     with replacing(path) as stream:
         np.savez(stream, format_version=version, kind=kind, header=text, **arrays)
 
 
 def read_archive(path: PathLike) -> Archive:
+    """Read a whole archive, or raise a ValueError if it is foreign, damaged or too new."""
     path = Path(path).expanduser()
     with path.open("rb") as stream:
         magic = stream.read(2)
         stream.seek(0)
-        if magic and magic != b"PK":
+        if magic and magic != b"PK":  # an empty file is reported below, as truncated
             raise ValueError(f"{path} is not an .npz file. Only torchinvset's .npz files load")
         try:
             with np.load(stream, allow_pickle=False) as stored:
@@ -65,7 +77,7 @@ def read_archive(path: PathLike) -> Archive:
 
 @contextmanager
 def read_whole(archive: Archive) -> Iterator[None]:
-    """Report a header that lacks a field, or has one of the wrong type, as damage."""
+    """Report a missing or mistyped header field, met inside a `with` block, as a damaged file."""
     try:
         yield
     except (KeyError, TypeError, IndexError, AttributeError) as error:
@@ -73,13 +85,16 @@ def read_whole(archive: Archive) -> Iterator[None]:
 
 
 def _version_if_ours(stored: Mapping[str, np.ndarray]) -> int:
-    """The file's format version, or 0. Other programs write a `format_version` too."""
+    """Return the file's format version, or 0 if torchinvset did not write it.
+
+    Other programs write a `format_version` too, so all three standard entries are examined.
+    """
     if not all(name in stored for name in ("format_version", "kind", "header")):
         return 0
     try:
         version, kind, header = stored["format_version"], stored["kind"], stored["header"]
         in_our_form = (version.dtype.kind, kind.dtype.kind, header.dtype.kind) == ("i", "U", "U")
         is_ours = in_our_form and not version.ndim and isinstance(json.loads(str(header)), dict)
-    except ValueError:  # one is pickled, or the header is not JSON
+    except ValueError:  # an entry is pickled, or the header is not JSON
         return 0
     return int(version) if is_ours else 0

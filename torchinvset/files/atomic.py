@@ -1,4 +1,7 @@
-"""Writes that either finish, or leave the old file whole."""
+"""Atomic writes, which either finish or leave the old file as it was.
+
+The data go to a scratch file in the same folder, which is then renamed to the target.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +15,19 @@ from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
 
+#: A scratch file's name repeats this many characters of the target's. That is enough to recognize
+#: it, and keeps the name within the length that file systems allow.
+_NAME_CHARACTERS = 40
+#: The random bytes in a scratch file's name, which keep simultaneous writers apart.
+_RANDOM_BYTES = 4
+
 
 def writable(path: PathLike, suffixes: Collection[str] = ()) -> Path:
-    """The path, once it is known that a file of a known kind can be written there."""
+    """Return the expanded path if a file can be written there, and otherwise raise an error.
+
+    If `suffixes` are given, the name must end in one of them. The folder is tested with a scratch
+    file, so that a bad path can be reported before a long run and not after it.
+    """
     path = Path(path).expanduser()
     if path.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder. Give a file name")
@@ -37,11 +50,12 @@ def writable(path: PathLike, suffixes: Collection[str] = ()) -> Path:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose contents take the place of `path` once they are all on disk.
+    """Yield a stream whose contents replace the file at `path` once they are all on disk.
 
-    An error names `path`, and not the scratch file or no file at all.
+    The old file's permissions are kept. An OSError is reworded to name `path`, since it would
+    otherwise name the scratch file, or no file at all.
     """
-    target = path.resolve()  # through a link, not over it
+    target = path.resolve()  # write through a symlink, and do not replace the symlink itself
     scratch = _scratch_beside(target)
     try:
         with scratch.open("xb") as stream:
@@ -53,11 +67,14 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         os.replace(scratch, target)
     except OSError as error:
         reason = f"cannot write {path}: {error.strerror or error}"
-        raise (OSError(error.errno, reason) if error.errno else OSError(reason)) from error
+        if error.errno:
+            raise OSError(error.errno, reason) from error
+        raise OSError(reason) from error
     finally:
         with suppress(OSError):
             scratch.unlink()
 
 
 def _scratch_beside(path: Path) -> Path:
-    return path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.part")
+    token = secrets.token_hex(_RANDOM_BYTES)
+    return path.with_name(f".{path.name[:_NAME_CHARACTERS]}.{token}.part")

@@ -1,4 +1,4 @@
-"""Results for other programs: CSV and MATLAB files."""
+"""Write results for other programs, as CSV and MATLAB files."""
 
 from __future__ import annotations
 
@@ -13,11 +13,12 @@ import numpy as np
 
 from .atomic import replacing
 
+#: The kinds of file that a result can be saved as.
 SUFFIXES = (".npz", ".csv", ".mat")
 
 
 def as_text_cell(name: str) -> str:
-    """The name, behind an apostrophe if a spreadsheet would take it for a formula.
+    """Return the name, behind an apostrophe if a spreadsheet would take it for a formula.
 
     A name that starts with an apostrophe gets one too, so that no two names give the same cell.
     """
@@ -27,15 +28,20 @@ def as_text_cell(name: str) -> str:
 def write_csv(
     path: Path, axes: Sequence[str] | None, points: np.ndarray, extra: Mapping[str, np.ndarray]
 ) -> None:
-    """A header, then each point's coordinates and `extra` columns, with every digit kept."""
-    names = [*(axes or (f"x{axis}" for axis in range(points.shape[1]))), *extra]
-    csv.writer(header := io.StringIO(), lineterminator="\n").writerow(map(as_text_cell, names))
+    """Write a header, and then one line for each of the `(n, d)` points, with every digit kept.
+
+    The coordinates are named by `axes`, or else x0, x1 and so on. The `extra` columns follow them.
+    """
+    coordinates = axes or [f"x{axis}" for axis in range(points.shape[1])]
+    header = io.StringIO()
+    csv.writer(header, lineterminator="\n").writerow(map(as_text_cell, [*coordinates, *extra]))
     with replacing(path) as stream:
         stream.write(header.getvalue().encode())
         np.savetxt(stream, np.column_stack([points, *extra.values()]), "%.17g", ",")
 
 
 def write_mat(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Write each array and header field as a MATLAB variable. Nested fields become JSON text."""
     from scipy.io import savemat
 
     fields = {

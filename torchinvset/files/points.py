@@ -1,4 +1,4 @@
-"""Starting points from whatever the user has: a tensor, an array, a result, or a file."""
+"""Read starting points from whatever the user has: a tensor, an array, a result or a file."""
 
 from __future__ import annotations
 
@@ -17,15 +17,21 @@ from .table import read_table
 def starting_points(
     start: Any, dim: int, names: tuple[str, ...] | None = None, what: str = "start"
 ) -> Tensor:
-    """`what` is their name in an error."""
+    """Return `start` as an `(n, dim)` tensor of finite points, in the user's coordinates.
+
+    `names` are the names of the axes, by which a table's columns are matched. `what` is the name of
+    the argument in an error message.
+    """
     if isinstance(start, str | os.PathLike):
-        if not (path := Path(start).expanduser()).is_file():
+        path = Path(start).expanduser()
+        if not path.is_file():
             raise FileNotFoundError(f"the {what} file {path} does not exist")
         return point_rows(str(path), _read(path, dim, names), dim)
     return point_rows(what, start, dim)
 
 
 def _read(path: Path, dim: int, names: tuple[str, ...] | None) -> np.ndarray:
+    """Read a `.npy`, `.npz` or `.mat` file, known by its first bytes, or else a text table."""
     with path.open("rb") as stream:
         magic = stream.read(6)
         stream.seek(0)

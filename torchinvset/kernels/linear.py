@@ -1,4 +1,8 @@
-"""Any linear operation of torch's as a matrix: products, FFTs, convolutions, pads and scatters."""
+"""Trace any linear operation of torch's by finding its matrix.
+
+The operation is applied to each unit vector in turn. So products, FFTs, convolutions, pads and
+scatters need no rules of their own.
+"""
 
 from __future__ import annotations
 
@@ -9,42 +13,54 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .cpu.products import LONGEST
+from .cpu.products import LONGEST_VECTOR
 from .program import Builder, Untraceable
 
-#: Linear in all their tensors together.
+#: The operations that are taken to be linear in all their tensors together.
 JOINTLY = """add sub rsub neg sum mean cumsum clone _to_copy copy complex conj_physical
 _conj_physical cat stack index index_select gather roll flip repeat index_put index_add index_copy
 scatter scatter_add constant_pad_nd reflection_pad1d reflection_pad2d replication_pad1d
 replication_pad2d avg_pool2d _fft_r2c _fft_c2r _fft_c2c linalg_cross tril
 triu""".split()  # noqa: SIM905
-#: Linear in one tensor, while the others are constant.
-SINGLY = ["mul", "mm", "bmm", "mv", "dot", "addmm", "addmv", "convolution"]
+MATRIX_PRODUCTS = ["mm", "bmm", "mv", "dot", "addmm", "addmv", "convolution"]
+#: The operations that are linear in one tensor while the others are constant.
+SINGLY = ["mul", *MATRIX_PRODUCTS]
 
-_UNROLLED = 128  # nonzero entries of a dense matrix. With more, a product is one operation
-_SPARSE = 8  # zeros to each other entry, from which on it pays to leave them out
+#: A matrix with at most this many nonzero entries is spelled out term by term. With more, its
+#: product with a vector is one operation, unless the matrix is sparse.
+_MOST_UNROLLED = 128
+#: A matrix is sparse if at most one entry in this many is nonzero. It then pays to skip the zeros.
+_SPARSE = 8
+#: The length of the probes of a function with an offset. It is so large that rounding against the
+#: offset does not spoil the columns, and a power of two so that dividing by it is exact.
+_LARGE_PROBE = 2.0**60
 
 
-def words(tensor: Tensor) -> Tensor:
-    """The real numbers of a tensor, with a last axis of two if it is complex."""
+def real_view(tensor: Tensor) -> Tensor:
+    """Return a real tensor as it is, and a complex one with a last axis for its two parts."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def as_matrix(function: Callable[..., Tensor], like: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix and the offset of an affine function, from the words of its arguments."""
-    sizes = [words(each).numel() for each in like]
+    """Return the `(m, n)` matrix and the `(m,)` offset of an affine function.
+
+    The function takes tensors with the shapes and dtypes of those in `like`. Their n real numbers
+    are laid end to end, and so are the m real numbers of the result.
+    """
+    sizes = [real_view(each).numel() for each in like]
 
     def applied(vector: Tensor) -> Any:
-        return words(function(*map(_shaped, vector.split(sizes), like))).double().flatten().numpy()
+        arguments = map(_shaped, vector.split(sizes), like)
+        return real_view(function(*arguments)).double().flatten().numpy()
 
     vector = torch.zeros(sum(sizes), dtype=torch.float64, device="cpu")
     offset = applied(vector)
-    if max(len(offset), len(vector)) > LONGEST:
+    if max(len(offset), len(vector)) > LONGEST_VECTOR:
         raise Untraceable(
             f"it has a linear operation of {len(offset):,} by {len(vector):,} numbers"
         )
-    # A large probe keeps the offset's rounding out of the columns.
-    probe, matrix = 2.0**60 if offset.any() else 1.0, np.empty((len(vector), len(offset)))
+    probe = _LARGE_PROBE if offset.any() else 1.0
+    matrix = np.empty((len(vector), len(offset)))
     for column in range(len(vector)):
         vector[column - 1], vector[column] = 0, probe
         matrix[column] = (applied(vector) - offset) / probe
@@ -52,14 +68,17 @@ def as_matrix(function: Callable[..., Tensor], like: list[Tensor]) -> tuple[np.n
 
 
 def _shaped(numbers: Tensor, like: Tensor) -> Tensor:
-    numbers = numbers.view(words(like).shape).clone()
+    """Return a new tensor with the shape and dtype of `like`, from a vector of its real numbers."""
+    numbers = numbers.view(real_view(like).shape).clone()
     return (torch.view_as_complex(numbers) if like.is_complex() else numbers).to(like.dtype)
 
 
-def times(builder: Builder, matrix: np.ndarray, offset: np.ndarray, vector: list[int]) -> list[int]:
-    """The nodes of `matrix @ vector + offset`."""
+def affine_nodes(
+    builder: Builder, matrix: np.ndarray, offset: np.ndarray, vector: list[int]
+) -> list[int]:
+    """Return the nodes of `matrix @ vector + offset`, where `vector` holds nodes."""
     terms = np.count_nonzero(matrix)
-    if terms > _UNROLLED and _SPARSE * terms > matrix.size and min(matrix.shape) > 1:
+    if terms > _MOST_UNROLLED and _SPARSE * terms > matrix.size and min(matrix.shape) > 1:
         sums = [[entry] for entry in builder.product(builder.matrix(matrix), vector)]
     else:
         sums = [[] for _ in matrix]
@@ -70,7 +89,9 @@ def times(builder: Builder, matrix: np.ndarray, offset: np.ndarray, vector: list
             )
     nodes = []
     for parts, constant in zip(sums, offset, strict=True):
-        total, *others = [*parts, builder.constant(constant)] if constant or not parts else parts
+        if constant or not parts:
+            parts.append(builder.constant(constant))
+        total, *others = parts
         for other in others:
             total = builder.emit("add", total, other)
         nodes.append(total)

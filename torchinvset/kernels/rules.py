@@ -1,7 +1,11 @@
-"""torch's operations in terms of a program's.
+"""The translation of torch's operations into those of a program.
 
-Each rule must give what torch gives, also at ties, at round numbers and far out. A model that
-takes `floor` of a result, or its logarithm, turns a last digit into another branch.
+A *rule* takes the operands of one of torch's operations, as arrays of nodes or as plain numbers,
+and returns the nodes of the result. The names of its parameters are torch's own.
+
+Each rule must give what torch gives, also at ties, at round numbers and for extreme values. If a
+model takes the `floor` of a result, or its logarithm, then an error in the last digit can put it on
+another branch.
 """
 
 from __future__ import annotations
@@ -17,33 +21,42 @@ from .program import Untraceable
 
 _Op = Callable[..., Any]
 
+#: The operations that a program has under the same name as torch.
 _SAME_NAME = """mul neg lt le eq sqrt floor ceil trunc fmod hypot exp exp2 expm1 log log2 log10
 log1p sin cos tan sinh cosh tanh asin acos atan atan2 asinh acosh atanh erf""".split()  # noqa: SIM905
-_MOST_FACTORS = 16  # of a whole power that is multiplied out, which is far faster than `pow`
+#: A whole power up to this one is multiplied out, which is far faster than `pow`.
+_MOST_FACTORS = 16
+#: The rules whose operands must be truth values, which are exactly 0 or 1.
 TAKE_TRUTH_VALUES = ("logical_and", "logical_or", "logical_xor", "all", "any")
 
 
 def rules(emit: _Op) -> dict[str, _Op]:
-    """By ATen name. `emit(op, *operands)` takes arrays of nodes, and plain numbers.
+    """Return the rules for real tensors, by the name of the operation in ATen.
 
-    Truth values are 0 and 1. The rules named in `TAKE_TRUTH_VALUES` must be given nothing else.
+    `emit(op, *operands)` must add a node for each entry of its operands, which are arrays of nodes
+    or plain numbers. Truth values are 0 and 1, and the rules that are named in `TAKE_TRUTH_VALUES`
+    must be given nothing else.
     """
     elementwise = _arithmetic(emit) | _divisions(emit) | _logic(emit)
     return elementwise | _activations(emit, elementwise) | _reductions(emit, elementwise)
 
 
 def complex_rules(emit: _Op) -> dict[str, _Op]:
-    """The nonlinear operations on pairs of real and imaginary parts."""
+    """Return the rules for nonlinear operations on complex numbers.
+
+    A complex operand is a pair of its real and imaginary parts. Linear operations need no rules,
+    since `linear.py` handles them.
+    """
     add, sub, mul, div = (partial(emit, op) for op in ("add", "sub", "mul", "div"))
 
     def times(a: Any, b: Any) -> Any:
         return sub(mul(a[0], b[0]), mul(a[1], b[1])), add(mul(a[0], b[1]), mul(a[1], b[0]))
 
-    def squared(a: Any) -> Any:
+    def squared_modulus(a: Any) -> Any:
         return add(mul(a[0], a[0]), mul(a[1], a[1]))
 
     def reciprocal(a: Any) -> Any:
-        return div(a[0], squared(a)), div(emit("neg", a[1]), squared(a))
+        return div(a[0], squared_modulus(a)), div(emit("neg", a[1]), squared_modulus(a))
 
     def power(a: Any, b: Any) -> Any:
         if not isinstance(b, int | float) or b not in range(2, _MOST_FACTORS + 1):
@@ -61,10 +74,12 @@ def complex_rules(emit: _Op) -> dict[str, _Op]:
 
 
 def _scaled(emit: _Op, a: Any, factor: float) -> Any:
+    """Return `a` times a plain number, with no new node if that is 1."""
     return a if factor == 1 else emit("mul", a, factor)
 
 
 def _arithmetic(emit: _Op) -> dict[str, _Op]:
+    """Return the rules for sums, products, powers, rounding and the elementary functions."""
     add, sub, mul, div = (partial(emit, op) for op in ("add", "sub", "mul", "div"))
     scaled = partial(_scaled, emit)
 
@@ -75,8 +90,9 @@ def _arithmetic(emit: _Op) -> dict[str, _Op]:
         return product if b > 0 else div(1, product)
 
     def interpolate(a: Any, b: Any, weight: Any) -> Any:
-        """From the nearer end, so that the weights 0 and 1 give the ends exactly."""
-        from_a, from_b = add(a, mul(sub(b, a), weight)), sub(b, mul(sub(b, a), sub(1, weight)))
+        """Interpolate from the nearer end, so that the weights 0 and 1 give the ends exactly."""
+        from_a = add(a, mul(sub(b, a), weight))
+        from_b = sub(b, mul(sub(b, a), sub(1, weight)))
         return emit("select", emit("lt", emit("fabs", weight), 0.5), from_a, from_b)
 
     def rounded(a: Any, decimals: int = 0) -> Any:
@@ -102,22 +118,27 @@ def _arithmetic(emit: _Op) -> dict[str, _Op]:
 
 
 def _divisions(emit: _Op) -> dict[str, _Op]:
-    """Python's `%` and `//`. They follow the exact remainder, so 0.5 // 0.1 is 4 and not 5."""
+    """Return the rules for division, and for Python's `%` and `//`.
+
+    Those two follow the exact remainder, so 0.5 // 0.1 is 4 and not 5.
+    """
     add, sub, div, less, select = (
         partial(emit, op) for op in ("add", "sub", "div", "lt", "select")
     )
 
-    def opposed(rest: Any, b: Any) -> Any:
+    def signs_differ(rest: Any, b: Any) -> Any:
+        """Whether C's remainder `rest` has the opposite sign to b, which Python's never has."""
         return select(less(b, 0), less(0, rest), less(rest, 0))
 
     def remainder(a: Any, b: Any) -> Any:
         rest = emit("fmod", a, b)
-        return select(opposed(rest, b), add(rest, b), rest)
+        return select(signs_differ(rest, b), add(rest, b), rest)
 
     def floor_divide(a: Any, b: Any) -> Any:
         rest = emit("fmod", a, b)
-        nearly_whole = sub(div(sub(a, rest), b), opposed(rest, b))
+        nearly_whole = sub(div(sub(a, rest), b), signs_differ(rest, b))
         below = emit("floor", nearly_whole)
+        # Round to the nearest whole number. If b is 0, the plain quotient gives inf or NaN.
         quotient = add(below, less(0.5, sub(nearly_whole, below)))
         return select(b, quotient, emit("floor", div(a, b)))
 
@@ -130,6 +151,7 @@ def _divisions(emit: _Op) -> dict[str, _Op]:
 
 
 def _logic(emit: _Op) -> dict[str, _Op]:
+    """Return the rules for comparisons, truth values, selections and clamps."""
     less, at_most, equal, select = (partial(emit, op) for op in ("lt", "le", "eq", "select"))
 
     def negation(a: Any) -> Any:
@@ -145,6 +167,7 @@ def _logic(emit: _Op) -> dict[str, _Op]:
         return select(a, negation(b), b)
 
     def unless_nan(b: Any, result: Any) -> Any:
+        """Return `result`, or NaN where the bound b is NaN, as torch's `clamp` does."""
         return select(equal(b, b), result, b) if isinstance(b, np.ndarray) else result
 
     def clamp(a: Any, min: Any = None, max: Any = None) -> Any:
@@ -161,14 +184,15 @@ def _logic(emit: _Op) -> dict[str, _Op]:
         return select(equal(a, a), a, nan or 0)
 
     table: dict[str, _Op] = {"not": negation, "and": both, "or": either, "xor": just_one}
-    return {f"{kind}_{name}": table[name] for kind in ("logical", "bitwise") for name in table} | {
+    boolean = {f"{kind}_{name}": table[name] for kind in ("logical", "bitwise") for name in table}
+    return boolean | {
         "gt": lambda a, b: less(b, a),
         "ge": lambda a, b: at_most(b, a),
         "ne": lambda a, b: negation(equal(a, b)),
         "isnan": lambda a: negation(equal(a, a)),
         "where": select,
         "masked_fill": lambda a, mask, value: select(mask, value, a),
-        "fill": lambda a, value: emit("add", value, -0.0),
+        "fill": lambda a, value: emit("add", value, -0.0),  # adding -0.0 changes no number
         "nan_to_num": finite,
         "sign": sign,
         "sgn": sign,
@@ -184,11 +208,12 @@ def _logic(emit: _Op) -> dict[str, _Op]:
 
 
 def _activations(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
+    """Return the rules for the activation functions of neural networks, from the `known` ones."""
     add, mul, div = (partial(emit, op) for op in ("add", "mul", "div"))
     above, select, scaled = known["gt"], known["where"], partial(_scaled, emit)
 
     def sigmoid(a: Any) -> Any:
-        """It keeps its digits in the lower tail, and neither it nor its slope overflows."""
+        """This form keeps its digits in the lower tail, and neither it nor its slope overflows."""
         decay = emit("exp", emit("neg", emit("fabs", a)))
         return div(select(above(0, a), decay, 1), add(decay, 1))
 
@@ -230,14 +255,15 @@ def _activations(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
 
 
 def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
+    """Return the rules for sums, norms and small matrix products, from the `known` ones."""
     add, mul = partial(emit, "add"), partial(emit, "mul")
 
     def fold(by: _Op, a: np.ndarray, dim: Any = None, keepdim: bool = False) -> Any:
+        """Combine the entries along the axes `dim`, or along all, one by one with the rule `by`."""
         axes = tuple(np.atleast_1d(range(a.ndim) if dim in (None, []) else dim) % a.ndim)
         terms = np.moveaxis(a, axes, range(len(axes)))
-        total = np.asarray(
-            reduce(by, map(np.asarray, terms.reshape(-1, *terms.shape[len(axes) :])))
-        )
+        terms = terms.reshape(-1, *terms.shape[len(axes) :])
+        total = np.asarray(reduce(by, map(np.asarray, terms)))
         return np.expand_dims(total, axes) if keepdim else total
 
     def mean(a: np.ndarray, dim: Any = None, keepdim: bool = False) -> Any:
@@ -258,7 +284,7 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
         return fold(add, mul(a, b), -1)
 
     def added(times: _Op, c: Any, a: Any, b: Any, beta: float = 1, alpha: float = 1) -> Any:
-        """beta·c + alpha·ab. With a beta of 0, torch ignores even a NaN in c."""
+        """Return beta·c + alpha·times(a, b). With a beta of 0, torch ignores even a NaN in c."""
         term = _scaled(emit, times(a, b), alpha)
         return add(_scaled(emit, c, beta), term) if beta else term
 

@@ -1,4 +1,7 @@
-"""A program as LLVM assembly, which works on several rows at once in vector registers."""
+"""Write a program as LLVM assembly, which works on several lanes at once in vector registers.
+
+In the assembly, `%n7` is the value of node 7. Names such as `%n7.at` are steps on the way to it.
+"""
 
 from __future__ import annotations
 
@@ -11,29 +14,30 @@ from ..program import Node, Program
 from .products import BLOCK, product_function
 from .remainder import fmod_declarations
 
-LANES = 24  # rows in a kernel's buffer: enough to hide latencies, and within the first cache
+#: The lanes in a kernel's buffer. They are enough to hide latencies, and few enough for the buffer
+#: to stay in the first-level cache. This must be a multiple of every register width.
+LANES = 24
 
+#: LLVM's names for the operations that it has as instructions, comparisons and intrinsics.
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {name: name for name in ("sqrt", "fabs", "floor", "ceil", "trunc")}
 _INTRINSICS["roundeven"] = "rint"  # the same under the default rounding, and in every libm
 
 
-def assembly(program: Program, updated: int, features: str) -> str:
-    """The function `kernel(buffer, constants, rows)`, for a CPU with these features.
+def assembly(program: Program, state_width: int, features: str) -> str:
+    """Return the assembly of `kernel(buffer, constants, rows)`, for a CPU with these features.
 
-    The buffer has `LANES` numbers for each input, and after those for each output, except that
-    the first `updated` outputs replace their inputs. The addresses of the packed matrices follow
-    the constants.
+    The kernel runs the program on the first `rows` lanes. The buffer has a column for each input,
+    and then one for each output, except that the first `state_width` outputs replace their inputs.
+    In `constants`, the addresses of the packed matrices follow the program's constants.
     """
     writer = Writer(features)
     for number, node in enumerate(program.code):
         writer.node(f"%n{number}", node, program)
     arrays = "\n".join(writer.arrays)
     for position, number in enumerate(program.outputs):
-        writer.store(
-            f"%n{number}", position if position < updated else program.inputs + position - updated
-        )
+        writer.store(f"%n{number}", output_column(program, state_width, position))
     body, declarations = "\n".join(writer.lines), "\n".join(sorted(writer.declarations))
     return f"""{declarations}
 define void @kernel(ptr noalias %buffer, ptr noalias %constants, i64 %rows) #0 {{
@@ -54,21 +58,33 @@ attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * writer.width}" }}
 """
 
 
+def output_column(program: Program, state_width: int, position: int) -> int:
+    """Return the column of the buffer that receives the program's output at this position."""
+    if position < state_width:
+        return position
+    return program.inputs + position - state_width
+
+
 @cache
 def vector_library() -> ctypes.CDLL | None:
-    """glibc's sin, exp and so on for whole registers, which are several times faster."""
+    """Return glibc's libmvec, or None if the machine lacks it.
+
+    It has sin, exp and so on for whole registers, which are several times faster than the usual
+    ones.
+    """
+    if platform.machine() != "x86_64":
+        return None
     try:
-        return (
-            ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
-            if platform.machine() == "x86_64"
-            else None
-        )
+        return ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
     except OSError:
         return None
 
 
 class Writer:
-    """Lines of assembly that work on one register of rows."""
+    """Collects the lines of assembly that work on one register, which holds `width` lanes.
+
+    `lines` go into the body of the kernel, and `declarations` before the kernel.
+    """
 
     def __init__(self, features: str) -> None:
         self.width = 8 if "+avx512f" in features else 4
@@ -80,11 +96,13 @@ class Writer:
         self.arrays: list[str] = []
 
     def node(self, name: str, node: Node, program: Program) -> None:
+        """Write the lines that give the variable `name` the value of a node of the program."""
         op, vector, add = node[0], self.vector, self.lines.append
         if op == "input":
             add(f"{name}.at = getelementptr double, ptr %lanes, i64 {node[1] * LANES}")
             add(f"{name} = load {vector}, ptr {name}.at, align 8")
-        elif op == "constant":  # volatile, or every constant is hoisted and then spilled
+        elif op == "constant":
+            # Without `volatile`, LLVM hoists every constant out of the loop, and then spills it.
             add(f"{name}.at = getelementptr double, ptr %constants, i64 {node[1]}")
             add(f"{name}.one = load volatile double, ptr {name}.at")
             self.broadcast(name, f"{name}.one")
@@ -105,6 +123,11 @@ class Writer:
             self.operation(name, op, [f"%n{operand}" for operand in node[1:]], compared)
 
     def operation(self, name: str, op: str, names: list[str], compared: bool = False) -> None:
+        """Write the lines that apply an elementwise operation to the variables in `names`.
+
+        `compared` says that the condition of a "select" comes straight from a comparison, whose
+        mask can then be used as it is.
+        """
         vector, add = self.vector, self.lines.append
         if op in _ARITHMETIC:
             add(f"{name} = {_ARITHMETIC[op]} contract {vector} {names[0]}, {names[1]}")
@@ -121,24 +144,32 @@ class Writer:
         elif op in _INTRINSICS:
             self._call(name, f"llvm.{_INTRINSICS[op]}.v{self.width}f64", vector, names)
         else:
-            self._library_call(name, op, names)
+            self._call_math_library(name, op, names)
 
     def store(self, name: str, column: int) -> None:
+        """Write the lines that store a variable in a column of the buffer."""
         self.lines.append(f"%out{column} = getelementptr double, ptr %lanes, i64 {column * LANES}")
         self.lines.append(f"store {self.vector} {name}, ptr %out{column}, align 8")
 
     def broadcast(self, name: str, value: str) -> None:
+        """Write the lines that fill every lane of the variable `name` with one number."""
         vector, zeros = self.vector, f"<{self.width} x i32> zeroinitializer"
         self.lines.append(f"{name}.0 = insertelement {vector} poison, double {value}, i32 0")
         self.lines.append(f"{name} = shufflevector {vector} {name}.0, {vector} poison, {zeros}")
 
     def _product(self, name: str, node: Node, program: Program) -> None:
-        """Products with one matrix share their arrays, since their entries are read at once."""
+        """Write a matrix product, and let `name` point to its result.
+
+        All products with one matrix share their arrays on the stack. That is safe because the
+        entries of each product are read straight after it.
+        """
         rows, length = program.matrices[program.code[node[1]][1]].shape
-        vector, blocks, add = self.vector, -(-rows // BLOCK), self.lines.append
+        vector, add = self.vector, self.lines.append
+        blocks = (rows + BLOCK - 1) // BLOCK
         matrix, source, target = (f"%n{node[1]}{part}" for part in ("", ".in", ".out"))
         for array, count in (source, length), (target, blocks * BLOCK):
-            if (line := f"{array} = alloca {vector}, i64 {count}") not in self.arrays:
+            line = f"{array} = alloca {vector}, i64 {count}"
+            if line not in self.arrays:
                 self.arrays.append(line)
         for place, operand in enumerate(node[2:]):
             add(f"{name}.{place} = getelementptr {vector}, ptr {source}, i64 {place}")
@@ -149,14 +180,21 @@ class Writer:
         self.declarations.add(product_function(self.width))
 
     def _select(self, name: str, names: list[str], compared: bool) -> None:
-        vector, mask = self.vector, f"{names[0]}.is" if compared else f"{name}.if"
-        if not compared:
+        """Write a choice of `names[1]` where `names[0]` is nonzero, and of `names[2]` elsewhere."""
+        vector = self.vector
+        if compared:
+            mask = f"{names[0]}.is"
+        else:
+            mask = f"{name}.if"
             self.lines.append(f"{mask} = fcmp une {vector} {names[0]}, zeroinitializer")
         choices = f"{vector} {names[1]}, {vector} {names[2]}"
         self.lines.append(f"{name} = select <{self.width} x i1> {mask}, {choices}")
 
-    def _library_call(self, name: str, op: str, names: list[str]) -> None:
-        symbol = f"_ZGV{'e' if self.width == 8 else 'd'}N{self.width}{'v' * len(names)}_{op}"
+    def _call_math_library(self, name: str, op: str, names: list[str]) -> None:
+        """Write a call of libmvec's function `op`, or else one of the C library's for each lane."""
+        # The vector function ABI names the instruction set, the width and each vector operand.
+        instruction_set = "e" if self.width == 8 else "d"  # AVX-512 or AVX2
+        symbol = f"_ZGV{instruction_set}N{self.width}{'v' * len(names)}_{op}"
         if hasattr(self._library, symbol):
             return self._call(name, symbol, self.vector, names)
         vector, so_far = self.vector, "poison"
@@ -164,7 +202,8 @@ class Writer:
             scalars = [f"{name}.{lane}.{place}" for place in range(len(names))]
             for scalar, source in zip(scalars, names, strict=True):
                 self.lines.append(f"{scalar} = extractelement {vector} {source}, i32 {lane}")
-            self._call(value := f"{name}.{lane}", op, "double", scalars)
+            value = f"{name}.{lane}"
+            self._call(value, op, "double", scalars)
             filled = name if lane == self.width - 1 else f"{value}.in"
             self.lines.append(
                 f"{filled} = insertelement {vector} {so_far}, double {value}, i32 {lane}"
@@ -172,6 +211,7 @@ class Writer:
             so_far = filled
 
     def _call(self, name: str, symbol: str, kind: str, names: list[str]) -> None:
+        """Declare and call a function whose operands and result all have the LLVM type `kind`."""
         self.declarations.add(f"declare {kind} @{symbol}({', '.join([kind] * len(names))})")
         arguments = ", ".join(f"{kind} {each}" for each in names)
         self.lines.append(f"{name} = call {kind} @{symbol}({arguments})")

@@ -1,4 +1,9 @@
-"""Access by address, for Numba's loops. Importing this imports Numba, so that is done late."""
+"""Access to memory by address, for Numba's loops.
+
+`load(address)` and `store(address, value)` read and write a float64. `prefetch(address)` asks the
+CPU to bring that memory into its cache, and is harmless for an invalid address. This module imports
+Numba, so import it only when needed.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +34,9 @@ def _prefetch(context: Any, address: Any) -> Any:
         pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.inttoptr(arguments[0], pointer), *map(number, (0, 3, 1))])
+        # These are LLVM's codes for a read, for keeping it in every cache, and for data.
+        options = map(number, (0, 3, 1))
+        builder.call(function, [builder.inttoptr(arguments[0], pointer), *options])
 
     return types.void(types.int64), generate
 

@@ -1,4 +1,4 @@
-"""Numba, for the few CPU loops that tensors express badly."""
+"""Compile with Numba, and run in threads, the few CPU loops that tensors express badly."""
 
 from __future__ import annotations
 
@@ -13,11 +13,16 @@ import torch
 
 from ...base.limits import Watch, check_limits, watched_by
 
-_POLL_SECONDS = 0.1  # between checks of the limits, while waiting for other threads
+#: The time between two checks of the limits, while the calling thread waits for the others.
+_POLL_SECONDS = 0.1
 
 
 def kernel(function: Callable[..., Any], signature: str | None = None) -> Callable[..., Any]:
-    """Compile `function` on its first call, so that importing it does not import Numba."""
+    """Return `function`, to be compiled by Numba on its first call.
+
+    The delay means that defining a loop does not import Numba. The compiled loop releases the GIL,
+    and is kept in our cache. With a `signature`, only that one version is compiled.
+    """
 
     @cache
     def build() -> Callable[..., Any]:
@@ -47,26 +52,30 @@ def kernel(function: Callable[..., Any], signature: str | None = None) -> Callab
 
 
 def in_parallel(function: Callable[[int, int], None], count: int, most: int) -> None:
-    """Call `function(first, stop)` on shares of `range(count)`, in at `most` so many threads."""
+    """Call `function(first, stop)` on equal shares of `range(count)`, in at most `most` threads.
+
+    torch's number of threads is a limit too. The calling thread takes the first share. If it is
+    interrupted, the others stop at their next `check_limits`.
+    """
     threads = min(torch.get_num_threads(), most)
     if threads < 2:
         return function(0, count)
     ends = [count * share // threads for share in range(threads + 1)]
     watches = [Watch(math.inf) for _ in range(threads - 1)]
 
-    def help_out(watch: Watch, share: tuple[int, int]) -> None:
+    def run_share(watch: Watch, share: tuple[int, int]) -> None:
         with watched_by(watch):
             function(*share)
 
     with ThreadPoolExecutor(threads) as pool:
         try:
             shares = zip(watches, pairwise(ends[1:]), strict=True)
-            helpers = [pool.submit(help_out, watch, share) for watch, share in shares]
+            futures = [pool.submit(run_share, watch, share) for watch, share in shares]
             function(0, ends[1])
-            while wait(helpers, _POLL_SECONDS).not_done:
+            while wait(futures, _POLL_SECONDS).not_done:
                 check_limits()
-            for helper in helpers:
-                helper.result()
+            for future in futures:
+                future.result()
         finally:  # if this thread was interrupted, the others must not go on to the end
             for watch in watches:
                 watch.stop()

@@ -1,4 +1,4 @@
-"""Compile programs with LLVM for this CPU, and load them."""
+"""Compile LLVM assembly for this CPU, and load the machine code into the process."""
 
 from __future__ import annotations
 
@@ -10,12 +10,17 @@ from typing import Any
 
 from ..cache import kept
 
-_loaded: dict[bytes, tuple[Any, int]] = {}  # each engine must outlive its function's address
+#: The engine and the address of each loaded kernel. An address is valid while its engine lives.
+_loaded: dict[bytes, tuple[Any, int]] = {}
 _lock = threading.Lock()
 
 
 def address_of(write: Callable[[str], str]) -> int:
-    """Where the kernel is whose assembly `write` gives for the CPU's features."""
+    """Return the address of the function `kernel` in the assembly that `write(features)` gives.
+
+    `features` lists what this CPU can do, such as "+avx2". The same assembly is loaded only once in
+    a process, and is compiled only if it is not in the cache.
+    """
     import llvmlite.binding as llvm
 
     cpu, features = _host()
@@ -33,6 +38,7 @@ def address_of(write: Callable[[str], str]) -> int:
 
 
 def compiled(text: str) -> bytes:
+    """Return the object code for this assembly."""
     import llvmlite.binding as llvm
 
     module, machine = llvm.parse_assembly(text), _machine()
@@ -42,6 +48,7 @@ def compiled(text: str) -> bytes:
 
 @cache
 def _host() -> tuple[str, str]:
+    """Initialize LLVM, and return the name and the features of this CPU."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
@@ -53,6 +60,7 @@ def _host() -> tuple[str, str]:
 
 
 def _machine() -> Any:
+    """Return a new LLVM target machine for this CPU."""
     import llvmlite.binding as llvm
 
     target = llvm.Target.from_triple(llvm.get_process_triple())

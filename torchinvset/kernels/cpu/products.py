@@ -1,21 +1,33 @@
-"""The product of a constant matrix and a vector of lanes, for compiled and interpreted kernels."""
+"""The product of a constant matrix and a vector, for compiled and interpreted kernels.
+
+Each entry of the vector is a register, which holds that entry for several lanes.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-BLOCK = 8  # rows of a matrix at a time: so many sums keep the multipliers busy
-LONGEST = 4096  # rows or columns, since the vectors are on the stack
+#: This many rows of a matrix are summed at a time, which is enough to keep the multipliers busy.
+BLOCK = 8
+#: The most rows or columns that a matrix may have, since the vectors are kept on the stack.
+LONGEST_VECTOR = 4096
 
 
 def packed(matrix: np.ndarray) -> np.ndarray:
-    """Blocks of rows, each of them column by column."""
+    """Return an `(m, n)` matrix as `(blocks, n, BLOCK)`, the order in which a product reads it.
+
+    The last block is filled up with rows of zeros.
+    """
     padded = np.pad(matrix, [(0, -len(matrix) % BLOCK), (0, 0)])
     return np.ascontiguousarray(padded.reshape(-1, BLOCK, matrix.shape[1]).transpose(0, 2, 1))
 
 
 def product_function(width: int) -> str:
-    """The assembly of `product(matrix, blocks, length, vector, result)`, on arrays of registers."""
+    """Return the assembly of `product(matrix, blocks, length, vector, result)`.
+
+    `matrix` is packed, and has this many `blocks` and `length` columns. `vector` and `result` are
+    arrays of registers of `width` numbers.
+    """
     vector, rows = f"<{width} x double>", range(BLOCK)
     sums = (f"%old{r} = phi {vector} [zeroinitializer, %block], [%sum{r}, %terms]" for r in rows)
     terms = (

@@ -1,26 +1,27 @@
-"""C's `fmod` on a whole register, for compiled and interpreted kernels.
+"""C's `fmod` on a whole vector register, for compiled and interpreted kernels.
 
-The C library's takes one number at a time, and costs more than all the rest of a small map. But
-a − q·b is exact in one fused multiply-add if q is the true quotient's whole part. The rounded
-quotient can only be one too large in size, which shows as a remainder of the wrong sign.
+The C library's `fmod` takes one number at a time, and costs more than all the rest of a small map.
+But a − q·b is exact in one fused multiply-add if q is the whole part of the true quotient. The
+rounded quotient can only be one too large in size, which shows as a remainder of the wrong sign.
 """
 
 from __future__ import annotations
 
 import struct
 
-_EXACT_QUOTIENTS = 2.0**52  # past this, floats skip whole numbers, and the C library takes over
+#: Floats have no fractional digits from this size on, so the C library takes such quotients.
+_EXACT_QUOTIENTS = 2.0**52
 
 
 def fmod_declarations(width: int) -> list[str]:
-    """The assembly of `exact_fmod(a, b)` on registers of this width, and of what it calls."""
+    """Return the assembly of `exact_fmod(a, b)` for this register width, and of what it calls."""
     vector, mask, suffix = f"<{width} x double>", f"<{width} x i1>", f"v{width}f64"
 
     def call(name: str, *operands: str) -> str:
         arguments = ", ".join(f"{vector} {operand}" for operand in operands)
         return f"call {vector} @llvm.{name}.{suffix}({arguments})"
 
-    def everywhere(value: float) -> str:
+    def in_every_lane(value: float) -> str:
         return f"<{', '.join(['double 0x' + struct.pack('>d', value).hex()] * width)}>"
 
     intrinsics = [
@@ -32,7 +33,7 @@ entry:
 %size = {call("fabs", "%a")}
 %modulus = {call("fabs", "%b")}
 %quotient = fdiv {vector} %size, %modulus
-%huge = fcmp oge {vector} %quotient, {everywhere(_EXACT_QUOTIENTS)}
+%huge = fcmp oge {vector} %quotient, {in_every_lane(_EXACT_QUOTIENTS)}
 %lanes = bitcast {mask} %huge to i{width}
 %any = icmp ne i{width} %lanes, 0
 br i1 %any, label %library, label %fused

@@ -1,4 +1,4 @@
-"""Compile CUDA source with NVRTC, which every CUDA build of torch brings along."""
+"""Compile CUDA source with NVRTC, the run-time compiler that every CUDA build of torch brings."""
 
 from __future__ import annotations
 
@@ -14,33 +14,42 @@ import torch
 
 from ..cache import kept
 
+#: For a GPU that NVRTC does not know, PTX is written for at most this compute capability. The
+#: driver translates PTX for any later one.
+_PTX_CAPABILITY = 75
+#: An error message quotes this many characters of the compiler's log.
+_QUOTED_CHARACTERS = 500
+
 
 class NoKernel(Exception):
     """A kernel cannot be built or started on this machine. The message says why."""
 
 
 def device_code(source: str, capability: int) -> bytes:
-    """What a driver can load for a GPU of this compute capability, such as 86."""
+    """Return code that the driver can load on a GPU of this compute capability, such as 86."""
 
     def build() -> bytes:
-        # Machine code, since a driver refuses PTX from a toolkit that is newer than itself.
+        # Machine code is tried first, since a driver refuses PTX, NVIDIA's portable assembly, from
+        # a toolkit that is newer than itself.
         try:
             return compiled(source, f"sm_{capability}")
         except NoKernel:  # the GPU is newer than NVRTC, and then the driver is too
-            return compiled(source, f"compute_{min(capability, 75)}")
+            return compiled(source, f"compute_{min(capability, _PTX_CAPABILITY)}")
 
     return kept(f"{torch.version.cuda} {capability} {source}", build)
 
 
 def compiled(source: str, architecture: str) -> bytes:
-    """A cubin for an architecture such as "sm_86", or PTX for one such as "compute_86"."""
+    """Return machine code for an architecture such as "sm_86", or PTX for "compute_86"."""
     nvrtc, program = library(), c_void_p()
 
     def fetched(part: str) -> bytes:
         if not hasattr(nvrtc, f"nvrtcGet{part}"):
             raise NoKernel(f"this NVRTC cannot give a kernel's {part}")
-        getattr(nvrtc, f"nvrtcGet{part}Size")(program, byref(size := c_size_t()))
-        getattr(nvrtc, f"nvrtcGet{part}")(program, text := ctypes.create_string_buffer(size.value))
+        size = c_size_t()
+        getattr(nvrtc, f"nvrtcGet{part}Size")(program, byref(size))
+        text = ctypes.create_string_buffer(size.value)
+        getattr(nvrtc, f"nvrtcGet{part}")(program, text)
         return text.raw
 
     if status := nvrtc.nvrtcCreateProgram(byref(program), source.encode(), None, 0, None, None):
@@ -49,7 +58,7 @@ def compiled(source: str, architecture: str) -> bytes:
         options = (c_char_p * 1)(f"--gpu-architecture={architecture}".encode())
         if nvrtc.nvrtcCompileProgram(program, 1, options):
             log = fetched("ProgramLog").rstrip(b"\0\n").decode(errors="replace")
-            raise NoKernel(f"NVRTC says: {log[:500]}")
+            raise NoKernel(f"NVRTC says: {log[:_QUOTED_CHARACTERS]}")
         return fetched("CUBIN" if architecture.startswith("sm_") else "PTX")
     finally:
         nvrtc.nvrtcDestroyProgram(byref(program))
@@ -57,6 +66,7 @@ def compiled(source: str, architecture: str) -> bytes:
 
 @cache
 def library() -> ctypes.CDLL:
+    """Return the shared library of NVRTC, or raise `NoKernel`."""
     for name in _library_names():
         with suppress(OSError):
             return ctypes.CDLL(name)
@@ -64,10 +74,11 @@ def library() -> ctypes.CDLL:
 
 
 def _library_names() -> list[str]:
-    """Where NVRTC may be: first that of torch's own version, then the toolkit's, then pip's."""
+    """Return the places to try for NVRTC: torch's own version, then the toolkit's, then pip's."""
     if sys.platform == "win32":  # the name has the version, as in nvrtc64_120_0.dll
         folders = [Path(torch.__file__).parent / "lib"]
-        folders += [Path(os.environ["CUDA_PATH"], "bin")] if "CUDA_PATH" in os.environ else []
+        if "CUDA_PATH" in os.environ:
+            folders.append(Path(os.environ["CUDA_PATH"], "bin"))
         folders += [folder for root in sys.path for folder in Path(root).glob("nvidia/*/bin")]
         return [str(path) for folder in folders for path in sorted(folder.rglob("nvrtc64_*_0.dll"))]
     wheels = (path for root in sys.path for path in Path(root).glob("nvidia/*/lib/libnvrtc.so.*"))

@@ -1,4 +1,7 @@
-"""A program as a CUDA kernel, in which each thread takes one sequence of a scan to its end."""
+"""Write a program as a CUDA kernel, in which each thread runs one sequence of a scan.
+
+In the source, `n7` is the value of node 7, and `s0`, `s1` and so on hold the state.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ import numpy as np
 
 from ..program import Node, Program
 
+#: The C expression for each operation that is not simply a call of a function of the same name.
 _FORMS = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -23,7 +27,8 @@ _FORMS = {
     "roundeven": "rint({})",
 }
 
-# Each table comes with its strides: from row to row, and from column to column.
+#: The fixed part of every kernel. Each table comes with its strides, from row to row and from
+#: column to column.
 _KERNEL = """typedef long long whole;
 extern "C" __global__ void scan(
     const double* __restrict__ constants, whole sequences, whole direction,
@@ -55,10 +60,15 @@ extern "C" __global__ void scan(
 """
 
 
-def cuda_source(program: Program, updated: int) -> str:
-    """For a scan's step, whose first `updated` inputs and outputs are its state."""
-    states, (*outputs, advance, stop) = range(updated), program.outputs[updated:]
-    body = [_statement(program, updated, *numbered) for numbered in enumerate(program.code)]
+def cuda_source(program: Program, state_width: int) -> str:
+    """Return the source of the kernel `scan` for the program of a step.
+
+    The program's first `state_width` inputs and outputs are the state. Its last two outputs are the
+    step's `advance` and `stop`.
+    """
+    states = range(state_width)
+    *outputs, advance, stop = program.outputs[state_width:]
+    body = [_statement(program, state_width, *numbered) for numbered in enumerate(program.code)]
     body += [f"s{k} = n{program.outputs[k]};" for k in states]
     blocks = {
         "load": [f"double s{k} = state[{k} * state_column];" for k in states],
@@ -71,11 +81,12 @@ def cuda_source(program: Program, updated: int) -> str:
 
 
 def constant_table(program: Program) -> np.ndarray:
-    """The kernel's `constants`: the program's own, and then its matrices row by row."""
+    """Return the kernel's `constants`: the program's own, and then its matrices row by row."""
     return np.concatenate([program.constants, *(matrix.ravel() for matrix in program.matrices)])
 
 
-def _statement(program: Program, updated: int, number: int, node: Node) -> str:
+def _statement(program: Program, state_width: int, number: int, node: Node) -> str:
+    """Return the C code that defines the variable of one node."""
     op, *operands = node
     if op == "matrix":
         before = len(program.constants) + sum(m.size for m in program.matrices[: operands[0]])
@@ -90,18 +101,19 @@ def _statement(program: Program, updated: int, number: int, node: Node) -> str:
     for (int j = 0; j < {length}; ++j) sum += n{operands[0]}[i * {length} + j] * vector[j];
     n{number}[i] = sum;
   }} }}"""
-    return f"const double n{number} = {_value(program, updated, node)};"
+    return f"const double n{number} = {_value(program, state_width, node)};"
 
 
-def _value(program: Program, updated: int, node: Node) -> str:
+def _value(program: Program, state_width: int, node: Node) -> str:
+    """Return the C expression for a node whose value is a single number."""
     op, first, *_ = node
     if op == "input":
-        return f"s{first}" if first < updated else f"item[{first - updated} * item_column]"
+        return f"s{first}" if first < state_width else f"item[{first - state_width} * item_column]"
     if op == "constant":
         return f"constants[{first}]"
     if op == "literal" and math.isfinite(first):
         return repr(float(first))
-    if op == "literal":  # NVRTC has no headers, so no names for these
+    if op == "literal":  # NVRTC has no headers, and so no names for inf and NaN
         return f"__longlong_as_double((whole)0x{struct.pack('>d', first).hex()}ULL)"
     if op == "entry":
         return f"n{first}[{int(program.code[node[2]][1])}]"

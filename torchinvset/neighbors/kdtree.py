@@ -1,4 +1,7 @@
-"""The kd-tree backend: pykdtree, which is the fastest, or SciPy's where that cannot serve."""
+"""The kd-tree backend, which uses pykdtree where it can, because that is the fastest.
+
+SciPy is needed for periodic axes, for very many dimensions, and on macOS.
+"""
 
 from __future__ import annotations
 
@@ -13,17 +16,22 @@ from torch import Tensor
 
 from ..base.limits import check_limits
 
-_MOST_AXES = 127  # that pykdtree takes
-_THREADED_FROM = 2000  # queries: SciPy starts new threads for every call
+#: The most dimensions that pykdtree accepts.
+_MOST_AXES = 127
+#: SciPy gets several threads only for this many queries, since it starts new ones for every call.
+_THREADED_FROM = 2000
 
 
 def uses_pykdtree() -> bool:
-    """On macOS, pykdtree and torch each bring an OpenMP library, and two abort the process."""
+    """Whether pykdtree is safe to use on this platform.
+
+    On macOS, pykdtree and torch each bring an OpenMP library, and loading both aborts the process.
+    """
     return sys.platform != "darwin"
 
 
 def keep_to_one_thread() -> None:
-    """pykdtree has an OpenMP of its own, which `torch.set_num_threads` does not reach."""
+    """Limit pykdtree to one thread. `torch.set_num_threads` does not reach its own OpenMP."""
     if uses_pykdtree():
         from pykdtree import kdtree
 
@@ -32,6 +40,8 @@ def keep_to_one_thread() -> None:
 
 
 class KDTreeIndex:
+    """An `Index` that searches a kd-tree on the CPU, in float64, wherever the tensors are."""
+
     def __init__(self, points: Tensor, periodic: tuple[int, ...]) -> None:
         self._periodic = list(periodic)
         data = self._array(points)
@@ -57,12 +67,14 @@ class KDTreeIndex:
         indices = indices.astype(np.int64)
         if (missing := indices >= self._tree.n).any():
             distances = np.where(missing, np.inf, distances)
-            indices *= ~missing
+            indices[missing] = 0
         return torch.from_numpy(distances).to(queries), torch.from_numpy(indices).to(queries.device)
 
     def _array(self, points: Tensor) -> np.ndarray:
+        """Return the points as a float64 array, with the periodic coordinates reduced to [0, 2)."""
         data = points.detach().to("cpu", torch.float64, copy=bool(self._periodic)).contiguous()
         array = data.numpy()
-        if self._periodic:  # twice: a tiny negative number reduces to 2, which SciPy refuses
+        if self._periodic:
+            # One reduction would round a tiny negative number to 2, which SciPy refuses.
             array[:, self._periodic] = array[:, self._periodic] % 2 % 2
         return array

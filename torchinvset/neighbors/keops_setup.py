@@ -16,6 +16,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import torch
 
@@ -28,13 +29,20 @@ _ADVICE = (
     "KeOps compiles its kernels when first used, and needs g++ and Python.h "
     "(Debian and Ubuntu: apt-get install g++ python3-dev). backend='kdtree' needs neither"
 )
-_ONE_AT_A_TIME = threading.RLock()  # KeOps does not guard its compiler or its cache
-_said: list[str] = []  # by KeOps and its compiler, which it would otherwise print or drop
+#: An error message quotes this many of the compiler's last errors.
+_QUOTED_ERRORS = 3
+#: Only one thread at a time may use KeOps, which does not guard its compiler or its cache.
+_ONE_AT_A_TIME = threading.RLock()
+#: The output of KeOps and of its compiler, which would otherwise be printed or lost.
+_messages: list[str] = []
 
 
 @contextmanager
 def keops_session(device: torch.device) -> Iterator[ModuleType]:
-    """`pykeops.torch`, ready for `device`."""
+    """Yield `pykeops.torch`, ready for `device`, and afterwards cache whatever it has compiled.
+
+    Raises a RuntimeError with advice if KeOps cannot be loaded, cannot find CUDA or cannot compile.
+    """
     with _ONE_AT_A_TIME:
         keops, folder = _load()
         if device.type == "cuda" and not sys.modules["pykeops"].config.gpu_available:
@@ -52,16 +60,16 @@ def keops_session(device: torch.device) -> Iterator[ModuleType]:
             raise RuntimeError(f"KeOps could not compile ({error}). {_explanation()}") from error
         finally:
             if folder:  # what a failed or an interrupted build has left must not be kept
-                folder.pass_over_new_files()
+                folder.mark_new_files_seen()
 
 
 @contextmanager
 def _in_step_with_torch(device: torch.device) -> Iterator[None]:
-    """Make up for two habits of KeOps on a GPU.
+    """On a GPU, wait for torch's work and make the device's context current while KeOps runs.
 
-    It launches on the null stream, which does not wait for torch's other streams. And unless its
-    device's context is the current one, it pushes that and never pops it, which would leave the
-    caller on another GPU.
+    KeOps launches on the null stream, which does not wait for torch's other streams. And unless its
+    device's context is already current, it pushes that context and never pops it, which would leave
+    the caller on another GPU.
     """
     with ExitStack() as stack:
         if device.type == "cuda":
@@ -72,7 +80,7 @@ def _in_step_with_torch(device: torch.device) -> Iterator[None]:
 
 
 def missing_tools() -> list[str]:
-    """What KeOps needs to compile, and this machine lacks."""
+    """Return the names of the tools that KeOps needs to compile and that this machine lacks."""
     compiler = compiler_name()
     header = Path(sysconfig.get_path("include"), "Python.h")
     present = {f"the compiler {compiler}": shutil.which(compiler), "Python.h": header.exists()}
@@ -81,48 +89,59 @@ def missing_tools() -> list[str]:
 
 @cache
 def _load() -> tuple[ModuleType, BuildFolder | None]:
-    """`pykeops.torch`, and its folder unless the user's own code has imported KeOps first."""
+    """Import `pykeops.torch`, and return it with its build folder.
+
+    The folder is None if the user's own code has imported KeOps first, and so has chosen its own.
+    """
     if missing := missing_tools():
         raise RuntimeError(f"KeOps cannot compile: {' and '.join(missing)} not found. {_ADVICE}")
     verbose = {name: os.environ.get(name, "0") for name in ("KEOPS_VERBOSE", "PYKEOPS_VERBOSE")}
-    folder, settings, output = None, dict(verbose), io.StringIO()
+    folder, settings = None, verbose
     if "keopscore" not in sys.modules:
         gpus = _gpus()
         folder = BuildFolder(compiler_version() + gpus)
-        # It compiles while it is imported, and keeps the compiler's words only if it is verbose.
+        # KeOps compiles while it is imported, and shows the compiler's output only if verbose.
         settings = dict.fromkeys(verbose, "1") | {"KEOPS_CACHE_FOLDER": str(folder.root)}
         if gpus:
             paths = [str(_link_names(folder.root)), os.environ.get("LIBRARY_PATH")]
             settings["LIBRARY_PATH"] = os.pathsep.join(filter(None, paths))
-    try:  # only for a while, since child processes need folders of their own
+    output = io.StringIO()
+    try:
+        # The settings must not outlast the import, since child processes need their own folders.
         with environment(settings), redirect_stdout(output):
             import keopscore
             import pykeops.torch
     except Exception as error:
-        _said.append(output.getvalue())
+        _messages.append(output.getvalue())
         raise RuntimeError(f"KeOps failed to load ({error}). {_explanation()}") from error
-    _said.append(output.getvalue())
+    _messages.append(output.getvalue())
     if folder:
         folder.keep_new_files()
         keopscore.verbose, pykeops.verbose = (value != "0" for value in verbose.values())
-    utilities, original = keopscore.utils.misc_utils, keopscore.utils.misc_utils.KeOps_Print
-
-    def overheard(text: str, **options: object) -> None:
-        _said.append(text)
-        original(text, **options)
-
-    utilities.KeOps_Print = overheard
+    _record_messages(keopscore.utils.misc_utils)
     return pykeops.torch, folder
 
 
+def _record_messages(utilities: Any) -> None:
+    """Make the print function in this module of KeOps also append its text to `_messages`."""
+    original = utilities.KeOps_Print
+
+    def record_and_print(text: str, **options: object) -> None:
+        _messages.append(text)
+        original(text, **options)
+
+    utilities.KeOps_Print = record_and_print
+
+
 def _explanation() -> str:
-    lines = "\n".join(_said).splitlines()
+    """Return the compiler's last errors, or general advice if it reported none."""
+    lines = "\n".join(_messages).splitlines()
     errors = [line.strip() for line in lines if re.search(r"error:|cannot find|not found$", line)]
-    return f"Its compiler said: {' / '.join(errors[-3:])}" if errors else _ADVICE
+    return f"Its compiler said: {' / '.join(errors[-_QUOTED_ERRORS:])}" if errors else _ADVICE
 
 
 def _gpus() -> str:
-    """The visible GPUs and the CUDA libraries that KeOps links with, or "" if there are no GPUs."""
+    """Describe the visible GPUs and the CUDA libraries for KeOps, or return "" without a GPU."""
     with suppress(NoKernel):
         if capabilities := cuda_driver.capabilities():
             return repr((capabilities, [*map(ctypes.util.find_library, ("nvrtc", "cudart"))]))
@@ -130,17 +149,20 @@ def _gpus() -> str:
 
 
 def _link_names(folder: Path) -> Path:
-    """A folder with libnvrtc.so and libcuda.so, which stand for the libraries that are loaded.
+    """Return a new subfolder with symlinks libnvrtc.so and libcuda.so to the loaded libraries.
 
-    KeOps links with -lnvrtc in the folder of the loaded one. If torch has loaded pip's, that
-    folder has only libnvrtc.so.12.
+    KeOps passes -lnvrtc to the linker, with the folder of the library that is loaded. If torch has
+    loaded the one from pip, that folder has only libnvrtc.so.12, which the linker does not find.
     """
-    (links := folder / "links").mkdir(exist_ok=True)
+    links = folder / "links"
+    links.mkdir(exist_ok=True)
     for name, symbol in ("nvrtc", "nvrtcCreateProgram"), ("cuda", "cuInit"):
-        (link := links / f"lib{name}.so").unlink(missing_ok=True)
+        link = links / f"lib{name}.so"
+        link.unlink(missing_ok=True)
         if soname := ctypes.util.find_library(name):
             with suppress(OSError):
-                found = (ctypes.c_char_p * 4)()  # the first is the file that holds the symbol
+                # This is C's `Dl_info`, whose first field is the file that holds the symbol.
+                found = (ctypes.c_char_p * 4)()
                 ctypes.CDLL(None).dladdr(getattr(ctypes.CDLL(soname), symbol), found)
                 link.symlink_to(os.path.abspath(os.fsdecode(found[0] or b"")))
     return links

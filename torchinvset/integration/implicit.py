@@ -14,20 +14,31 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..base.differences import forward_jacobians, shifted_along_axes
 from ..kernels.matrices import inverses, times
 from ..kernels.tracing import frozen
-from .explicit import Velocity, combined
+from .explicit import Velocity, weighted_sum
 
-#: From `(n, 1)` steps h, to the function that multiplies `(n, d)` vectors by (1 − hJ)⁻¹.
+#: Below this tolerance the extrapolation is of order 6, and otherwise of order 4.
+_HIGH_ORDER_BELOW = 1e-4
+#: A constant Jacobian counts as diagonal, or as symmetric, if the rest of it is this many times
+#: smaller. J need only be approximate, and those forms are cheaper or better conditioned.
+_DOMINANCE = 20
+#: The largest condition number of a basis of eigenvectors that is used. A change to that basis
+#: magnifies rounding errors by this factor.
+_WORST_CONDITION = 1e4
+
+#: Takes `(n, 1)` step sizes h to the function that multiplies `(n, d)` vectors by (1 − hJ)⁻¹.
 Resolvent = Callable[[Tensor], Callable[[Tensor], Tensor]]
 
 
 def substeps(tolerance: float) -> tuple[int, ...]:
-    """The counts to extrapolate from, one for each order. Each more would triple the rounding.
+    """The numbers of substeps whose results are extrapolated. Each raises the order by one.
 
-    After a single substep the fast modes have not settled, which only a rough result can ignore.
+    Every further one would triple the rounding error. After a single substep the fast modes have
+    not settled, so only a loose tolerance can use that result.
     """
-    return (2, 3, 4, 5, 6, 7) if tolerance < 1e-4 else (1, 2, 3, 4)
+    return (2, 3, 4, 5, 6, 7) if tolerance < _HIGH_ORDER_BELOW else (1, 2, 3, 4)
 
 
 def extrapolated(
@@ -38,36 +49,54 @@ def extrapolated(
     t: Tensor,
     h: Tensor,
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """The next point, an error estimate, and rough points along the step."""
-    slope, changes = velocity(t[:, 0], x.clone()), []
+    """Take one step of the `(n, 1)` sizes h from the `(n, d)` points x at the `(n, 1)` times t.
+
+    The step is taken once with each of the `counts` of substeps, and the results are extrapolated
+    to substeps of size 0. Returns the next points, an estimate of their error, and rough points
+    along the step. Each tensor is `(n, d)`.
+    """
+    slope = velocity(t[:, 0], x.clone())
+    changes = []
     for count in counts:
-        solve = resolvent(substep := h / count)
-        way = [solve(substep * slope)]
+        substep = h / count
+        solve = resolvent(substep)
+        offsets = [solve(substep * slope)]  # from x, after each substep
         for number in range(1, count):
-            later = velocity((t + number * substep)[:, 0], x + way[-1])
-            way.append(way[-1] + solve(substep * later))
-        changes.append(way[-1])
-    best, lower = _weights(counts), [0.0, *_weights(counts[1:])]
-    change = combined(None, best, changes)
-    error = combined(None, [a - b for a, b in zip(best, lower, strict=True)], changes)
-    miss = (change - way[-1]) / len(way)
-    return x + change, error, [x + part + number * miss for number, part in enumerate(way, 1)]
+            later_slope = velocity((t + number * substep)[:, 0], x + offsets[-1])
+            offsets.append(offsets[-1] + solve(substep * later_slope))
+        changes.append(offsets[-1])
+    # The error estimate is the difference from an extrapolation of one order less.
+    weights = _extrapolation_weights(counts)
+    lower_weights = [0.0, *_extrapolation_weights(counts[1:])]
+    change = weighted_sum(None, weights, changes)
+    error = weighted_sum(
+        None, [a - b for a, b in zip(weights, lower_weights, strict=True)], changes
+    )
+    # The rough points are those of the finest substeps, shifted so that they end at the result.
+    shift = (change - offsets[-1]) / len(offsets)
+    after = x + change
+    along = [x + offset + number * shift for number, offset in enumerate(offsets, 1)]
+    return after, error, along
 
 
-def _weights(counts: tuple[int, ...]) -> list[float]:
-    """Those of the results with so many substeps, in their polynomial's value at h = 0."""
+def _extrapolation_weights(counts: tuple[int, ...]) -> list[float]:
+    """Lagrange's weights of the results with these `counts` of substeps, for a substep of 0."""
     return [math.prod(n / (n - m) for m in counts if m != n) for n in counts]
 
 
 def own_resolvent(velocity: Velocity, x: Tensor, t: Tensor, probes: Tensor) -> Resolvent:
-    """With each trajectory's Jacobian, from differences of the `(n, d)` sizes `probes`."""
-    (count, dim), x, probes = x.shape, frozen(x), frozen(probes)
+    """The resolvent with each trajectory's own Jacobian at its point x.
+
+    The Jacobians are forward differences with the `(n, d)` steps `probes`. They are constants to
+    any derivative of the step, which is right because the method's order holds for any J.
+    """
+    count, dim = x.shape
+    x, probes = frozen(x), frozen(probes)
     eye = torch.eye(dim, dtype=x.dtype, device=x.device)
-    shifted = torch.cat([x[:, None] + torch.diag_embed(probes), x[:, None]], 1)
+    shifted = torch.cat([shifted_along_axes(x, probes), x[:, None]], 1)
     slopes = velocity(t.repeat(1, dim + 1).flatten(), shifted.flatten(0, 1)).view(count, -1, dim)
-    jacobians = frozen(
-        ((slopes[:, :-1] - slopes[:, -1:]) / probes[..., None]).mT.nan_to_num(0, 0, 0)
-    )
+    changes = slopes[:, :-1] - slopes[:, -1:]
+    jacobians = frozen(forward_jacobians(changes, probes).nan_to_num(0, 0, 0))
 
     def resolvent(h: Tensor) -> Callable[[Tensor], Tensor]:
         matrices = inverses(eye - h[..., None] * jacobians)
@@ -78,34 +107,46 @@ def own_resolvent(velocity: Velocity, x: Tensor, t: Tensor, probes: Tensor) -> R
 
 @dataclass(frozen=True)
 class LinearPart:
-    """A constant J by its `rates` of decay and, unless it is diagonal, its modes."""
+    """A constant matrix J for the semilinear scheme, stored by its eigenvalues and eigenvectors.
 
+    In that form (1 − hJ)⁻¹ needs no factorization, though each trajectory has another h.
+    """
+
+    #: `(d,)`: the rate at which each mode decays, which is 0 or more.
     rates: Tensor
+    #: `(d, d)`: these take row vectors to the modes and back. They are None if J is diagonal.
     to_modes: Tensor | None = None
     from_modes: Tensor | None = None
 
     @classmethod
     @torch.no_grad()
     def at(cls, velocity: Velocity, t: float, point: Tensor, probes: Tensor) -> LinearPart:
-        """The field's Jacobian at one `(d,)` point, less what grows or rotates."""
-        ahead, behind = (
-            velocity(point.new_full(point.shape, t), point + way * probes.diag()) for way in (1, -1)
-        )
+        """The field's Jacobian at one `(d,)` point, without the parts that grow or rotate.
+
+        It comes from central differences with the `(d,)` steps `probes`.
+        """
+        ahead = velocity(point.new_full(point.shape, t), point + probes.diag())
+        behind = velocity(point.new_full(point.shape, t), point - probes.diag())
         jacobian = ((ahead - behind).T / (2 * probes)).nan_to_num(0, 0, 0).double().cpu()
         diagonal = jacobian.diagonal()
-        coupling = ((jacobian + jacobian.T) / 2 - diagonal.diag()).abs().sum(1).max()
-        if coupling < diagonal.abs().max() / 20:
+        symmetric = (jacobian + jacobian.T) / 2
+        coupling = (symmetric - diagonal.diag()).abs().sum(1).max()
+        if coupling < diagonal.abs().max() / _DOMINANCE:
             return cls((-diagonal).clamp(min=0).to(point))
-        values, modes = torch.linalg.eigh((jacobian + jacobian.T) / 2)
+        values, modes = torch.linalg.eigh(symmetric)
         inverse = modes.T
-        if (jacobian - jacobian.T).norm() > jacobian.norm() / 20:  # as for collocation
-            general, vectors = torch.linalg.eig(jacobian)
-            if not general.imag.any() and torch.linalg.cond(vectors.real) < 1e4:
-                values, modes, inverse = general.real, vectors.real, vectors.real.inverse()
+        # A Jacobian far from symmetric, as in a collocation method, needs its own eigenvectors.
+        if (jacobian - jacobian.T).norm() > jacobian.norm() / _DOMINANCE:
+            own_values, vectors = torch.linalg.eig(jacobian)
+            if not own_values.imag.any() and torch.linalg.cond(vectors.real) < _WORST_CONDITION:
+                values, modes = own_values.real, vectors.real
+                inverse = modes.inverse()
         return cls((-values).clamp(min=0).to(point), inverse.T.to(point), modes.T.to(point))
 
     def resolvent(self, h: Tensor) -> Callable[[Tensor], Tensor]:
-        gains, into, back = 1 / (1 + h.abs() * self.rates), self.to_modes, self.from_modes
-        if into is None or back is None:
+        """The function that multiplies `(n, d)` vectors by (1 − |h|J)⁻¹, for `(n, 1)` sizes h."""
+        gains = 1 / (1 + h.abs() * self.rates)
+        to_modes, from_modes = self.to_modes, self.from_modes
+        if to_modes is None or from_modes is None:
             return lambda vectors: vectors * gains
-        return lambda vectors: (vectors @ into * gains) @ back
+        return lambda vectors: (vectors @ to_modes * gains) @ from_modes

@@ -1,4 +1,9 @@
-"""The integration scheme on tensors: for any field, on any device, and with gradients."""
+"""The loop that runs the integration scheme on tensors.
+
+It works for any field, on any device, and with gradients. `evaluation/compiled_engine.py` has the
+faster loop for fields that can be traced. With the method "auto", every trajectory starts with the
+explicit scheme, and one that turns out stiff is integrated again from its start by a stiff scheme.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +16,19 @@ from ..base.limits import check_limits
 from . import scheme
 from .scheme import Problem, State, TooStiff
 
-SMALL_JACOBIAN = 8  # axes. With no more, a trajectory's own costs about as little as a constant one
-_CPU_ENTRIES = 2**17  # of points at a time, so that the stages stay in the cache
-_JACOBIAN_ENTRIES = 2**24  # at a time
+#: With up to this many axes, a Jacobian for each trajectory costs about as little as a constant
+#: one, so the semilinear scheme is not tried.
+SMALL_JACOBIAN = 8
+#: A constant Jacobian explains a field's stiffness if the field's fastest rate is less than this
+#: many times its own.
+LINEAR_RATE_MARGIN = 2
+#: The coordinates that are integrated at a time on the CPU, so that the stages stay in the cache.
+_CPU_ENTRIES = 2**17
+#: The entries of Jacobians that the implicit scheme holds at a time, which bounds its memory.
+_JACOBIAN_ENTRIES = 2**24
 
-#: Is shown the numbers of some rows, and points along the step that each has just taken.
+#: Is called after each attempt, with the indices of the rows whose step was accepted and with
+#: points along those steps.
 Observer = Callable[[Tensor, list[Tensor]], None]
 
 
@@ -25,7 +38,11 @@ def integrate(
     durations: Tensor | None = None,
     observer: Observer | None = None,
 ) -> Tensor:
-    """The states after the `(n, 1)` durations, in units of T; NaN for those that blow up."""
+    """The `(n, d)` ends of the trajectories from `start`, with NaN for those that blow up.
+
+    The `(n, 1)` durations are in units of T, and are 1 by default. Raises `TooStiff` if a
+    trajectory uses up its steps.
+    """
     if durations is None:
         durations = start.new_ones(len(start), 1, dtype=torch.float64)
     return problem.landed(_integrated(problem, problem.lifted(start), durations, observer))
@@ -34,23 +51,34 @@ def integrate(
 def _integrated(
     problem: Problem, start: Tensor, durations: Tensor, observer: Observer | None = None
 ) -> Tensor:
-    ends, problem = start.clone(), problem.by(problem.method, start)
+    """`integrate` for whole states, which include a section's axis, in batches of bounded size."""
+    ends = start.clone()
+    problem = problem.by(problem.method, start)
     size = len(start) + 1 if start.is_cuda else _CPU_ENTRIES // start.shape[1] + 1
     if problem.method == "implicit":
         size = min(size, _JACOBIAN_ENTRIES // start.shape[1] ** 2 + 1)
     for rows in torch.arange(len(start), device=start.device).split(size):
-        rows, rates = _advance(problem, ends, rows, durations[rows], observer)
-        if len(rows):
-            ends[rows] = _stiffly(problem, start[rows], durations[rows], rates.to(start))
+        stiff, rates = _advance(problem, ends, rows, durations[rows], observer)
+        if len(stiff):
+            ends[stiff] = _integrated_as_stiff(
+                problem, start[stiff], durations[stiff], rates.to(start)
+            )
     return ends
 
 
-def _stiffly(problem: Problem, start: Tensor, durations: Tensor, rates: Tensor) -> Tensor:
-    """Begin again with stiff trajectories. Each that a constant Jacobian explains gets that."""
-    ends, explained = start.clone(), torch.zeros_like(rates, dtype=torch.bool)
+def _integrated_as_stiff(
+    problem: Problem, start: Tensor, durations: Tensor, rates: Tensor
+) -> Tensor:
+    """The ends of stiff trajectories, whose `(n,)` fastest `rates` are per duration.
+
+    A trajectory gets the cheaper semilinear scheme if a constant Jacobian explains its stiffness,
+    and otherwise the implicit one.
+    """
+    ends = start.clone()
+    explained = torch.zeros_like(rates, dtype=torch.bool)
     if start.shape[1] > SMALL_JACOBIAN:
         semilinear = problem.by("semilinear", start)
-        explained = rates < 2 * semilinear.linear_rate * durations[:, 0]
+        explained = rates < LINEAR_RATE_MARGIN * semilinear.linear_rate * durations[:, 0]
         try:
             ends[explained] = _integrated(semilinear, start[explained], durations[explained])
         except TooStiff:
@@ -63,7 +91,10 @@ def _stiffly(problem: Problem, start: Tensor, durations: Tensor, rates: Tensor) 
 def _advance(
     problem: Problem, x: Tensor, rows: Tensor, durations: Tensor, observer: Observer | None
 ) -> tuple[Tensor, Tensor]:
-    """Carry these rows of x to their ends, in place. Returns the stiff ones, and their rates."""
+    """Carry these rows of x to the ends of their trajectories, in place.
+
+    Returns the indices of the rows that were given up as stiff, and the fastest rate of each.
+    """
     stiff_rows, stiff_rates = [rows[:0]], [durations[:0, 0]]
     if not len(rows):
         return stiff_rows[0], stiff_rates[0]
@@ -78,7 +109,9 @@ def _advance(
         with torch.no_grad():
             after, accepted, size, stages = _attempt(problem, state, durations)
         good = accepted[:, 0].nonzero()[:, 0]
-        if differentiate and len(good):  # a rejected step may overflow, and spoil the gradient
+        if differentiate and len(good):
+            # Only accepted steps are repeated for autograd. A rejected one may overflow, and would
+            # spoil the gradient.
             t, h = scheme.clock(problem, state, size, durations)
             moving = _rows(state, good)._replace(x=x[rows[good]])
             x[rows[good]] = scheme.advanced(problem, moving, t[good], h[good])
@@ -92,7 +125,8 @@ def _advance(
             stuck |= scheme.is_stiff(state)[:, 0] & ~lost
         elif stuck.any():
             raise TooStiff.at(problem, state.origin[stuck][0])
-        if (done := lost | stuck | (state.elapsed[:, 0] >= 1)).any():
+        done = lost | stuck | (state.elapsed[:, 0] >= 1)
+        if done.any():
             stiff_rows.append(rows[stuck])
             stiff_rates.append(state.rate[stuck, 0])
             x[rows[lost]] = torch.nan
@@ -102,22 +136,27 @@ def _advance(
 
 
 def _attempt(problem: Problem, state: State, durations: Tensor) -> scheme.Attempt:
-    """With one clock, only the earliest rows move, by a step on a grid that all rows share."""
-    if not problem.one_clock:
-        return scheme.attempt(problem, state, durations)
+    """Attempt a step of every trajectory, or of as many as can share the field's one clock."""
+    if problem.one_clock:
+        return _attempt_with_one_clock(problem, state, durations)
+    return scheme.attempt(problem, state, durations)
+
+
+def _attempt_with_one_clock(problem: Problem, state: State, durations: Tensor) -> scheme.Attempt:
+    """Attempt a step of those among the earliest rows whose step is the largest.
+
+    Each step is rounded down to a power of two that divides the elapsed time. All rows then move
+    on one grid of times, so they often meet and can advance together.
+    """
     earliest = state.elapsed.min()
-    aligned = float(earliest).as_integer_ratio()[1] ** -1
-    step, first = state.step.log2().floor().exp2().clamp(max=aligned), state.elapsed == earliest
-    group = (first & (step == step[first].max()))[:, 0].nonzero()[:, 0]
+    _, denominator = float(earliest).as_integer_ratio()
+    step = state.step.log2().floor().exp2().clamp(max=denominator**-1)
+    is_earliest = state.elapsed == earliest
+    group = (is_earliest & (step == step[is_earliest].max()))[:, 0].nonzero()[:, 0]
     moved = scheme.attempt(problem, _rows(state._replace(step=step), group), durations[group])
-    return scheme.Attempt(
-        State(
-            *(old.index_copy(0, group, new) for old, new in zip(state, moved.state, strict=True))
-        ),
-        torch.zeros_like(first).index_copy(0, group, moved.accepted),
-        step,
-        [],
-    )
+    parts = [old.index_copy(0, group, new) for old, new in zip(state, moved.state, strict=True)]
+    accepted = torch.zeros_like(is_earliest).index_copy(0, group, moved.accepted)
+    return scheme.Attempt(State(*parts), accepted, step, stages=[])
 
 
 def _rows(state: State, rows: Tensor) -> State:

@@ -1,9 +1,14 @@
-"""One attempt at a step of an integration, and the choice of the next step's size.
+"""One attempt at a step of an adaptive integration, and the choice of the next step's size.
 
-This is the only statement of the scheme: `integrator` runs it on tensors, and `generated` traces
-it. So it has no branches, and everything that belongs to a trajectory is a row. Each trajectory
-has its own step size. A shared one would make a point's image depend on the rest of the batch,
-and would let one trajectory that blows up stall all the others.
+This is the only statement of the scheme: `integrator.py` runs it on tensors, and
+`evaluation/compiled_engine.py` traces it into kernels. So no branch here depends on a tensor's
+values, and everything that belongs to a trajectory is a row of a `State`.
+
+Each trajectory has its own step size. A shared one would make a point's image depend on the rest of
+the batch, and would let one trajectory that blows up stall all the others.
+
+A trajectory can fail in two ways. It is *lost* if it blows up or has left for good, and then its
+end is NaN. It is *stuck* if it uses up its steps for another reason, which is an error.
 """
 
 from __future__ import annotations
@@ -16,36 +21,95 @@ import torch
 from torch import Tensor
 
 from . import explicit, implicit
-from .explicit import STABLE, Velocity, squared_length
+from .explicit import STABILITY_LIMIT, Velocity, squared_length
 from .implicit import LinearPart
 from .section import Section, at_rest
 
 METHODS = ("auto", "explicit", "implicit", "semilinear")
 
-_SAFETY, _SHRINK, _GROW = 0.9, 0.1, 6.0  # the usual limits on the change of step
-_FIRST_STEP = 0.5  # of the duration: most maps take a few steps, and a rejection costs only one
-_TINY_STEP = 1e-9  # of the duration: only a jump of the field or a singularity asks for less
-_CRAWL = 100  # such attempts in a row cross a jump, but never a singularity
-_ESCAPED = 100.0  # growth past which a trajectory too stiff to finish is taken to be leaving
-_STIFF = 16  # attempts held back by stability, after which 100 more are not worth taking
-_DAMPED = 100  # times less accuracy for a fast mode: its error also passes to the slow ones
-_RETURN = 10  # times fewer steps than `max_steps` may pass before a return to a section
-_NARROW = 10  # times less error in a step toward a section
-_PROBE = 1e-5  # of the distance travelled, to measure the field's fastest rate
-_NOISE_FLOOR = 1e-15  # rounding of constants inside a field, which its input does not reveal
+#: The methods whose attempts use the explicit scheme.
+_EXPLICIT_METHODS = ("auto", "explicit")
+
+# The control of the step size.
+#: The usual safety factor on a new step size, and the least and the most that it may be as a
+#: multiple of the last.
+_SAFETY, _SHRINK, _GROW = 0.9, 0.1, 6.0
+#: The first step, as a share of the duration. It is bold because most maps need only a few steps,
+#: and a rejection costs only one.
+_FIRST_STEP = 0.5
+#: The finest tolerance, in units of the machine epsilon. Rounding would defeat a finer one.
+_LEAST_TOLERANCE_IN_EPS = 8
+#: A fast mode of the linear part needs this many times less accuracy than a slow one. It still
+#: needs some, because its error passes to the slow modes before it is damped.
+_FAST_MODE_SLACK = 100
+#: A step toward a section must have this many times less error. A section may be far narrower than
+#: the way round to it, and many steps add to the error of a return.
+_SECTION_STRICTNESS = 10
+#: A coordinate's size counts as at least this share of the distance that it has travelled, so that
+#: a coordinate near 0 is still allowed some error.
+_LEAST_SIZE = 1e-5
+
+# Rounding.
+#: The least noise. It covers the rounding of constants inside a field, which the field's input does
+#: not reveal.
+_NOISE_FLOOR = 1e-15
+#: To see how a field magnifies rounding, the start is nudged by this many machine epsilons, and the
+#: change in the velocity is divided by the second number. The noise is thus the effect of four
+#: epsilons, measured with a nudge that rounding does not swallow.
+_NUDGE_IN_EPS, _NUDGE_PER_NOISE = 64, 16
+#: The noise of a state's own coordinates, in machine epsilons.
+_COORDINATE_NOISE_IN_EPS = 2
+#: The noise where it is not measured, in machine epsilons of the largest coordinate. A stiff field
+#: damps its rounding errors, and extrapolation magnifies them.
+_ASSUMED_NOISE_IN_EPS = 300
+#: The difference that measures the field's fastest rate spans this share of the distance travelled.
+_PROBE = 1e-5
+#: The least step of the differences for an implicit scheme's Jacobian, far above the noise floor.
+_LEAST_JACOBIAN_STEP = _NOISE_FLOOR / _PROBE
+
+# The detection of stiffness.
+#: Stability holds an attempt back if its step is within this factor of the stability limit.
+_NEAR_STABILITY_LIMIT = 3
+#: A trajectory is stiff if stability has held back this many attempts, and it still needs more
+#: steps than the second number. Those are not worth taking explicitly.
+_STIFF_ATTEMPTS, _STIFF_REMAINING_STEPS = 16, 100
+
+# When to give a trajectory up.
+#: Only a discontinuity of the field or a singularity asks for a smaller share of the duration.
+_TINY_STEP = 1e-9
+#: This many tiny, shrinking steps in a row cross a discontinuity, but never a singularity.
+_MOST_TINY_STEPS = 100
+#: A trajectory that is too stiff to finish is taken to be leaving if it has grown by this factor.
+_ESCAPE_GROWTH = 100.0
+#: Growth by this factor is a blow-up without further evidence. It is so large because the spike of
+#: a relaxation oscillator looks like a blow-up for several powers of ten.
+_BLOW_UP_GROWTH = 1e10
+#: A trajectory that is outside the box is given up after `max_steps` divided by this.
+_OUTSIDE_STEPS_DIVISOR = 50
+#: A trajectory must return to a section within `max_steps` divided by this.
+_RETURN_STEPS_DIVISOR = 10
+#: On its way there it is stuck once stability has held back one in this many of those attempts.
+_RETURN_HELD_DIVISOR = 4
 
 
 @dataclass(frozen=True)
 class Problem:
-    """ẋ = velocity(t, x) from t0 to t0 + T, with t of shape (n,) and x of shape (n, d)."""
+    """The ODE ẋ = velocity(t, x) from t0 to t0 + T, and how it is to be integrated.
+
+    The time t has shape `(n,)`, and x has shape `(n, d)`. See `Flow` for `tolerance` and
+    `max_steps`.
+    """
 
     velocity: Velocity
     t0: float
     T: float
     tolerance: float
     max_steps: int
+    #: Whether the map is defined only for whole steps, because the field depends on t or the
+    #: trajectories end on a section.
     forced: bool = False
-    #: The field reads one time for the whole batch, so only rows in step may advance together.
+    #: Whether the field reads one time for the whole batch, so that only rows at the same time may
+    #: advance together.
     one_clock: bool = False
     #: The box's centre and half sides. A trajectory that gets stuck outside it has left for good.
     box: tuple[Tensor, Tensor] | None = None
@@ -54,9 +118,10 @@ class Problem:
     linear: LinearPart | None = None
     #: The relative rounding of a field that is less precise than its arguments.
     rounding: float = 0.0
-    #: With one, a trajectory ends where it next crosses that, and T is only the unit of its steps.
+    #: If there is a section, a trajectory ends at its next crossing, and T is only the unit of
+    #: time.
     section: Section | None = None
-    #: A trajectory that uses up its steps is lost, and is no error.
+    #: Whether a trajectory that uses up its steps counts as lost, and not as an error.
     lenient: bool = False
 
     def lifted(self, points: Tensor) -> Tensor:
@@ -70,46 +135,63 @@ class Problem:
         return self.section.landed(states, self.velocity(states[:, 0], states.clone()))
 
     def by(self, method: str, like: Tensor) -> Problem:
-        """The same with this method, for `(n, d)` points. It does not depend on their values."""
+        """The same problem with another method.
+
+        `like` are `(n, d)` points, of which only the dimension, the dtype and the device matter.
+        """
         problem = self.with_linear_part(like) if method == "semilinear" else self
         return replace(problem, method=method)
 
     def to(self, device: torch.device, velocity: Velocity) -> Problem:
-        """The same on another device, with the field's form for that."""
+        """The same problem on another device, given the `velocity` that runs there."""
         box = self.box and (self.box[0].to(device), self.box[1].to(device))
-        linear = self.linear and replace(
-            self.linear, **{k: v.to(device) for k, v in vars(self.linear).items() if v is not None}
-        )
+        linear = self.linear
+        if linear:
+            moved = {name: x.to(device) for name, x in vars(linear).items() if x is not None}
+            linear = replace(linear, **moved)
         return replace(self, velocity=velocity, box=box, linear=linear)
 
     @property
     def linear_rate(self) -> float:
-        """The fastest decay of the linear part, per T."""
+        """The fastest rate of decay of the linear part, per T. It is 0 if there is none."""
         return float(self.linear.rates.max()) * abs(self.T) if self.linear else 0.0
 
     def with_linear_part(self, like: Tensor) -> Problem:
+        """The same problem with a `linear` part, taken at the centre of the box or else at 0."""
         if self.linear:
             return self
         zero = like.new_zeros(like.shape[1])
-        centre, radius = (part.to(like).nan_to_num(0, 1) for part in self.box or (zero, zero + 1))
-        way, probes = math.copysign(1, self.T), radius * torch.finfo(like.dtype).eps ** (1 / 3)
-        linear = LinearPart.at(lambda t, x: way * self.velocity(t, x), self.t0, centre, probes)
+        box = self.box or (zero, zero + 1)
+        # A periodic axis has an infinite half side, for which 1 stands in.
+        centre, radius = (part.to(like).nan_to_num(0, 1) for part in box)
+        probes = radius * torch.finfo(like.dtype).eps ** (1 / 3)
+        sign = math.copysign(1, self.T)  # backward in time, other modes decay
+        linear = LinearPart.at(lambda t, x: sign * self.velocity(t, x), self.t0, centre, probes)
         return replace(self, linear=linear)
 
 
 class TooStiff(RuntimeError):
+    """A trajectory has used up its steps, though it does not blow up."""
+
     @classmethod
     def at(cls, problem: Problem, start: Tensor) -> TooStiff:
+        """The error for the trajectory from the `(d,)` state `start`, with the remedies."""
+        other_method = "" if problem.method == "implicit" else ", or leave out method="
         return cls(
             f"the trajectory from {start.tolist()} needs more than {problem.max_steps} steps to "
             f"reach T = {problem.T:g}: the field is too stiff there, or it jumps. Shorten T, or "
-            "raise Flow's max_steps" + ", or leave out method=" * (problem.method != "implicit")
+            f"raise Flow's max_steps{other_method}"
         )
 
 
 class State(NamedTuple):
-    """Five `(n, d)` and six `(n, 1)` tensors. Times and steps are fractions of the duration."""
+    """All that the scheme knows of n trajectories between two attempts.
 
+    The first five tensors are `(n, d)`, and the other six are `(n, 1)`. Times, steps and rates are
+    in units of each trajectory's duration.
+    """
+
+    #: Where the trajectory is, and where it started.
     x: Tensor
     origin: Tensor
     #: The farthest that the trajectory has been from its origin along each axis.
@@ -119,16 +201,21 @@ class State(NamedTuple):
     #: The direction in which the field changes fastest, and that rate.
     fastest: Tensor
     rate: Tensor
+    #: The time so far, which is 1 at the end. On the way to a section it stays 0 until then.
     elapsed: Tensor
+    #: The size that is proposed for the next step.
     step: Tensor
+    #: The number of attempts so far, accepted or not.
     attempts: Tensor
-    #: The latest attempts in a row whose tiny step shrank further.
-    crawled: Tensor
-    #: The attempts that stability held back, less those that it did not.
+    #: In the present run of tiny steps, the number of attempts that shrank the step further.
+    tiny_steps: Tensor
+    #: The number of attempts that stability held back, less the number that it did not.
     held: Tensor
 
 
 class Attempt(NamedTuple):
+    """The outcome of one attempt. Where the step was rejected, the new state has not moved."""
+
     state: State
     #: `(n, 1)`: whether the step was kept, and its size.
     accepted: Tensor
@@ -138,42 +225,56 @@ class Attempt(NamedTuple):
 
 
 def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
-    """The state at the start. The `(n, 1)` duration is in units of T."""
+    """The state of trajectories that start at x. The `(n, 1)` duration is in units of T."""
     eps = max(torch.finfo(x.dtype).eps, problem.rounding)
     zero = x.new_zeros(len(x), 1, dtype=torch.float64)
     # A unit vector that is unlikely to be special to any field.
     direction = torch.arange(x.shape[1], dtype=x.dtype, device=x.device).cos()
     direction = (direction / direction.norm()).expand_as(x)
-    if problem.method in METHODS[:2] and not (problem.linear or problem.section):
+    if problem.method in _EXPLICIT_METHODS and not (problem.linear or problem.section):
         t = x.new_full((len(x),), problem.t0)
-        nudged = problem.velocity(t, x * (1 + 64 * eps * direction))
+        nudged = problem.velocity(t, x * (1 + _NUDGE_IN_EPS * eps * direction))
         change = (nudged - problem.velocity(t, x.clone())).abs().nan_to_num(0.0, 0.0)
-        noise = (problem.T * duration).abs().to(x) * change / 16 + 2 * eps * x.abs()
-    else:  # a stiff field damps its rounding errors, and extrapolation magnifies them
-        noise = 300 * eps * x.abs().amax(1, keepdim=True).expand_as(x)
-    travelled, rate, step = torch.zeros_like(x), zero + torch.inf, zero + _FIRST_STEP
+        field_noise = (problem.T * duration).abs().to(x) * change / _NUDGE_PER_NOISE
+        noise = field_noise + _COORDINATE_NOISE_IN_EPS * eps * x.abs()
+    else:
+        noise = _ASSUMED_NOISE_IN_EPS * eps * x.abs().amax(1, keepdim=True).expand_as(x)
     return State(
-        x, x, travelled, noise + _NOISE_FLOOR, direction, rate, zero, step, zero, zero, zero
+        x=x,
+        origin=x,
+        travelled=torch.zeros_like(x),
+        noise=noise + _NOISE_FLOOR,
+        fastest=direction,
+        rate=zero + torch.inf,
+        elapsed=zero,
+        step=zero + _FIRST_STEP,
+        attempts=zero,
+        tiny_steps=zero,
+        held=zero,
     )
 
 
 def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
+    """Try one step of each trajectory, keep it if its error is small, and propose the next size."""
     remaining = 1 - state.elapsed
     size = remaining / (remaining / state.step).ceil()  # equal steps, and no sliver at the end
     size = state.step if problem.section else size
     t, h = clock(problem, state, size, duration)
-    take = _explicit if problem.method in METHODS[:2] else _implicit
-    after, error, change, stages, state = take(problem, state, t, h, size)
-    accepted, step = error <= 1, size * (_SAFETY * change).clamp(_SHRINK, _GROW)
+    take = _explicit if problem.method in _EXPLICIT_METHODS else _implicit
+    after, error, step_factor, stages, state = take(problem, state, t, h, size)
+    accepted = error <= 1
+    step = size * (_SAFETY * step_factor).clamp(_SHRINK, _GROW)
     elapsed = torch.where(size == remaining, 1.0, state.elapsed + size)
     attempts = state.attempts + 1
     if problem.section:
         leaving, arriving = (h * problem.velocity(t[:, 0], x.clone()) for x in (state.x, after))
-        allowed = _allowed(problem, state, after)
+        allowed = _allowed_error(problem, state, after)
         kept, arrived, limit = problem.section.steering(state.x, after, leaving, arriving, allowed)
+        # A trajectory at rest never returns. With its attempts used up, it is lost at once.
         resting = accepted & at_rest(leaving, arriving, allowed)
         attempts = attempts.masked_fill(resting, problem.max_steps)
-        step, accepted = step.minimum(size * limit).where(accepted, step), accepted & kept
+        step = step.minimum(size * limit).where(accepted, step)
+        accepted = accepted & kept
         elapsed = arrived.double()
     following = state._replace(
         x=after.where(accepted, state.x),
@@ -181,128 +282,158 @@ def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
         elapsed=elapsed.where(accepted, state.elapsed),
         step=step,
         attempts=attempts,
-        crawled=(state.crawled + (step < size)).where(size < _TINY_STEP, 0.0),
+        tiny_steps=(state.tiny_steps + (step < size)).where(size < _TINY_STEP, 0.0),
     )
     return Attempt(following, accepted, size, stages)
 
 
 def advanced(problem: Problem, state: State, t: Tensor, h: Tensor) -> Tensor:
-    """Just the next points, which autograd can follow back to `state.x`."""
-    if problem.method in METHODS[:2]:
+    """The points after a step of size h and nothing else, for autograd to follow to `state.x`."""
+    if problem.method in _EXPLICIT_METHODS:
         return explicit.runge_kutta(problem.velocity, state.x, t, h)[0]
     return _extrapolated(problem, state, t, h)[0]
 
 
 def is_stiff(state: State) -> Tensor:
     """`(n, 1)`: the trajectories that an implicit method would finish much sooner."""
-    return (state.held >= _STIFF) & (100 * state.step < 1 - state.elapsed)
+    far_to_go = _STIFF_REMAINING_STEPS * state.step < 1 - state.elapsed
+    return (state.held >= _STIFF_ATTEMPTS) & far_to_go
 
 
 def failures(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
-    """`(n, 1)` each: the trajectories that blow up, and those that have used up their steps."""
+    """Two `(n, 1)` masks: the trajectories that are lost, and those that are stuck."""
+    # A trajectory that can still finish at its present step size is never given up.
     hopeless = state.step * (problem.max_steps - state.attempts) < 1 - state.elapsed
-    size, began = (x.abs().amax(1, keepdim=True) for x in (state.x, state.origin))
-    growth, spent = size / began.clamp(min=1), state.attempts >= problem.max_steps
-    # The spike of a relaxation oscillator looks like a blow-up for several powers of ten.
-    lost = (growth > _ESCAPED**5) | (spent & (growth > _ESCAPED)) | (state.crawled > _CRAWL)
-    lost = lost | spent if problem.lenient else lost
-    if problem.section:
-        lost = (lost | (state.attempts >= problem.max_steps / _RETURN)) & (state.elapsed < 1)
-        return lost, ~lost & (state.held >= problem.max_steps / _RETURN / 4)
+    size, first_size = (x.abs().amax(1, keepdim=True) for x in (state.x, state.origin))
+    growth = size / first_size.clamp(min=1)
+    spent = state.attempts >= problem.max_steps
+    lost = (
+        (growth > _BLOW_UP_GROWTH)
+        | (spent & (growth > _ESCAPE_GROWTH))
+        | (state.tiny_steps > _MOST_TINY_STEPS)
+    )
+    if problem.lenient:
+        lost = lost | spent
+    if problem.section:  # the time to the end is unknown, so `hopeless` does not apply
+        most_attempts = problem.max_steps / _RETURN_STEPS_DIVISOR
+        lost = (lost | (state.attempts >= most_attempts)) & (state.elapsed < 1)
+        return lost, ~lost & (state.held >= most_attempts / _RETURN_HELD_DIVISOR)
     if problem.box:
-        outside = ((state.x - problem.box[0]).abs() > problem.box[1]).any(1, keepdim=True)
-        lost = lost | (outside & ((growth > _ESCAPED) | (state.attempts >= problem.max_steps / 50)))
+        centre, radius = problem.box
+        outside = ((state.x - centre).abs() > radius).any(1, keepdim=True)
+        most_attempts = problem.max_steps / _OUTSIDE_STEPS_DIVISOR
+        lost = lost | (outside & ((growth > _ESCAPE_GROWTH) | (state.attempts >= most_attempts)))
     return hopeless & lost, hopeless & ~lost & spent
 
 
 def clock(problem: Problem, state: State, size: Tensor, duration: Tensor) -> tuple[Tensor, Tensor]:
-    """The time at which a step starts, and its length, in the field's units."""
+    """The `(n, 1)` time t at which a step starts and its size h, both in the field's units."""
     span = problem.T * duration
     return (problem.t0 + span * state.elapsed).to(state.x), (span * size).to(state.x)
 
 
 class _Trial(NamedTuple):
+    """A step that has been computed, and is yet to be accepted or rejected."""
+
     after: Tensor
-    #: As a multiple of what is allowed; and the factor on the step that would make it 1.
+    #: The error as a multiple of what is allowed, and the factor on the step that would make it 1.
     error: Tensor
-    change: Tensor
+    step_factor: Tensor
     stages: list[Tensor]
+    #: The state before the step, with what the step has shown about stiffness.
     state: State
 
 
 def _explicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
+    """A step of the Runge-Kutta method, which must be both accurate and stable."""
     after, errors, euler, stages = explicit.runge_kutta(problem.velocity, state.x, t, h)
-    errors = [_lasting(problem, state, h, size, error) for error in errors]
-    # A section may be far narrower than the way round to it, and many steps add to its error.
-    sizes = _sizes(state, after) / _NARROW if problem.section else None
-    error = explicit.error_ratio(errors, _allowed(problem, state, after, sizes))
-    # On a slow manifold even an unstable step has no error, but its Jacobian is nonsense.
-    # One rate of the power method can be far too high, so the lesser of two is taken.
+    errors = [_lasting_error(problem, state, h, size, error) for error in errors]
+    sizes = _sizes(state, after) / _SECTION_STRICTNESS if problem.section else None
+    error = explicit.error_ratio(errors, _allowed_error(problem, state, after, sizes))
+    # On a slow manifold even an unstable step has no error, but the step's Jacobian is nonsense. So
+    # stability is checked too. One rate from the power method can be far too high, and the lesser
+    # of the last two is taken.
     fastest, rate = _power_step(problem, state, t, h, euler)
-    strain = rate.minimum(size * state.rate) / STABLE
-    error = error.maximum(strain**8)
-    held = (state.held + 1).where(3 * strain > 1, (state.held - 1).clamp(min=0))
+    instability = rate.minimum(size * state.rate) / STABILITY_LIMIT
+    # The step size follows the eighth root of the error, which is the method's order.
+    error = error.maximum(instability**8)
+    held_back = _NEAR_STABILITY_LIMIT * instability > 1
+    held = (state.held + 1).where(held_back, (state.held - 1).clamp(min=0))
     state = state._replace(fastest=fastest, rate=rate / size, held=held)
     return _Trial(after, error, 1 / error.sqrt().sqrt().sqrt(), stages, state)
 
 
 def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
+    """A step of the extrapolation method, which serves the implicit and the semilinear scheme."""
     after, estimate, stages = _extrapolated(problem, state, t, h)
-    # A concentration falls by powers of ten after a spike, and needs its own digits there.
-    allowed = _allowed(problem, state, after, _sizes(state, after))
-    estimate = _lasting(problem, state, h, size, estimate)
+    # The error is also bounded relative to each coordinate's size, since a concentration falls by
+    # powers of ten after a spike and needs its own digits there.
+    allowed = _allowed_error(problem, state, after, _sizes(state, after))
+    estimate = _lasting_error(problem, state, h, size, estimate)
     error = squared_length((estimate / allowed).double()).sqrt().nan_to_num(torch.inf)
-    return _Trial(
-        after, error, error ** (-1 / len(implicit.substeps(problem.tolerance))), stages, state
-    )
+    order = len(implicit.substeps(problem.tolerance))
+    return _Trial(after, error, error ** (-1 / order), stages, state)
 
 
 def _extrapolated(
     problem: Problem, state: State, t: Tensor, h: Tensor
 ) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Call `implicit.extrapolated` with the constant Jacobian, or with each trajectory's own."""
     resolvent: implicit.Resolvent
     if problem.method == "semilinear" and problem.linear:
         resolvent = problem.linear.resolvent
     else:
-        root = torch.finfo(state.x.dtype).eps ** 0.5
-        probes = root * (state.x.abs() + state.travelled) + _NOISE_FLOOR / _PROBE
+        root_eps = torch.finfo(state.x.dtype).eps ** 0.5
+        probes = root_eps * (state.x.abs() + state.travelled) + _LEAST_JACOBIAN_STEP
         resolvent = implicit.own_resolvent(problem.velocity, state.x, t, probes)
     counts = implicit.substeps(problem.tolerance)
     return implicit.extrapolated(problem.velocity, resolvent, counts, state.x, t, h)
 
 
 def _sizes(state: State, after: Tensor) -> Tensor:
-    return state.x.abs().maximum(after.abs()) + _PROBE * state.travelled
+    """`(n, d)`: the size of each coordinate during a step, for a relative error."""
+    return state.x.abs().maximum(after.abs()) + _LEAST_SIZE * state.travelled
 
 
 def _travelled(state: State, after: Tensor) -> Tensor:
+    """`state.travelled` once the trajectories have reached the points `after`."""
     return state.travelled.maximum((after - state.origin).abs())
 
 
-def _allowed(problem: Problem, state: State, after: Tensor, most: Tensor | None = None) -> Tensor:
-    """Measured against the distance travelled, the error has neither units nor an origin."""
-    tolerance, scale = (
-        max(problem.tolerance, 8 * torch.finfo(after.dtype).eps),
-        _travelled(state, after),
-    )
+def _allowed_error(
+    problem: Problem, state: State, after: Tensor, most: Tensor | None = None
+) -> Tensor:
+    """`(n, d)`: the error that a step to the points `after` may have along each axis.
+
+    The tolerance is relative to the distance travelled, or to `most` where that is less. Unlike a
+    coordinate's size, that distance does not depend on the origin, and the ratio has no units.
+    """
+    tolerance = max(problem.tolerance, _LEAST_TOLERANCE_IN_EPS * torch.finfo(after.dtype).eps)
+    scale = _travelled(state, after)
     scale = scale if most is None else scale.minimum(most)
-    if problem.box and problem.linear:  # fast modes may hardly move
-        scale = scale + problem.box[1].nan_to_num(0, 1) / _DAMPED
+    if problem.box and problem.linear:  # a fast mode may hardly move, so the box gives it a scale
+        scale = scale + problem.box[1].nan_to_num(0, 1) / _FAST_MODE_SLACK
     return state.noise + tolerance * scale
 
 
-def _lasting(problem: Problem, state: State, h: Tensor, size: Tensor, error: Tensor) -> Tensor:
+def _lasting_error(
+    problem: Problem, state: State, h: Tensor, size: Tensor, error: Tensor
+) -> Tensor:
     """The part of a step's error that the linear part will not have damped by the end."""
     if problem.section or not problem.linear:
         return error
-    time = h * ((1 - state.elapsed) / size - 1).to(h)
-    return problem.linear.resolvent(time)(error) + error / _DAMPED
+    time_left = h * ((1 - state.elapsed) / size - 1).to(h)
+    return problem.linear.resolvent(time_left)(error) + error / _FAST_MODE_SLACK
 
 
 def _power_step(
     problem: Problem, state: State, t: Tensor, h: Tensor, euler: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """One step of the power method on the field's Jacobian: a direction, and its rate times h."""
+    """One iteration of the power method on the field's Jacobian, by a forward difference.
+
+    Returns the `(n, d)` new direction and the `(n, 1)` product of its rate and h. `euler` is h
+    times the velocity at `state.x`.
+    """
     size = _PROBE * state.travelled.maximum(euler.abs()) + state.noise / _PROBE**0.5
     response = (problem.velocity(t[:, 0], state.x + size * state.fastest) * h - euler) / size
     length = squared_length(response).sqrt()

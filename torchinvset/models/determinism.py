@@ -17,14 +17,20 @@ from torch import Tensor
 from ..base.checks import ModelError
 from ..base.randomness import Random
 
-_REPEATS = 3  # of the samples. Noise on one row in a hundred then shows 99 times in 100
-_MANY_COORDINATES = 2**16  # of the points for a function that is seen to draw random numbers
+#: How often the samples are evaluated again. Noise on one row in a hundred then shows 99 times in
+#: 100.
+_REPEATS = 3
+#: The coordinates of the extra test points for a function that is seen to draw random numbers. More
+#: would find noise in a smaller region, and take longer.
+_MANY_COORDINATES = 2**16
 #: How far two evaluations of one batch may differ, as a share of the box, if one follows the other.
 _REPEATABLE = {torch.float64: 1e-9, torch.float32: 1e-5}
-#: And with others between them. This allows for a solver that starts from its last solution.
+#: How far they may differ if other batches came between them. This allows for a solver that starts
+#: from its last solution.
 _UNCHANGED = 1e-5
-#: In another batch, rounding or a solver's shared steps may differ. So each of these pairs has a
-#: change of a value, and the share of the rows that may show so large a change.
+#: How far a point's value may differ in another batch, where the rounding or a solver's shared
+#: steps are not the same. Each pair is a relative change, and the share of the rows that may exceed
+#: it.
 _BETWEEN_BATCHES = ((1e-3, 0.25), (0.02, 0.04))
 
 _REMEDY = (
@@ -34,10 +40,11 @@ _REMEDY = (
 
 
 class Repeatable:
-    """A function of `(n, d)` points that has passed the checks.
+    """A function of `(n, d)` points that is deterministic, has no state and works row by row.
 
-    `samples` are points from all over the box, in the user's units. The function is a map, unless
-    it has the `name` of another argument, such as "avoid".
+    The constructor checks all three on the `samples`, which are points from all over the box in the
+    user's units, and raises `ModelError` if one fails. The function is taken to be a map, unless it
+    is given the `name` of another argument, such as "avoid".
     """
 
     def __init__(
@@ -64,12 +71,14 @@ class Repeatable:
         self._check_same(self._first, self._values(self._samples), _UNCHANGED)
 
     def _check_on_many_points(self) -> None:
+        """Compare two evaluations of a large batch, to find noise that the samples miss."""
         like, dim = self._samples, self._samples.shape[1]
         shares = Random(0, like.device, like.dtype).uniform(_MANY_COORDINATES // dim, dim).abs()
         points = like.amin(0) + self._sides * shares
         self._check_same(self._values(points), self._values(points), _REPEATABLE[like.dtype])
 
     def _check_same(self, first: Tensor, second: Tensor, tolerance: float) -> None:
+        """Raise ModelError unless two evaluations agree, both in value and in where they exist."""
         moved = self._differ(first, second, tolerance)
         if (moved | (first.isfinite() != second.isfinite()).any(1)).any():
             raise ModelError(
@@ -78,6 +87,7 @@ class Repeatable:
             )
 
     def _check_row_by_row(self) -> None:
+        """Raise ModelError unless every other sample, in reverse order, keeps its value."""
         others = self._samples[1::2].flip(0)
         try:
             values = self._values(others)
@@ -100,17 +110,20 @@ class Repeatable:
 
     @torch.no_grad()
     def _values(self, points: Tensor) -> Tensor:
-        """As `(n, k)` numbers of our own, since the function may write to its result again."""
+        """The values as an `(n, k)` float64 copy, since the function may reuse its result."""
         return self._function(points.clone()).reshape(len(points), -1).to(torch.float64, copy=True)
 
     def _differ(self, first: Tensor, second: Tensor, tolerance: float) -> Tensor:
-        """Which rows differ by more than this share of their own size and of the usual one."""
+        """`(n,)`: which rows differ by more than `tolerance` times their size plus the usual one.
+
+        The usual size is the box's side for a map, and the mean value for any other function.
+        """
         sizes = first.abs().nan_to_num(0.0, 0.0)
         usual = self._sides if self._is_a_map else sizes.mean(0)
         return ((second - first).abs() > tolerance * (usual + sizes)).any(1)
 
 
 def _generator_states() -> tuple[Any, ...]:
-    """Those of the global random generators of torch, NumPy and Python."""
+    """The states of the global random generators of torch, NumPy and Python, for comparison."""
     _, words, *position = np.random.get_state()
     return torch.get_rng_state().tolist(), np.array(words).tobytes(), position, random.getstate()

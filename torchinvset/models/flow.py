@@ -1,4 +1,8 @@
-"""The flow of an ODE."""
+"""The flow of an ODE as a map, and the hook by which the library takes over its integration.
+
+A user's map may call a `Flow` anywhere inside it. `integrating_with` lets the library find such
+calls, compile them, or replace them by something cheap, without knowing the map's code.
+"""
 
 from __future__ import annotations
 
@@ -17,13 +21,17 @@ from ..integration.integrator import integrate
 from ..integration.scheme import METHODS, Problem
 from .point_map import ScipyField
 
-_LOOSEST_TOLERANCE = 1e-4  # past this the error estimate itself is unreliable
+#: The coarsest tolerance that a flow may have. Past it the error estimate itself is unreliable.
+LOOSEST_TOLERANCE = 1e-4
+#: The forms in which a forced field may want its `(n,)` times, each with an expression that needs
+#: that form.
 _TIME_FORMS: dict[str, Callable[[Tensor], Tensor]] = {
     "rows": lambda t: t,  # x[:, 1] + torch.cos(t)
     "column": lambda t: t[:, None],  # x + torch.cos(t)
     "scalar": lambda t: t[0],  # math.cos(t)
 }
 
+#: Takes a map and `(n, d)` points to their images, in place of the usual integration.
 Integrator = Callable[["Integrated", Tensor], Tensor]
 
 _integrator: ContextVar[Integrator | None] = ContextVar("integrator", default=None)
@@ -33,7 +41,7 @@ _integrator: ContextVar[Integrator | None] = ContextVar("integrator", default=No
 def integrating_with(integrator: Integrator) -> Iterator[None]:
     """Have every Flow, however deeply it is buried in a map, hand its rows to `integrator`.
 
-    As a decorator, it does so for one map.
+    This holds inside a `with` block. Used as a decorator, it holds during each call of a function.
     """
     token = _integrator.set(integrator)
     try:
@@ -43,16 +51,28 @@ def integrating_with(integrator: Integrator) -> Iterator[None]:
 
 
 def euler_step(flow: Integrated, rows: Tensor) -> Tensor:
-    """An integrator for checks of the field, which calls it just once."""
+    """An `Integrator` that takes one Euler step, so that a check of the field calls it once."""
     ode = flow._problem(rows)
     velocities = ode.velocity(rows.new_full((len(rows),), ode.t0), ode.lifted(rows).clone())
     return rows + ode.T * (ode.section.dropped(velocities) if ode.section else velocities)
 
 
 class Integrated(nn.Module):
-    """A map whose images come from an integration."""
+    """A map whose images come from an integration: the base of `Flow` and `PoincareMap`."""
 
     def forward(self, points: Tensor) -> Tensor:
+        """Integrate from each point to its image. Calling the map calls this method.
+
+        Parameters
+        ----------
+        points : Tensor, shape (..., d)
+            The starts of the trajectories.
+
+        Returns
+        -------
+        Tensor, shape (..., d)
+            The images, with NaN for each point that has none.
+        """
         rows = points.reshape(-1, points.shape[-1])
         if not len(rows):
             return points.clone()
@@ -61,30 +81,67 @@ class Integrated(nn.Module):
         return ends.reshape(points.shape)
 
     def _problem(self, points: Tensor) -> Problem:
+        """The ODE to integrate from `(n, d)` points like these."""
         raise NotImplementedError
 
     def _key(self) -> tuple[Hashable, ...]:
-        """Maps with equal keys are the same. Its field may turn out to have no hash."""
+        """A tuple that identifies the map. Its first entry, the field, may have no hash."""
         raise NotImplementedError
 
 
 class Flow(Integrated):
-    """The time-T map of `field(x)`, or with `forced=True` of `field(t, x)` from time `t0`.
+    """The time-T map of the ODE ẋ = field(x), or of the forced ODE ẋ = field(t, x).
 
-    With no T, each job chooses a step for its box, and an orbit must stay in that at all times.
+    Every trajectory takes its own adaptive steps, so a point's image does not depend on the rest of
+    the batch. A trajectory that blows up within T gives NaN, which counts as having left the box.
 
-    `x` is `(n, d)`. Every trajectory takes its own steps, so `t` is a tensor with one time for each
-    row; a field that needs a single time, as with `math.cos(t)`, gets one and runs more slowly.
-    The error of each step is kept below `tolerance` times the distance travelled along each axis.
-    A trajectory that blows up within T gives NaN, which counts as having left. A negative T runs
-    backward.
+    Parameters
+    ----------
+    field : callable
+        Takes an `(n, d)` tensor x to the `(n, d)` velocities. If `forced`, it is called as
+        `field(t, x)`, where t is a tensor with one time for each row. A field that needs a single
+        time, as with `math.cos(t)`, gets one and runs more slowly.
+    T : float, optional
+        The time of one step of the map. A negative T runs backward. With no T, each job chooses a
+        step for its box, and an orbit must stay in the box at all times, not only after each step.
+        Such a flow cannot be called by itself.
+    forced : bool, default False
+        Whether the field depends on time. T must then be given, as the period of the forcing.
+    t0 : float, default 0.0
+        The time at which each step of a forced flow starts.
+    tolerance : float, default 1e-8
+        The error of each integration step is kept below this times the distance travelled along
+        each axis. It must be 1e-4 or less.
+    max_steps : int, default 10_000
+        The most integration steps, rejected ones included, that a trajectory may take to reach T.
+        One that needs more raises a `RuntimeError`, unless it is blowing up.
+    method : {"auto", "explicit", "implicit", "semilinear"}, default "auto"
+        The integration scheme. "explicit" is Dormand and Prince's method of order 8, and "implicit"
+        is the extrapolated linearly implicit Euler method. "semilinear" is the latter with one
+        constant Jacobian, for a field whose stiff part is linear. With "auto", a trajectory that
+        turns out stiff is taken again by one of those two.
 
-    A trajectory that turns out stiff is taken again by an implicit scheme. `method` fixes the
-    choice: "explicit", "implicit", or "semilinear" where the stiff part of the field is linear.
+    Raises
+    ------
+    TypeError
+        If the field is not callable.
+    ValueError
+        If T is 0 or not finite, if a forced flow has no T, or if another option is out of range.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> decay = tis.Flow(lambda x: -x, T=1.0)
+    >>> round(decay(torch.ones(1, 1, dtype=torch.float64)).item(), 6)
+    0.367879
     """
 
-    method = "auto"  # of a Flow that was pickled without one
-    _rounding, _lenient = 0.0, False  # see `Problem`
+    # This default serves a Flow that was pickled without a method.
+    method = "auto"
+    # Only the library sets these. See `Problem.rounding` and `Problem.lenient`.
+    _rounding = 0.0
+    _lenient = False
 
     def __init__(
         self,
@@ -107,9 +164,9 @@ class Flow(Integrated):
         if forced and T is None:
             raise ValueError("a forced flow needs a T: give the period of the forcing")
         self.tolerance = checks.positive_number("tolerance", tolerance)
-        if self.tolerance > _LOOSEST_TOLERANCE:
+        if self.tolerance > LOOSEST_TOLERANCE:
             raise ValueError(
-                f"tolerance {tolerance} is too coarse: use {_LOOSEST_TOLERANCE} or less"
+                f"tolerance {tolerance} is too coarse: use {LOOSEST_TOLERANCE} or less"
             )
         self.max_steps = checks.whole_number("max_steps", max_steps)
         if method not in METHODS:
@@ -126,9 +183,37 @@ class Flow(Integrated):
         forced: bool = False,
         **options: Any,
     ) -> Flow:
-        """From `fun(t, y, *args)` for one point, as `solve_ivp` takes it; see `PointMap`.
+        """Make a flow from a field that is written for SciPy's `solve_ivp`.
 
-        Unless it is `forced`, it must not depend on t. The `options` are those of `Flow`.
+        The function may use `math`, NumPy, lists and `if`, and is still compiled. See `PointMap`
+        for the limits of that.
+
+        Parameters
+        ----------
+        fun : callable
+            `fun(t, y, *args)` returns the d velocities at one point y, which is a NumPy vector.
+        T : float, optional
+            The time of one step of the map, as for `Flow`.
+        args : iterable or None, default ()
+            Further arguments of `fun`.
+        forced : bool, default False
+            Whether `fun` depends on t. If it does so without `forced`, its first use raises a
+            `ValueError`.
+        **options
+            The other options of `Flow`: `t0`, `tolerance`, `max_steps` and `method`.
+
+        Returns
+        -------
+        Flow
+            The time-T map of the field.
+
+        Examples
+        --------
+        >>> import torchinvset as tis
+        >>> import torch
+        >>> decay = tis.Flow.from_scipy(lambda t, y, rate: [-rate * y[0]], T=1.0, args=(2.0,))
+        >>> round(decay(torch.ones(1, 1, dtype=torch.float64)).item(), 6)
+        0.135335
         """
         return cls(ScipyField(fun, () if args is None else args), T, forced=forced, **options)
 
@@ -143,8 +228,10 @@ class Flow(Integrated):
         return flow
 
     def _with_step(self, T: float) -> Flow:
-        (twin := copy.copy(self)).T = T
-        return twin
+        """A shallow copy of this flow with another T."""
+        flow = copy.copy(self)
+        flow.T = T
+        return flow
 
     def _key(self) -> tuple[Hashable, ...]:
         return self.field, self.T, self.t0, self.tolerance, self.max_steps, self.method
@@ -155,11 +242,13 @@ class Flow(Integrated):
                 "a Flow with no T is no map by itself. Pass it as it is, with a box, or give it a T"
             )
         form = self._time_form(points) if self.forced else None
-        settings = (self.t0, self.T, self.tolerance, self.max_steps, self.forced)
-        velocity = partial(self._velocity, form)
         return Problem(
-            velocity,
-            *settings,
+            velocity=partial(self._velocity, form),
+            t0=self.t0,
+            T=self.T,
+            tolerance=self.tolerance,
+            max_steps=self.max_steps,
+            forced=self.forced,
             one_clock=form == "scalar",
             method=self.method,
             rounding=self._rounding,
@@ -167,6 +256,7 @@ class Flow(Integrated):
         )
 
     def _velocity(self, form: str | None, t: Tensor, x: Tensor) -> Tensor:
+        """Call the field, with t in this `form` if it is forced, and check the result's shape."""
         v = self.field(_TIME_FORMS[form](t), x) if form else self.field(x)
         if not isinstance(v, Tensor) or v.shape != x.shape:
             raise ValueError(
@@ -177,8 +267,12 @@ class Flow(Integrated):
         return v
 
     def _time_form(self, points: Tensor) -> str:
-        """The first shape of t that the field accepts. If none, the real call reports why."""
-        x = points[:1].detach().repeat(points.shape[1] + 2, 1)  # not square, so shapes cannot mix
+        """The first of `_TIME_FORMS` that the field accepts.
+
+        If it accepts none, the answer is "scalar", and the real call then reports the error.
+        """
+        # With d + 2 rows the batch is not square, so t cannot broadcast along the wrong axis.
+        x = points[:1].detach().repeat(points.shape[1] + 2, 1)
         t = x.new_full((len(x),), self.t0)
         for form in ("rows", "column"):
             with suppress(RuntimeError, TypeError, ValueError, IndexError):
@@ -187,6 +281,10 @@ class Flow(Integrated):
         return "scalar"
 
     def extra_repr(self) -> str:
-        forcing = f", forced=True, t0={self.t0:g}" * self.forced
-        step = f"T={self.T:g}" if self.T else "T=None"
-        return step + forcing + f", method={self.method!r}" * (self.method != "auto")
+        """The settings that `repr` shows."""
+        text = f"T={self.T:g}" if self.T else "T=None"
+        if self.forced:
+            text += f", forced=True, t0={self.t0:g}"
+        if self.method != "auto":
+            text += f", method={self.method!r}"
+        return text

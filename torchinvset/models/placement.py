@@ -1,4 +1,8 @@
-"""Let a map work where its points are, though it closes over tensors that are elsewhere."""
+"""Let a function run on the device of its points, though it closes over tensors on another.
+
+A module can be moved as a whole, but a plain function's constants cannot be reached. So torch's
+calls are intercepted, and their operands are copied as they are needed.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +17,17 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..kernels.tracing import tensors_in
 
-_CROSSING = ("to", "copy_", "type_as")  # calls that are meant to mix devices
+#: The names of the calls that are meant to mix devices.
+_CROSSING = ("to", "copy_", "type_as")
+#: Matches the names of the calls that write to their first argument, which must not be moved.
+_IN_PLACE = re.compile("__setitem__|[a-z].*_|__i(and|or|xor)__")
 
 
 def placed(function: Callable[..., Any], *example: Tensor) -> Callable[..., Any]:
-    """The function, or if it mixes devices on this example, one that brings its tensors along."""
+    """The function itself, or a wrapper if it fails on the `example` by mixing devices.
+
+    The wrapper copies the function's other tensors to the device of the example's first argument.
+    """
     if not torch.cuda.device_count():
         return function
     try:
@@ -36,29 +46,31 @@ def placed(function: Callable[..., Any], *example: Tensor) -> Callable[..., Any]
 
 
 class _OneDevice(TorchFunctionMode):
-    """Where a call mixes devices, copies its tensors to this one. A constant is copied once."""
+    """A mode that copies the tensors of a call to one device, if the call mixes devices."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         self._device, self._copies = device, WeakIdKeyDictionary()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
         devices = {each.device for each in tensors_in([args, [*kwargs.values()]])}
         if len(devices) < 2 or name in _CROSSING:
             return func(*args, **kwargs)
-        in_place = name == "__setitem__" or re.fullmatch("[a-z].*_|__i(and|or|xor)__", name)
-        device = args[0].device if in_place else self._device
+        device = args[0].device if _IN_PLACE.fullmatch(name) else self._device
         moved = {key: self._moved(value, device) for key, value in kwargs.items()}
         return func(*self._moved(args, device), **moved)
 
     def _moved(self, value: Any, device: torch.device) -> Any:
+        """The value with its tensors on `device`. A constant is copied again only if it changes."""
         if type(value) in (list, tuple):
             return type(value)(self._moved(each, device) for each in value)
         if not isinstance(value, Tensor) or value.device == device:
             return value
         if value.requires_grad and torch.is_grad_enabled():
             return value.to(device)
-        if self._copies.get(value, (None,))[0] != value._version:
+        copied_version, _ = self._copies.get(value, (None, None))
+        if copied_version != value._version:
             self._copies[value] = value._version, value.to(device)
         return self._copies[value][1]

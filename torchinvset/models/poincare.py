@@ -1,4 +1,7 @@
-"""The first return of a flow to a plane."""
+"""The Poincaré map of a flow: its first return to a plane.
+
+`integration/section.py` locates the crossings.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +22,45 @@ from .flow import Flow, Integrated
 
 
 class PoincareMap(Integrated):
-    """The first return of `flow` to `x[axis] == value`, as a map of the other d − 1 axes.
+    """The first return of a flow to the plane `x[axis] == value`, as a map of the other axes.
 
-    It counts the crossings with x[axis] rising, or with `direction=-1` falling. A point has left,
-    and gives NaN, if its trajectory blows up, comes to rest, or has not returned in a tenth of the
-    flow's `max_steps`. The flow's T matters only by its sign.
+    A flow with d axes gives a map with d − 1. A point gives NaN, which counts as having left the
+    box, if its trajectory blows up, comes to rest, or has not returned within a tenth of the flow's
+    `max_steps`.
+
+    Parameters
+    ----------
+    flow : Flow or built-in flow
+        A flow that is not forced. Its T matters only by its sign: a negative T gives the previous
+        crossing.
+    axis : int
+        The axis that is constant on the plane. A negative index counts from the end.
+    value : float
+        The plane's coordinate on that axis.
+    direction : {1, -1}, default 1
+        With 1, the crossings at which that coordinate rises are counted. With -1, those at which it
+        falls.
+
+    Attributes
+    ----------
+    box : Box or None
+        The flow's own box without the axis, if the flow has a box.
+
+    Raises
+    ------
+    TypeError
+        If `flow` is not a flow.
+    ValueError
+        If the flow is forced, the value is not finite, or the direction is neither 1 nor -1.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> rotation = tis.Flow(lambda p: torch.stack([-p[:, 1], p[:, 0]], dim=-1))
+    >>> section = tis.PoincareMap(rotation, axis=1, value=0.0)
+    >>> round(section.return_time([[1.0]]).item(), 4)
+    6.2832
     """
 
     def __init__(self, flow: Any, axis: int, value: float, direction: int = 1) -> None:
@@ -40,16 +77,30 @@ class PoincareMap(Integrated):
             raise ValueError(
                 f"give a finite value and a direction of 1 or -1, not {value}, {direction}"
             )
-        #: The flow's box without the axis, if it has one.
         self.box = None
-        if (box := getattr(flow, "box", None)) is not None:
-            self.box = (box := Box(box)).without(self._section(box.dim - 1).axis)
+        if getattr(flow, "box", None) is not None:
+            box = Box(flow.box)
+            self.box = box.without(self._section(box.dim - 1).axis)
 
     def return_time(self, points: Any) -> Tensor:
-        """The time that each of the `(..., d − 1)` points takes to return, or NaN."""
+        """Compute the time that each point takes to return to the plane.
+
+        Parameters
+        ----------
+        points : Tensor or array_like, shape (..., d − 1)
+            Points of the section, without its axis.
+
+        Returns
+        -------
+        Tensor, shape (...)
+            The return times, with NaN for each point that does not return. They are negative if the
+            flow's T is.
+        """
         points = points if isinstance(points, Tensor) else torch.tensor(points, dtype=torch.float64)
         rows = points.reshape(-1, points.shape[-1])
-        ode, clock = self._problem(rows), torch.zeros_like(rows[:, :1])
+        ode = self._problem(rows)
+        # The time is integrated as one more axis, whose velocity is 1.
+        clock = torch.zeros_like(rows[:, :1])
 
         def with_clock(t: Tensor, x: Tensor) -> Tensor:
             return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)
@@ -58,20 +109,23 @@ class PoincareMap(Integrated):
         return ends[:, -1].reshape(points.shape[:-1])
 
     def extra_repr(self) -> str:
+        """The settings that `repr` shows."""
         return f"axis={self.axis}, value={self.value:g}, direction={self.direction}"
 
     def _flow(self) -> Flow:
-        """A built-in system makes its own."""
+        """The `Flow` to integrate. A built-in system is asked to make one."""
         return self.flow._flow() if hasattr(self.flow, "_flow") else self.flow
 
     def _section(self, dim: int) -> Section:
+        """The plane, for points of the section that have `dim` axes."""
         if not -dim - 1 <= self.axis <= dim:
             raise checks.ModelError(
                 f"the section's axis is {self.axis}, but a section with {dim} axes belongs to a "
                 f"flow with the axes 0 to {dim}"
             )
-        way = -1 if (self._flow().T or 1) < 0 else 1  # backward, the same crossings are met
-        return Section(self.axis % (dim + 1), self.value, way * int(self.direction))
+        # Backward in time the same crossings are met, but from the other side.
+        time_sign = -1 if (self._flow().T or 1) < 0 else 1
+        return Section(self.axis % (dim + 1), self.value, time_sign * int(self.direction))
 
     def _key(self) -> tuple[Hashable, ...]:
         return *self._flow()._key(), self.axis, self.value, self.direction
@@ -80,5 +134,6 @@ class PoincareMap(Integrated):
         section, flow = self._section(points.shape[1]), self._flow()
         ode = flow._with_step(flow.T or 1.0)._problem(section.lifted(points))
         method = "implicit" if ode.method == "semilinear" else ode.method
-        # As for a forced flow, nothing lies between a point and its image.
+        # It counts as forced because, as for a forced flow, no point of the map lies between a
+        # point and its image.
         return replace(ode, section=section, forced=True, method=method)

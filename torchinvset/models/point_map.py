@@ -1,4 +1,10 @@
-"""Maps and fields that are written for one point, in plain Python."""
+"""Maps and fields that are written for one point, in plain Python.
+
+Calling such a function for each point is hundreds of times slower than a kernel. So it is *lifted*:
+it is run on symbols that stand for whole columns of a batch (see `plain_python`), which turns it
+into tensor operations that can be traced. The lifted form is used only if it gives the same values
+as the function itself. Otherwise the function is called point by point, with a warning.
+"""
 
 from __future__ import annotations
 
@@ -16,28 +22,43 @@ from ..kernels.program import Untraceable
 from ..kernels.tracing import trace
 from .numpy_map import NumpyMap
 from .plain_python.rebinding import rebound
-from .plain_python.symbols import UNDEFINED, Symbol, Unliftable, on_every_way
+from .plain_python.symbols import UNDEFINED, Symbol, Unliftable, on_every_path
 
-_COMPARED = 200  # points at which the function itself must agree with its form for batches
-_OTHER_TIMES = (0.37, 11.3, 257.1)  # at which a field must be the same, unless it is forced
+#: The most points at which the lifted form is compared with the function itself. Each costs a call
+#: in Python.
+_COMPARED = 200
+#: Their values may differ by this share, which leaves room for the rounding of torch and NumPy.
+_LIFTING_TOLERANCE = 1e-9
+#: A function that is undefined at every point of a batch with more rows than this is taken to be
+#: faulty, since no real domain is so small a part of the box.
+_MOST_UNDEFINED = 100
+#: A field that is not forced must be the same at these arbitrary times as at time 0, to within the
+#: relative tolerance below, which allows only for rounding.
+_OTHER_TIMES = (0.37, 11.3, 257.1)
+_TIME_TOLERANCE = 1e-12
+#: The most characters that a function's `args` take up in a message.
+_LONGEST_ARGS_TEXT = 200
 
 
 class _Point(np.ndarray):
-    """With one axis it passes for a number, as in `math.sin(x)`."""
+    """A point with one axis that also passes for a number, as in `math.sin(x)`."""
 
     def __float__(self) -> float:
         return float(self.item())
 
 
 class _Shared(dict[int, str]):
-    """A job works on a copy of a module. What it learns is kept, so that it warns just once."""
+    """A dictionary that a deep copy shares with the original.
+
+    A job works on a copy of a module. What the job learns is thus kept, and a warning comes once.
+    """
 
     def __deepcopy__(self, memory: Any) -> _Shared:
         return self
 
 
 class _Pointwise(nn.Module):
-    """Runs the function on symbols, which stand for whole batches, or else point by point."""
+    """A function of one point that takes batches: lifted if it can be, and else point by point."""
 
     def __init__(self, function: Callable[..., Any], args: Any) -> None:
         super().__init__()
@@ -46,16 +67,21 @@ class _Pointwise(nn.Module):
         if not isinstance(args, Iterable) or isinstance(args, str | dict):
             raise TypeError(f"args must be a tuple, such as ({args!r},)")
         self.function, self.args = function, tuple(args)
-        #: For each number of axes: why the function cannot take symbols, or "" if it can.
+        #: For each number of axes that has been tried: why the function cannot be lifted, or "" if
+        #: it can.
         self._obstacles = _Shared()
 
     def extra_repr(self) -> str:
+        """The function's name and its arguments, for `repr` and for messages."""
         name = getattr(self.function, "__qualname__", type(self.function).__name__)
-        return name + f", args={self.args!r}"[:200] * bool(self.args)
+        if not self.args:
+            return name
+        return name + f", args={self.args!r}"[:_LONGEST_ARGS_TEXT]
 
     def _evaluate(self, times: list[Tensor], points: Tensor) -> Tensor:
-        """`times` is empty for a map."""
-        rows = points.reshape(-1, dim := points.shape[-1])
+        """The values at `(..., d)` points. `times` holds one tensor for a field, none for a map."""
+        dim = points.shape[-1]
+        rows = points.reshape(-1, dim)
         if dim not in self._obstacles and len(rows):
             self._note(dim, self._obstacle(times, rows))
         if self._obstacles.get(dim) == "":
@@ -66,6 +92,7 @@ class _Pointwise(nn.Module):
         return self._one_by_one(times, rows).reshape(points.shape)
 
     def _note(self, dim: int, obstacle: str) -> None:
+        """Record whether the function can be lifted for `dim` axes, and warn if it cannot."""
         self._obstacles[dim] = obstacle
         if obstacle:
             warnings.warn(
@@ -75,15 +102,18 @@ class _Pointwise(nn.Module):
             )
 
     def _lifted(self, times: list[Tensor], rows: Tensor) -> Tensor:
+        """The `(n, d)` values from a run on symbols. Raises `Unliftable` if there can be none."""
+
         def call() -> np.ndarray:
             point = np.array([*map(Symbol, rows.unbind(1))], object)
             values = rebound(self.function)(*map(Symbol, times), point, *map(rebound, self.args))
             return _flat(values, object, len(point))
 
         with np.errstate(all="ignore"):
-            return on_every_way(call, rows)  # type: ignore[arg-type]
+            return on_every_path(call, rows)  # type: ignore[arg-type]
 
     def _one_by_one(self, times: list[Tensor], rows: Tensor) -> Tensor:
+        """The `(n, d)` values from one call for each row. A row that is not finite gives NaN."""
         clocks = [t.detach().expand(len(rows)).tolist() for t in times]
 
         def loop(array: np.ndarray) -> np.ndarray:
@@ -96,32 +126,24 @@ class _Pointwise(nn.Module):
         return NumpyMap(loop)(rows)
 
     def _at(self, times: list[float], point: np.ndarray) -> tuple[Any, Exception | None]:
+        """The value at one point and None, or NaN and the error that says it is undefined there."""
         point = point.astype(float)
+        argument = point.view(_Point) if len(point) == 1 else point
         try:
-            values = self.function(
-                *times, point.view(_Point) if len(point) == 1 else point, *self.args
-            )
+            values = self.function(*times, argument, *self.args)
         except UNDEFINED as error:
             return np.nan, error
         return _flat(values, float, len(point)), None
 
     @torch.no_grad()
     def _obstacle(self, times: list[Tensor], rows: Tensor) -> str:
-        times, rows = [t[:_COMPARED].double() for t in times], rows[:_COMPARED].double()
-        try:
-            expected = self._one_by_one(times, rows)
-            if 2 * len(rows) > _COMPARED and expected.isnan().all():  # no domain is so small
-                error = self._at([float(t[0]) for t in times], rows[0].cpu().numpy())[1]
-                if error:
-                    raise error
-        except ModelError:
-            raise
-        except Exception as error:
-            raise ModelError(
-                f"{self.extra_repr()} failed on a point with {rows.shape[1]} axes, with "
-                f"{type(error).__name__}: {error}. It is called as "
-                f"f({'t, ' * len(times)}x, *args), where x is a NumPy vector"
-            ) from error
+        """Why the function cannot be lifted, judged on the first rows, or "" if it can.
+
+        Warns if the lifted form is right but cannot be compiled.
+        """
+        times = [t[:_COMPARED].double() for t in times]
+        rows = rows[:_COMPARED].double()
+        expected = self._reference_values(times, rows)
         try:
             found = self._lifted(times, rows)
         except Unliftable as reason:
@@ -129,22 +151,40 @@ class _Pointwise(nn.Module):
         except Exception as error:
             return f"on a batch it raises {type(error).__name__}: {error}"
         sizes = expected.nan_to_num(0, 0, 0).abs()
-        same = (found - expected).abs() <= 1e-9 * (sizes + sizes.median(0).values)
-        same = same.all(1) | ~(found.isfinite().all(1) | expected.isfinite().all(1))
-        if not same.all():
+        close = (found - expected).abs() <= _LIFTING_TOLERANCE * (sizes + sizes.median(0).values)
+        both_undefined = ~(found.isfinite().all(1) | expected.isfinite().all(1))
+        if not (close.all(1) | both_undefined).all():
             return "on a batch it gives other values"
+        example = [x[:1] for x in (rows, *times)]
         try:
-            trace(
-                lambda *given: [self._lifted([*given[1:]], given[0])],
-                [x[:1] for x in (rows, *times)],
-            )
+            trace(lambda point, *time: [self._lifted(list(time), point)], example)
         except Untraceable as reason:
             text = f"{self.extra_repr()} is not compiled, which makes a flow many times slower"
             warnings.warn(f"{text}, since {reason}", stacklevel=2)
         return ""
 
+    def _reference_values(self, times: list[Tensor], rows: Tensor) -> Tensor:
+        """The function's own `(n, d)` values. Raises ModelError if the function is faulty."""
+        try:
+            values = self._one_by_one(times, rows)
+            if len(rows) > _MOST_UNDEFINED and values.isnan().all():
+                _, error = self._at([float(t[0]) for t in times], rows[0].cpu().numpy())
+                if error:
+                    raise error
+        except ModelError:
+            raise
+        except Exception as error:
+            call = "f(t, x, *args)" if times else "f(x, *args)"
+            raise ModelError(
+                f"{self.extra_repr()} failed on a point with {rows.shape[1]} axes, with "
+                f"{type(error).__name__}: {error}. It is called as {call}, where x is a NumPy "
+                "vector"
+            ) from error
+        return values
+
 
 def _flat(values: Any, dtype: type, dim: int) -> np.ndarray:
+    """What the function returned, as a `(dim,)` array. Raises ModelError for another size."""
     if isinstance(values, list | tuple):  # its entries may be arrays of one number
         values = [np.asarray(each, dtype).item() if np.size(each) == 1 else each for each in values]
     flat: np.ndarray = np.asarray(() if values is None else values, dtype).ravel()
@@ -158,33 +198,72 @@ def _flat(values: Any, dtype: type, dim: int) -> np.ndarray:
 
 
 class PointMap(_Pointwise):
-    """The map `function(x, *args)`, written for one point x, which is a NumPy vector.
+    """A map that is written for one point, in plain Python.
 
-    It may use `math`, NumPy, lists and `if`, and is still compiled. One that needs the actual
-    values, as for an index or a `while`, is called point by point, with a warning. A point at
-    which it raises an error of arithmetic or a ValueError has left.
+    The function may use `math`, NumPy, lists and `if`, and is still compiled. If it needs the
+    actual value of a coordinate, as for an index or a `while` loop, it is called point by point,
+    which is hundreds of times slower, and a warning says why.
+
+    Parameters
+    ----------
+    function : callable
+        `function(x, *args)` returns the d coordinates of the image of x, which is a NumPy vector. A
+        point at which it raises an `ArithmeticError`, a `ValueError` or an `AssertionError` has no
+        image, and counts as having left the box.
+    args : iterable, default ()
+        Further arguments of `function`.
+
+    Raises
+    ------
+    TypeError
+        If `function` is not callable, or `args` is not a sequence of arguments.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> def tent(x, slope):
+    ...     return [slope * x[0] if x[0] < 0.5 else slope * (1 - x[0])]
+    >>> tis.PointMap(tent, args=(3,))(torch.tensor([[0.25], [0.875]])).tolist()
+    [[0.75], [0.375]]
     """
 
     def __init__(self, function: Callable[..., Any], *, args: Iterable[Any] = ()) -> None:
         super().__init__(function, args)
 
     def forward(self, points: Tensor) -> Tensor:
+        """Apply the function to each of a batch of points. Calling the map calls this method.
+
+        Parameters
+        ----------
+        points : Tensor, shape (..., d)
+            The points to map.
+
+        Returns
+        -------
+        Tensor, shape (..., d)
+            The images, with NaN for each point that has none.
+        """
         return self._evaluate([], points)
 
 
 class ScipyField(_Pointwise):
-    """`fun(t, y, *args)`, as a `Flow` takes its field: with a time only if it is forced."""
+    """SciPy's `fun(t, y, *args)` as the field of a `Flow`, which passes t only if it is forced."""
 
     def forward(self, *time_and_points: Tensor) -> Tensor:
+        """The velocities for `(t, x)` or for `(x)` alone, which is checked once not to need t."""
         *times, points = time_and_points
         if times:
             return self._evaluate(times, points)
-        zero, first = points.new_zeros(len(points)), points.shape[-1] not in self._obstacles
+        is_first_call = points.shape[-1] not in self._obstacles
+        zero = points.new_zeros(len(points))
         velocities = self._evaluate([zero], points)
-        for time in _OTHER_TIMES if first else ():
+        if not is_first_call:
+            return velocities
+        for time in _OTHER_TIMES:
             later = self._evaluate([zero + time], points)
-            if not torch.allclose(later, velocities, rtol=1e-12, atol=0, equal_nan=True):
-                self._obstacles.clear()
+            if not torch.allclose(later, velocities, rtol=_TIME_TOLERANCE, atol=0, equal_nan=True):
+                self._obstacles.clear()  # so that the next call is checked again
                 raise ModelError(
                     f"{self.extra_repr()} depends on t. Pass forced=True, with the period of the "
                     "forcing as T"

@@ -1,4 +1,8 @@
-"""Take a user's map into service: leave the original alone, and learn early if it cannot work."""
+"""Adopt a user's map: take a private copy of it, and learn early if it cannot work.
+
+A map that fails here gets a message that names the remedy, and not an error from deep in a search.
+During these checks a flow takes a single Euler step, since only its field is in question.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +22,7 @@ from .numpy_map import NumpyMap
 from .placement import placed
 from .poincare import PoincareMap
 
+#: Takes `(n, d)` points in the user's units to their `(n, d)` images.
 Map = Callable[[Tensor], Tensor]
 
 _BATCH_ADVICE = (
@@ -29,7 +34,11 @@ _BATCH_ADVICE = (
 
 @integrating_with(euler_step)
 def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
-    """A map that accepts tensors like `samples`, and the dtype that it really computes in."""
+    """A checked map that accepts tensors like `samples`, and the dtype that it really computes in.
+
+    `samples` are `(n, d)` points from all over the box. Raises TypeError or ValueError, with
+    advice, if the map does not work on them.
+    """
     if isinstance(f, type):
         raise TypeError(f"the map is the class {f.__name__}: make an instance, {f.__name__}()")
     if not callable(f):
@@ -61,28 +70,32 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
 def adopt_both(
     f: Any, samples: Tensor, device: torch.device
 ) -> tuple[Map, torch.dtype, Map | None]:
-    """`adopt` for `samples` on the CPU, and the map on `device`, if that is a GPU it runs on."""
-    there = None
+    """Adopt the map for the CPU, where the `samples` are, and also for `device` if that is a GPU.
+
+    Returns the map for the CPU, its dtype, and the map for the GPU or None if it does not run
+    there. If the map runs only on the GPU, the one for the CPU sends its points there and back.
+    """
+    on_gpu = None
     if device.type != "cpu" and not isinstance(f, NumpyMap):
         with suppress(ValueError):
-            there, dtype = adopt(f, samples.to(device))
+            on_gpu, dtype = adopt(f, samples.to(device))
     try:
-        return *adopt(f, samples), there
+        return *adopt(f, samples), on_gpu
     except ValueError:
-        if there is None:
+        if on_gpu is None:
             raise
-    return lambda points: there(points.to(device)).cpu(), dtype, there
+    return lambda points: on_gpu(points.to(device)).cpu(), dtype, on_gpu
 
 
 @integrating_with(euler_step)
 def check_unchanged(f: Map) -> None:
-    """Raise ModelError if the state of an adopted map has changed its images since then."""
+    """Raise ModelError if an adopted map gives other images than it did when it was adopted."""
     if isinstance(f, Repeatable):
         f.check_unchanged()
 
 
 def chosen_device(f: Any, device: torch.device | str | None) -> torch.device:
-    """The one that is given, or else the GPU that a module's tensors are on, or else the CPU."""
+    """The device that is given, or else the GPU that a module's tensors are on, or else the CPU."""
     owner = getattr(f, "__self__", f)
     if device is None and isinstance(owner, nn.Module):
         tensors = [*owner.parameters(), *owner.buffers()]
@@ -91,7 +104,10 @@ def chosen_device(f: Any, device: torch.device | str | None) -> torch.device:
 
 
 def _private_copy(f: Any, like: Tensor) -> Any:
-    """A module, or a module's method, on a frozen copy in evaluation mode."""
+    """For a module or a module's method, a frozen copy in evaluation mode; otherwise f itself.
+
+    The copy has the device and the dtype of `like`. The user's own module is left as it was.
+    """
     owner = getattr(f, "__self__", f)
     if not isinstance(owner, nn.Module):
         return f
@@ -103,44 +119,56 @@ def _private_copy(f: Any, like: Tensor) -> Any:
         if isinstance(value, Tensor) and not value.is_leaf
     }
     try:
-        twin = copy.deepcopy(owner, detached)
+        module_copy = copy.deepcopy(owner, detached)
     except (TypeError, RuntimeError, copy.Error):  # it holds a lock or a file: use it as it is
         return f
-    twin.to(like.device).eval()
-    twin = twin.double() if like.dtype == torch.float64 else twin.float()  # `to` would cast complex
-    for parameter in twin.parameters():
+    module_copy.to(like.device).eval()
+    # `to(dtype)` would also cast complex weights to real ones.
+    module_copy = module_copy.double() if like.dtype == torch.float64 else module_copy.float()
+    for parameter in module_copy.parameters():
         parameter.requires_grad_(False)
-    return twin if owner is f else getattr(twin, f.__name__)
+    return module_copy if owner is f else getattr(module_copy, f.__name__)
 
 
 def as_tensor(images: Tensor | np.ndarray) -> Tensor:
+    """A function's result as a tensor, if it is not one already."""
     return images if isinstance(images, Tensor) else torch.from_numpy(np.array(images, order="C"))
 
 
 def _in_dtype(f: Map, dtype: torch.dtype) -> Map:
+    """A map that calls f in this dtype, and answers in the dtype of its points."""
     return lambda points: as_tensor(f(points.to(dtype))).to(points)
 
 
 def _advice(f: Any, samples: Tensor) -> str:
-    """The wrapper that the function needs, if it works on a single point."""
-    flow = (
-        next((m for m in f.modules() if isinstance(m, Flow)), None)
-        if isinstance(f, nn.Module)
-        else None
-    )
-    function, point = flow.field if flow else f, samples[0].cpu().numpy()
-    forms: list[tuple[list[float], str]] = [([0.0], "tis.Flow.from_scipy(function)")]
-    forms.append(([], "tis.Flow(tis.PointMap(function))" if flow else "tis.PointMap(function)"))
-    for times, wrapper in forms if not isinstance(function, nn.Module) else ():
-        with suppress(Exception), np.errstate(all="ignore"):
-            if np.size(function(*times, point.copy())) == len(point):
-                return f"It is written for one point at a time: pass {wrapper}"
+    """The sentence of an error message that says how a failing map is most likely mended."""
+    modules = f.modules() if isinstance(f, nn.Module) else ()
+    flow = next((module for module in modules if isinstance(module, Flow)), None)
+    function = flow.field if flow else f
+    point = samples[0].cpu().numpy()
+    if not isinstance(function, nn.Module):
+        advice = "It is written for one point at a time: pass "
+        if _takes_one_point(function, [0.0], point):
+            return advice + "tis.Flow.from_scipy(function)"
+        if _takes_one_point(function, [], point):
+            wrapper = "tis.Flow(tis.PointMap(function))" if flow else "tis.PointMap(function)"
+            return advice + wrapper
     if isinstance(f, PoincareMap):
         return "The box of a PoincareMap has all the flow's axes but that of the section"
-    return _BATCH_ADVICE + ". For a field in SciPy's style, use tis.Flow.from_scipy" * bool(flow)
+    if flow:
+        return _BATCH_ADVICE + ". For a field in SciPy's style, use tis.Flow.from_scipy"
+    return _BATCH_ADVICE
+
+
+def _takes_one_point(function: Any, times: list[float], point: np.ndarray) -> bool:
+    """Whether `function(*times, point)` works, and returns one number for each axis."""
+    with suppress(Exception), np.errstate(all="ignore"):
+        return np.size(function(*times, point.copy())) == len(point)
+    return False
 
 
 def _check_output(f: Any, images: Any, samples: Tensor) -> None:
+    """Raise an error with advice unless the images are a real array of the samples' shape."""
     if not isinstance(images, Tensor | np.ndarray):
         raise TypeError(f"the map returned a {type(images).__name__}. {_advice(f, samples)}")
     if tuple(images.shape) != tuple(samples.shape):

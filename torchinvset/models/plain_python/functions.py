@@ -1,4 +1,4 @@
-"""NumPy's and math's functions of numbers, by their names, on tensors."""
+"""The elementwise functions of NumPy and `math`, each with its equivalent for tensors."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+#: The functions that torch has under the same name.
 _SAME_NAME = """add subtract multiply divide floor_divide fmod remainder negative absolute sign
 square sqrt reciprocal exp exp2 expm1 log2 log10 log1p sin cos tan sinh cosh tanh arcsin arccos
 arctan arctan2 arcsinh arccosh arctanh asin acos atan atan2 asinh acosh atanh hypot erf floor ceil
 trunc maximum minimum heaviside isnan less less_equal greater greater_equal not_equal clip"""
 
+#: The function of tensors for each name in NumPy, `math` or `scipy.special`.
 FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in _SAME_NAME.split()},
     "mod": torch.remainder,

@@ -1,7 +1,9 @@
-"""A twin of a function, in which `math`, NumPy and `float` take symbols. The original is untouched.
+"""Make a copy of a function in which `math`, NumPy and `float` accept symbols.
 
-`math.sin(x)` asks x for a float, and `numpy.zeros(3)` can hold only those. So the twin looks up its
-names in a copy of the function's globals, and so do the twins of the functions that it calls.
+`math.sin(x)` asks x for a float, and `numpy.zeros(3)` can hold only floats. So the function's code
+is run with other globals, in which each such name is *rebound* to a stand-in that accepts symbols.
+The same is done for the user's functions that it calls. The original function and the libraries are
+left untouched.
 """
 
 from __future__ import annotations
@@ -19,29 +21,33 @@ import numpy as np
 from .functions import FUNCTIONS
 from .symbols import Symbol, applied, in_numpy
 
+#: The packages whose code is not the user's, and is therefore not copied.
 _LIBRARIES = {"numpy", "scipy", "torch", "numba", "torchinvset", *sys.stdlib_module_names}
+#: Those among them whose functions have stand-ins.
 _NUMERIC_MODULES = ("math", "numpy", "scipy")
-_BLANKS = (np.zeros, np.ones, np.empty, np.full, np.zeros_like, np.ones_like, np.empty_like)
+#: NumPy's functions that make an array to be filled in, and those that make one from given values.
+_ALLOCATORS = (np.zeros, np.ones, np.empty, np.full, np.zeros_like, np.ones_like, np.empty_like)
 _CONVERSIONS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 
 
 def rebound(value: Any) -> Any:
-    """What a twin sees in place of this value."""
+    """The stand-in for a value that a user's function looks up, or the value if it needs none."""
+    # Elementwise functions, with a form for tensors or without one.
     numeric = isinstance(value, np.ufunc | BuiltinFunctionType)
     if (numeric or value is np.where or value is np.clip) and value.__name__ in FUNCTIONS:
         return _Elementwise(value, value.__name__)
     if isinstance(value, np.ufunc) and value.nout == 1 and value.signature is None:
         return _Elementwise(value, None)
     if value is np.interp:
-        return lambda x, *table, **options: _Elementwise(
-            lambda y: np.interp(y, *table, **options), None
-        )(x)
+        return _interpolated
     if callable(value) and type(value).__module__.startswith("scipy.interpolate"):
         return _Elementwise(value, None)
-    if any(value is blank for blank in _BLANKS):
-        return lambda *shape, **options: _roomy(value(*shape, **options))
+    # Functions that make arrays, which must be able to hold symbols.
+    if any(value is allocator for allocator in _ALLOCATORS):
+        return lambda *shape, **options: _as_object_array(value(*shape, **options))
     if any(value is conversion for conversion in _CONVERSIONS):
         return partial(_converted, value)
+    # Values that lead to more code, which is rebound in its turn.
     if isinstance(value, partial):
         keywords = {name: rebound(each) for name, each in value.keywords.items()}
         return partial(rebound(value.func), *map(rebound, value.args), **keywords)
@@ -53,26 +59,37 @@ def rebound(value: Any) -> Any:
     if type(value).__module__.startswith("numba") and hasattr(value, "py_func"):
         return rebound(value.py_func)
     if isinstance(value, FunctionType):
-        return partial(_call_twin, value) if _is_users(value) else value
+        return partial(_call_rebound, value) if _is_users(value) else value
     if callable(value) and not isinstance(value, type) and _is_users(type(value)):
         return _Proxy(value)
     return value
 
 
+def _interpolated(x: Any, *table: Any, **options: Any) -> Any:
+    """`numpy.interp`, for an x that may hold symbols."""
+    return _Elementwise(lambda y: np.interp(y, *table, **options), None)(x)
+
+
 def _is_users(value: Any) -> bool:
+    """Whether a function, method or class was defined outside the known libraries."""
     return str(getattr(value, "__module__", "")).partition(".")[0] not in _LIBRARIES
 
 
-def _call_twin(function: FunctionType, /, *arguments: Any, **keywords: Any) -> Any:
-    """It is made for each call, so it sees the parameters as they are now."""
+def _call_rebound(function: FunctionType, /, *arguments: Any, **keywords: Any) -> Any:
+    """Call a copy of the function whose globals, closure and defaults are rebound.
+
+    The copy is made for each call, so it sees the user's parameters at their current values.
+    """
     cells = tuple(CellType(rebound(cell.cell_contents)) for cell in function.__closure__ or ())
     defaults = tuple(map(rebound, function.__defaults__ or ()))
-    twin = FunctionType(function.__code__, _Globals(function.__globals__), None, defaults, cells)
-    twin.__kwdefaults__ = function.__kwdefaults__
-    return twin(*arguments, **keywords)
+    copy = FunctionType(function.__code__, _Globals(function.__globals__), None, defaults, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy(*arguments, **keywords)
 
 
 class _Globals(dict):
+    """The globals of a copied function: each name is looked up in the original's, and rebound."""
+
     def __init__(self, originals: dict[str, Any]) -> None:
         super().__init__(__builtins__=_BUILTINS, __name__=originals.get("__name__"))
         self._originals = originals
@@ -82,7 +99,7 @@ class _Globals(dict):
 
 
 class _Proxy:
-    """A module or an object, whose attributes are rebound."""
+    """Stands for a module or an object, and rebinds each attribute that is read from it."""
 
     def __init__(self, original: Any) -> None:
         self.__original = original
@@ -95,7 +112,11 @@ class _Proxy:
 
 
 class _Elementwise(_Proxy):
-    """One of FUNCTIONS, or with no name a function that has to stay in NumPy."""
+    """Stands for an elementwise function, and applies it to symbols or arrays of them.
+
+    `name` is its key in FUNCTIONS, or None for a function that has no form for tensors and must be
+    computed by NumPy.
+    """
 
     def __init__(self, original: Callable[..., Any], name: str | None) -> None:
         super().__init__(original)
@@ -114,24 +135,29 @@ class _Elementwise(_Proxy):
 
 
 def _is_symbolic(value: Any) -> bool:
+    """Whether the value is a symbol, or a list, tuple or array that may hold one."""
     if isinstance(value, list | tuple):
         return any(map(_is_symbolic, value))
     return isinstance(value, Symbol) or (isinstance(value, np.ndarray) and value.dtype == object)
 
 
-def _roomy(array: np.ndarray) -> np.ndarray:
-    """An array of floats, with room for symbols."""
+def _as_object_array(array: np.ndarray) -> np.ndarray:
+    """An array of floats as one of objects, which can hold symbols. Any other is left as it is."""
     return array.astype(object) if array.dtype == float else array
 
 
 def _converted(convert: Callable[..., Any], values: Any, dtype: Any = None, **options: Any) -> Any:
+    """Call one of `_CONVERSIONS`, with objects in place of floats if the values hold symbols."""
     if _is_symbolic(values) and dtype in (None, np.float64, "float64", "float", _Float):
         return convert(values, dtype=object, **options)
     return convert(values, dtype=float if dtype is _Float else dtype, **options)
 
 
 class _StandIn(type):
-    """A number type that lets symbols through, and otherwise is its base."""
+    """The metaclass of the stand-ins for `float` and `int`.
+
+    Calling one converts a symbol to a symbol. On anything else it acts as the built-in type does.
+    """
 
     def __instancecheck__(cls, value: Any) -> bool:
         return isinstance(value, cls.__base__ or object) or (
@@ -154,13 +180,15 @@ class _Int(int, metaclass=_StandIn):
 
 
 def _extreme(plain: Callable[..., Any], name: str, *values: Any, **options: Any) -> Any:
-    """`min` and `max` without a branch."""
+    """The built-in `min` or `max`, which on symbols is one operation and not a branch."""
     given = list(values[0]) if len(values) == 1 else values
     if options or not _is_symbolic(given):
         return plain(given, **options)
     return reduce(np.frompyfunc(partial(applied, name), 2, 1), given)
 
 
+#: The built-in names of a copied function. An import inside it is rebound too, and `print` is
+#: silent, since it could show only symbols.
 _BUILTINS = vars(builtins) | {
     "float": _Float,
     "int": _Int,

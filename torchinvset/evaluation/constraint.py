@@ -1,7 +1,8 @@
-"""The level 0 of a conserved quantity, made to attract, so that no other level is invariant.
+"""Restrict a system to the level 0 of a conserved quantity, by making that level attract.
 
-On the level the dynamics is the same. So the whole search works as it is, and has no neutral
-direction across the level to puzzle over.
+The idea is that of Baumgarte's stabilization for a flow, and of projection for a map. On the level
+the dynamics is unchanged, and no other level is invariant any more. So the search needs no special
+case, and meets no neutral direction across the level.
 """
 
 from __future__ import annotations
@@ -18,39 +19,78 @@ from ..models.units import Units
 from ..models.validation import Map
 from .inner_map import InnerMap
 
-_DIFFERENCE = 1e-4  # the step of a gradient, which only has to point the right way
-_FLAT = 1e-3  # a slope below which the pull fades, so that a saddle on the level stays smooth
-PULL = 2.0  # e-foldings of the distance from the level in one step of a flow
-_STEPS = 40  # that take a point of the box to the level
+#: The step of the central differences for the constraint's gradient, in inner coordinates. The
+#: gradient only has to point the right way.
+_DIFFERENCE = 1e-4
+#: The slope below which the pull fades, so that it stays smooth at a saddle on the level.
+_FLAT = 1e-3
+#: The e-foldings by which the distance from the level falls in one step of a flow.
+PULL = 2.0
+#: The Newton steps toward the level after each step of a map. Each costs a gradient.
+_MAP_PROJECTIONS = 2
+#: The Newton steps that are allowed to take any point of the box to the level.
+_STEPS_TO_LEVEL = 40
+#: A point is stuck if a linear estimate puts the level more than this many inner units away, which
+#: is twice the side of the cube.
+_STUCK_DISTANCE = 4
+#: A point is on the level if its distance is less than this many times the rounding.
+_ON_LEVEL_ROUNDINGS = 100
+#: The check of conservation ignores images farther than this outside the cube.
+_CHECKED_MARGIN = 2.0
+#: The constraint is conserved if this share of the images is within the given number of jumps of
+#: the level. A quantile lets a few inaccurate images pass.
+_DRIFT_QUANTILE, _DRIFT_JUMPS = 0.75, 100
 
 
 class Level:
-    """`constraint` takes `(n, d)` points in the user's units to `(n, k)` values."""
+    """The set on which a constraint is 0, and the means to pull points toward it.
+
+    `constraint` takes `(n, d)` points in the user's units to `(n, k)` values. The `samples` are
+    inner points, at which its typical slopes are measured.
+    """
 
     def __init__(
         self, constraint: Callable[[Tensor], Tensor], units: Units, samples: Tensor
     ) -> None:
-        self._constraint, self._units, self._scales = constraint, units, samples.new_ones(())
-        slopes = self._linearized(units.to_user(samples))[1].norm(dim=2).nanmedian(0).values
+        self._constraint, self._units = constraint, units
+        self._scales = samples.new_ones(())
+        _, gradients = self._linearized(units.to_user(samples))
+        slopes = gradients.norm(dim=2).nanmedian(0).values
         if not (slopes > 0).all():
             raise ValueError("the constraint is constant or undefined on most of the box")
-        self._scales = 1 / slopes  # so that its values are about inner distances
+        # Scaled by these, the constraint's values are roughly inner distances from the level.
+        self._scales = 1 / slopes
         #: The number of conserved quantities.
         self.count = len(slopes)
 
     def nearer(self, points: Tensor) -> Tensor:
-        """One damped step of Newton's method toward the level, in the user's units."""
+        """The `(n, d)` points after a damped Newton step toward the level, in the user's units."""
         return points - self._offsets(points)
 
     def stuck(self, points: Tensor) -> Tensor:
-        """Which inner points are near a critical point of another level, which nothing pulls in."""
+        """`(n,)`: which inner points are near a critical point of the constraint off the level.
+
+        The pull vanishes there, so such points could stay for ever and have to be avoided.
+        """
         values, slopes = self._linearized(self._units.on(points.device).to_user(points))
-        return 4 * times(slopes.mT, values).norm(dim=1) < values.square().sum(1)
+        return _STUCK_DISTANCE * times(slopes.mT, values).norm(dim=1) < values.square().sum(1)
 
     def attracting(self, f: InnerMap, given: Map) -> Map:
-        """In place of `given`, the map that `f` was made from."""
-        if not (f.continuous and (ode := f.ode)):
-            return lambda points: self.nearer(self.nearer(given(points)))
+        """The system with the level made attracting. `given` is the map that f was made from.
+
+        An autonomous flow gets the pull as a term of its field. Any other map is followed by
+        Newton steps toward the level.
+        """
+        ode = f.ode
+        if not (f.continuous and ode):
+
+            def projected(points: Tensor) -> Tensor:
+                images = given(points)
+                for _ in range(_MAP_PROJECTIONS):
+                    images = self.nearer(images)
+                return images
+
+            return projected
 
         def field(x: Tensor) -> Tensor:
             return ode.velocity(x[:, 0], x.clone()) - PULL / ode.T * self._offsets(x)
@@ -58,20 +98,25 @@ class Level:
         return Flow._like(ode, ode.T, "auto" if ode.method == "explicit" else ode.method, field)
 
     def check_conserved(self, f: InnerMap) -> None:
+        """Raise ValueError unless the level meets the box, and f keeps its points on it."""
         units = self._units
         points = units.to_user(f.samples.double())
-        for _ in range(_STEPS):
+        for _ in range(_STEPS_TO_LEVEL):
             points = self.nearer(points).nan_to_num()
             points = units.to_user(units.to_inner(points).clamp(-1, 1))
-        starts = units.to_inner(points[self._distances(points) < 100 * units.rounding])
+        on_level = self._distances(points) < _ON_LEVEL_ROUNDINGS * units.rounding
+        starts = units.to_inner(points[on_level])
         if not len(starts):
             raise ValueError(
                 "no point of the box was found where the constraint is 0. Subtract the level that "
                 "you want, as in `energy(x) - 0.25`, or enlarge the box"
             )
-        images = units.to_user((images := f(starts))[in_cube(images, 2.0)])
-        if len(images) and self._distances(images).nanquantile(0.75) > 100 * f.jump:
-            drift = float(self._constraint(images).abs().amax(1).nanquantile(0.75))
+        images = f(starts)
+        images = units.to_user(images[in_cube(images, _CHECKED_MARGIN)])
+        if not len(images):
+            return
+        if self._distances(images).nanquantile(_DRIFT_QUANTILE) > _DRIFT_JUMPS * f.jump:
+            drift = float(self._constraint(images).abs().amax(1).nanquantile(_DRIFT_QUANTILE))
             step = f"a time of {abs(f.ode.T):g}" if f.continuous and f.ode else "one step"
             raise ValueError(
                 f"the dynamics does not conserve the constraint: from its level 0 it drifts by "
@@ -79,9 +124,14 @@ class Level:
             )
 
     def _distances(self, points: Tensor) -> Tensor:
+        """`(n,)`: roughly the inner distances from the level of points in the user's units."""
         return self._linearized(points)[0].norm(dim=1)
 
     def _offsets(self, points: Tensor) -> Tensor:
+        """The `(n, d)` steps from the level to the points, in the user's units.
+
+        They are Levenberg-Marquardt steps, whose damping grows with the distance from the level.
+        """
         values, slopes = self._linearized(points)
         eye = torch.eye(values.shape[1], dtype=values.dtype, device=points.device)
         ridge = values.square().sum(1)[:, None, None] + _FLAT**2
@@ -89,9 +139,10 @@ class Level:
         return (steps * self._units.radius.to(steps)).to(points)
 
     def _linearized(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The scaled `(n, k)` values, and their `(n, k, d)` slopes along the inner axes."""
+        """The constraint's scaled `(n, k)` values, and their `(n, k, d)` slopes by inner axis."""
         points = points.double()
-        dim, steps = points.shape[1], torch.diag(_DIFFERENCE * self._units.radius).to(points)
+        dim = points.shape[1]
+        steps = torch.diag(_DIFFERENCE * self._units.radius).to(points)
         probes = points[:, None] + torch.cat([steps[:1] * 0, steps, -steps])
         values = self._constraint(probes.flatten(0, 1)) * self._scales.to(points)
         here, ahead, behind = values.unflatten(0, (-1, 2 * dim + 1)).split([1, dim, dim], 1)

@@ -37,4 +37,6 @@ class Domain:
 
     def carried_on(self, images: Tensor) -> Tensor:
         """The inner points from which a simulation goes on, after it has reached these images."""
-        return (images if self.dither == 1 else images * self.dither).clamp(-self.reach, self.reach)
+        if self.dither != 1:
+            images = images * self.dither
+        return images.clamp(-self.reach, self.reach)

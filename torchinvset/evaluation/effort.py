@@ -1,16 +1,37 @@
-"""A count of the work that a map has done, in steps of a small compiled map."""
+"""A count of the work that a map has done, in steps of a small compiled map.
+
+The search shares out its budget by this count and not by the clock, so that a seed fixes a run. The
+ratios here were measured. They only share out effort, so an error of a factor 2 does not matter.
+"""
 
 from __future__ import annotations
 
 from .engine_choice import Choice
 
-# Measured ratios. They only share out effort, so a factor of 2 does not matter.
-_INTEGRATION = 25  # the time-T map of a small field
-_COSTLY = 200  # an image that takes several microseconds, so that Python's overhead hardly counts
-_TORCH_LOOP = 2000  # one turn of a loop in Python, however few points it carries
-_TORCH_ATTEMPT = 30_000  # and one attempt of an integration there
-_LANES = 6  # a kernel takes as long for one trajectory as for so many
-_LONGEST = 2**23  # the work of the longest simulation: a fraction of a second
+#: The least work of one image: of a map, and of the time-T map of a small field.
+_LEAST_MAP_WORK, _LEAST_INTEGRATION_WORK = 0.5, 25
+#: In many dimensions, each axis adds this work to an image.
+_WORK_PER_AXIS = 0.75
+#: An image with more work is costly. It takes several microseconds, so Python's overhead hardly
+#: counts beside it.
+_COSTLY = 200
+#: The work of one turn of a loop in Python, however few points it carries.
+_TORCH_LOOP = 2000
+#: The work of one attempt of an integration on tensors, and the attempts that are assumed for an
+#: image if none were counted.
+_TORCH_ATTEMPT, _ASSUMED_ATTEMPTS = 30_000, 3
+#: A kernel takes as long for one trajectory as for this many.
+_LANES = 6
+#: A large flow is also judged by the work of a turn, shared among a batch of this many orbits.
+_TYPICAL_BATCH = 100
+#: The work of the longest simulation, which takes a fraction of a second.
+_LONGEST = 2**23
+#: The least and the most steps that the longest simulation has, whatever their work.
+_LONGEST_MAP_STEPS, _LONGEST_INTEGRATION_STEPS = (2**13, 2**20), (2**11, 2**15)
+#: A Newton step without Jacobians costs, for each point, this many images and this work per axis.
+_FRAME_STEP_IMAGES, _FRAME_STEP_WORK_PER_AXIS = 6, 3
+#: With Jacobians it costs d + 1 images, d² / 2 for the linear algebra, and this overhead.
+_DENSE_STEP_OVERHEAD = 3
 
 #: The operations of a kernel that make one unit of work.
 OPERATIONS_PER_STEP = 250
@@ -19,33 +40,51 @@ DENSE_DIMS = 10
 
 
 class Effort:
+    """What a map's operations cost, and how much work has been done with it so far.
+
+    A *turn* is one step of a batch of orbits that must wait for the step before it. It has a cost
+    however few the orbits are. Callers add to the counters, and `work` sums them up.
+    """
+
     def __init__(self, dim: int, integrates: bool, compiled: bool, choice: Choice) -> None:
-        large, self._integrates = dim > DENSE_DIMS, integrates
-        #: The work of an image in a batch; and of a step in time, however few the orbits are.
-        self.step = choice.operations / OPERATIONS_PER_STEP + 0.75 * dim * large
-        self.step = max(self.step, _INTEGRATION if integrates else 0.5)
+        large = dim > DENSE_DIMS
+        self._integrates = integrates
+        #: The work of one image in a batch.
+        self.step = choice.operations / OPERATIONS_PER_STEP
+        if large:
+            self.step += _WORK_PER_AXIS * dim
+        self.step = max(self.step, _LEAST_INTEGRATION_WORK if integrates else _LEAST_MAP_WORK)
+        #: The work of one turn.
         self.turn = _LANES * self.step
         if not compiled:
-            self.turn = _TORCH_ATTEMPT * (choice.turns or 3) if integrates else _TORCH_LOOP
-        least, most = (2**11, 2**15) if integrates else (2**13, 2**20)
-        #: The steps of the longest simulation.
+            attempts = choice.turns or _ASSUMED_ATTEMPTS
+            self.turn = _TORCH_ATTEMPT * attempts if integrates else _TORCH_LOOP
+        least, most = _LONGEST_INTEGRATION_STEPS if integrates else _LONGEST_MAP_STEPS
+        #: The number of steps of the longest simulation.
         self.longest = min(max(int(_LONGEST / self.turn), least), most)
-        dense = (dim + 1) * self.step + 3 + dim**2 / 2
         #: The work for one point of an orbit, in one step of Newton's method.
-        self.newton_step = 6 * self.step + 3 * dim if large else dense
-        #: The share of the usual number of starts that the map can afford, and if that is less.
-        self.start_share = min(
-            1.0, (_COSTLY / max(self.step, large * integrates * self.turn / 100)) ** 0.5
+        self.newton_step = (
+            _FRAME_STEP_IMAGES * self.step + _FRAME_STEP_WORK_PER_AXIS * dim
+            if large
+            else (dim + 1) * self.step + _DENSE_STEP_OVERHEAD + dim**2 / 2
         )
+        image_work = self.step
+        if large and integrates:
+            image_work = max(image_work, self.turn / _TYPICAL_BATCH)
+        #: The share of the usual number of starts that the map can afford.
+        self.start_share = min(1.0, (_COSTLY / image_work) ** 0.5)
+        #: Whether the map cannot afford them all.
         self.costly = self.start_share < 1
-        #: Points carried one step, tangents included; and steps taken one after another.
+        #: The number of points carried one step, tangents included, and the number of turns.
         self.evaluations = self.turns = 0
-        #: The work of linear algebra, and the operations of integrations.
+        #: The work of linear algebra, and the operations that the engines have counted.
         self.solving = self.operations = 0.0
 
     @property
     def work(self) -> float:
+        """All the work so far: images, turns and linear algebra."""
         images = self.evaluations * self.step
-        if self._integrates and self.costly:  # a short or a stiff segment costs less or more
+        # A short segment costs less and a stiff one more, so a costly flow counts its operations.
+        if self._integrates and self.costly:
             images = self.operations / OPERATIONS_PER_STEP
         return images + self.turns * self.turn + self.solving

@@ -5,6 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..base.differences import (
+    FOURTH_DIFFERENCE_PER_NOISE,
+    NOISE_STEP,
+    fourth_differences,
+    noise_probes,
+)
 from ..base.limits import check_limits
 from ..models.flow import Flow
 from ..models.units import Units
@@ -13,36 +19,50 @@ from .constraint import Level
 from .engine_choice import flows_in
 from .inner_map import samples_of
 
-_CACHED = 2**16  # coordinates at a time
-_NOISE_STEP = 3e-6  # at which a smooth field's fourth differences vanish, and its rounding does not
-_FAST = 0.75  # the quantile of the rates that counts, so that a fast minority is resolved
+#: The coordinates that are evaluated at a time, so that they stay in the cache, and the fewest rows
+#: at a time, so that Python's overhead stays small.
+_BATCH_COORDINATES, _FEWEST_ROWS = 2**16, 1024
+#: The quantile of the samples' rates that counts as the field's, so that a fast minority is
+#: resolved.
+_RATE_QUANTILE = 0.75
+#: The step of the difference that measures the rate is the cube root of the noise divided by this,
+#: or of the machine epsilon if that is more. A smaller step would see more of the noise.
+_RATE_NOISE_DIVISOR = 16
 
 
 class Field:
+    """The checked field of a flow that is not forced, as a function of points of the cube."""
+
     def __init__(self, flow: Flow, units: Units) -> None:
         self.units, self.dim, self.periodic = units, units.dim, units.periodic
         self.samples = samples_of(units)
         points = units.to_user(self.samples)
         self._adopted, self._dtype = adopt(flow._with_step(1.0), points)
-        if (ode := flows_in(self._adopted, points.to(self._dtype))[0]) is None:
+        ode, _ = flows_in(self._adopted, points.to(self._dtype))
+        if ode is None:
             raise ValueError("this Flow does more than integrate its field, so it needs a T")
         self._ode = ode
         self._level: Level | None = None
+        #: The rounding of a point in the dtype that the field computes in, as an inner distance.
         self.rounding = units.rounding * torch.finfo(self._dtype).eps / torch.finfo(units.dtype).eps
-        #: Its rounding, as a distance. That shows float32 inside it too.
+        #: The field's measured error, as an inner distance. It also reveals float32 inside a field
+        #: that takes and returns float64.
         self.noise = max(self.rounding, self._measured_noise())
-        #: How fast the velocity changes along itself, or crosses the box. 0 if nothing moves.
+        #: The rate at which the velocity changes along a trajectory or crosses the box, per unit of
+        #: time. It is 0 if nothing moves.
         self.rate = self._rate()
 
     @torch.no_grad()
     def velocities(self, points: Tensor) -> Tensor:
-        """At `(n, d)` inner points, per unit of time."""
+        """The `(n, d)` velocities at inner points, in inner coordinates per unit of time."""
         if not len(points):
             return points.clone()
-        if len(points) > (rows := max(_CACHED // self.dim, 1024)):
+        rows = max(_BATCH_COORDINATES // self.dim, _FEWEST_ROWS)
+        if len(points) > rows:
             return torch.cat([self.velocities(part) for part in points.split(rows)])
         check_limits()
         given = self.units.to_user(points)
+        # The field ignores the time, so any column serves for that.
         own = self._ode.velocity(given[:, 0].to(self._dtype), given.to(self._dtype, copy=True))
         if self._level:
             own = own + (self.rate or 1.0) * (self._level.nearer(given) - given)
@@ -53,24 +73,24 @@ class Field:
         check_unchanged(self._adopted)
 
     def pull_to(self, level: Level | None) -> None:
-        """From now on it vanishes only on that level of a conserved quantity."""
+        """Add a pull toward this level of a conserved quantity, so that equilibria lie on it."""
         self._level = level
 
     def _measured_noise(self) -> float:
-        offsets = self.samples.new_tensor([-2, -1, 0, 1, 2]) * _NOISE_STEP
-        probes = self.samples + offsets[:, None, None] * self.samples.flip(0)
+        """The typical error of the noisiest component, relative to its size plus its slope."""
+        step = NOISE_STEP[torch.float64]
+        probes = noise_probes(self.samples, step)
         values = self.velocities(probes.flatten(0, 1)).view(probes.shape)
-        sizes = values[2].abs() + (values[4] - values[0]).abs() / (4 * _NOISE_STEP)
-        fourth = (values.diff(n=4, dim=0)[0].abs() / sizes).nan_to_num(0.0, 0.0)
-        return float(fourth.median(0).values.max()) / 4
+        sizes = values[2].abs() + (values[4] - values[0]).abs() / (4 * step)
+        fourth = (fourth_differences(values) / sizes).nan_to_num(0.0, 0.0)
+        return float(fourth.median(0).values.max()) / FOURTH_DIFFERENCE_PER_NOISE
 
     def _rate(self) -> float:
-        here, nudge = (
-            self.velocities(self.samples),
-            max(torch.finfo(self._dtype).eps, self.noise / 16) ** (1 / 3),
-        )
+        """Measure `rate`, by a forward difference along the velocity at each sample."""
+        here = self.velocities(self.samples)
+        nudge = max(torch.finfo(self._dtype).eps, self.noise / _RATE_NOISE_DIVISOR) ** (1 / 3)
         speeds = here.norm(dim=1, keepdim=True)
         there = self.velocities((self.samples + nudge * here / speeds).nan_to_num())
         rates = ((there - here).norm(dim=1) / nudge).maximum(speeds[:, 0])
         rates = rates[rates.isfinite() & (speeds[:, 0] > 0)]
-        return float(rates.quantile(_FAST)) if len(rates) else 0.0
+        return float(rates.quantile(_RATE_QUANTILE)) if len(rates) else 0.0

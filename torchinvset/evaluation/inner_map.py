@@ -1,4 +1,8 @@
-"""The user's map in inner coordinates, with its Jacobians and its orbits."""
+"""The user's map in inner coordinates, with its Jacobians and its orbits.
+
+The algorithms reach a system through `InnerMap`. It hides how the system is run, measures how
+accurate it is, derives the search's tolerances from that, and counts the work.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,12 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from ..base.cube import in_cube, wrap
+from ..base.differences import (
+    FOURTH_DIFFERENCE_PER_NOISE,
+    NOISE_STEP,
+    fourth_differences,
+    noise_probes,
+)
 from ..base.limits import check_limits
 from ..integration.scheme import Problem, TooStiff
 from ..kernels.program import Program
@@ -29,57 +39,91 @@ from .gpu_offload import Accelerator
 from .invariant_plane import Plane
 from .tensor_engine import Engine, as_segments
 
-_SAMPLES = 131  # or one more in as many dimensions, so that a transposed output cannot pass
-_EXACT = 1e-10  # the defect of a true orbit, where rounding allows it
-_ROUNDINGS = 8  # otherwise this many times the map's own noise
-# At this step a smooth map's fourth differences vanish, and float32 rounding does not.
-_NOISE_STEP = {torch.float64: 3e-6, torch.float32: 1e-4}
-_WEIGHTS_PER_STEP = 500  # of a network, that cost as much as one step of a small map
-_BACKWARD_THRIFT = 10  # times fewer steps than `max_steps`: by default, some fifty turns
+#: The number of fixed samples. Checkpoints know a map by its images of them, so neither this nor
+#: the next constant may change.
+_SAMPLES = 131
+#: Their largest coordinate, which keeps them off the faces of the cube.
+_SAMPLE_REACH = 0.99
+#: The largest defect of a true orbit, where rounding allows one so small.
+_EXACT = 1e-10
+#: Otherwise the largest defect is this many times the map's noise.
+_NOISES_IN_TOLERANCE = 8
+#: A jump may be this many times the error of an image.
+_ERRORS_IN_JUMP = 8
+#: A box is refused if rounding alone moves a point by more than this, in inner coordinates.
+_WORST_ROUNDING = 1e-4
+#: The noise is measured at the samples whose images are within this distance of the cube.
+_NOISE_MARGIN = 1.0
+#: It is this quantile of their fourth differences, which ignores the rare discontinuities.
+_NOISE_QUANTILE = 0.75
+#: A typical simulation shrinks each point by this many times the noise, which is enough to change
+#: its last digits.
+_NOISES_IN_DITHER = 4
+#: An integration on tensors uses whole Jacobians in this many times more dimensions than usual. It
+#: pays for each call and little for the call's size, so it does well to take all columns at once.
+_TENSOR_FLOW_DENSE_FACTOR = 3
+#: This many weights of a network cost as much as one step of a small map.
+_WEIGHTS_PER_STEP = 500
+#: The inverse flow gets `max_steps` divided by this, which by default is some fifty revolutions.
+_BACKWARD_STEPS_DIVISOR = 10
+#: Autograd's derivative is wrong at a sample if its relative distance from a forward difference is
+#: this many times √noise, which is the error of that difference.
+_GRADIENT_SLACK = 100
+#: That distance is relative to the slopes plus this, so that a flat map does not divide by 0.
+_LEAST_SLOPE = 1e-3
+#: Autograd is trusted if it is wrong at less than this share of the samples, since a difference may
+#: straddle a kink.
+_MOST_WRONG_GRADIENTS = 0.02
 
 _Outcome = TypeVar("_Outcome")
 
 
 def samples_of(units: Units) -> Tensor:
-    """The same points of the cube every time, on the CPU."""
-    generator, count = torch.Generator().manual_seed(0), _SAMPLES + (units.dim == _SAMPLES)
+    """The `(n, d)` fixed samples: random points of the cube, the same every time, on the CPU."""
+    generator = torch.Generator().manual_seed(0)
+    # The batch is never square, so that a map which transposes its output cannot pass the checks.
+    count = _SAMPLES + 1 if units.dim == _SAMPLES else _SAMPLES
     unit = torch.rand(count, units.dim, generator=generator, dtype=torch.float64, device="cpu")
-    return (1.98 * unit - 0.99).to(units.dtype)
+    return (2 * _SAMPLE_REACH * unit - _SAMPLE_REACH).to(units.dtype)
 
 
 class InnerMap:
     """A checked map on the cube [-1, 1]^d. Where the map is undefined, its images are not finite.
 
-    It computes in the units' dtype or better, and answers in the dtype of the question. Its own
-    `units` is on the CPU. If the given one is on a GPU, large batches are sent to that `device`,
-    and images and Jacobians may be asked for on either side.
+    It computes in the dtype of `units` or better, and answers in the dtype of the points that it is
+    given. The attribute `units` is always on the CPU. If the `units` that are passed in are on a
+    GPU, large batches are sent to that `device`, and images and Jacobians may be asked for on
+    either side.
     """
 
     def __init__(self, f: Any, units: Units, domain: Domain | None = None) -> None:
         self.domain = domain = domain or Domain()
-        self.device, given, units = units.device, units, units.on("cpu")
+        self.device = units.device
+        device_units, units = units, units.on("cpu")
         self.units, self.dim, self.periodic = units, units.dim, units.periodic
-        #: Fixed points of comparison: the images of these identify the map.
+        #: `(n, d)`: the fixed samples, whose images identify the map.
         self.samples = samples_of(units)
-        self._f, dtype, there = adopt_both(f, units.to_user(self.samples), self.device)
+        self._f, dtype, on_gpu = adopt_both(f, units.to_user(self.samples), self.device)
         #: The user's map in the user's units, on the CPU, with no region avoided.
         self.adopted = self._f
         if domain.avoid and not flows_in(self._f, units.to_user(self.samples).to(dtype))[0]:
-            self._f, there = (
-                _avoiding(self._f, units, domain),
-                there and _avoiding(there, given, domain),
-            )
+            self._f = _avoiding(self._f, units, domain)
+            on_gpu = on_gpu and _avoiding(on_gpu, device_units, domain)
         self.gpu: Accelerator | None = None
-        self._has_own_derivatives = not isinstance(f, NumpyMap)  # it cannot know the box's scale
+        # A NumpyMap's own differences cannot know the box's scale, so those made here are better.
+        self._has_own_derivatives = not isinstance(f, NumpyMap)
         rounding = units.rounding * torch.finfo(dtype).eps / torch.finfo(units.dtype).eps
-        if rounding > 1e-4:
+        if rounding > _WORST_ROUNDING:
             raise ValueError(
                 f"the box is too small for its distance from 0 in {dtype}: rounding alone is "
                 f"{rounding:.0e} of its size. Use float64, or shift the coordinates"
             )
         self._engines = Engines(self._f, units, domain, self.samples, dtype, rounding)
-        self._engine, self.path, *_ = choice = self._engines.fastest()
-        self._dtype, ode = dtype, self._engine.ode
+        choice = self._engines.fastest()
+        self._engine, self._dtype = choice.engine, dtype
+        #: A description of the engine, for a result's `settings`.
+        self.path = choice.description
+        ode = self._engine.ode
         #: Whether the map follows an autonomous flow, whose trajectories fill the time between.
         self.continuous = ode is not None and not ode.forced
         #: Whether a step is an integration, which costs as much as a hundred steps of a small map.
@@ -87,38 +131,45 @@ class InnerMap:
         self._compiled = isinstance(self._engine, CompiledEngine)
         self.effort = Effort(self.dim, self.integrates, self._compiled, choice)
         self._choice = choice
-        #: Whether orbits are solved with whole Jacobians. An integration on tensors pays for each
-        #: call and little for its size, so it takes them all at once for longer.
-        self.dense = self.dim <= DENSE_DIMS * (3 if self.integrates and not self._compiled else 1)
+        dense_dims = DENSE_DIMS
+        if self.integrates and not self._compiled:
+            dense_dims *= _TENSOR_FLOW_DENSE_FACTOR
+        #: Whether orbits are solved with whole Jacobians.
+        self.dense = self.dim <= dense_dims
         #: An invariant plane that holds all that is known of the set, if the search has seen one.
         self.plane: Plane | None = None
-        #: Kernels that have this map inside them, by their makers' keys.
+        #: A cache for other modules' kernels that have this map inlined, under keys of their
+        #: choice.
         self.kernels: dict[Hashable, Scan] = {}
         #: The rounding error of an image.
         self.noise = max(rounding, self._measured_noise())
         #: The largest defect that a true orbit may have.
-        self.tolerance = max(_EXACT, _ROUNDINGS * self.noise)
+        self.tolerance = max(_EXACT, _NOISES_IN_TOLERANCE * self.noise)
         #: How far an image may be from the truth, which an integration only approximates.
         self.accuracy = max(self.noise, ode.tolerance if ode else 0.0)
-        #: The largest jump between two arcs of orbit that count as one.
-        self.jump = max(self.tolerance, _ROUNDINGS * self.accuracy)
+        #: The largest defect that is allowed where two arcs are joined.
+        self.jump = max(self.tolerance, _ERRORS_IN_JUMP * self.accuracy)
         if self.device.type != "cpu":
-            self.gpu = Accelerator(there, given, self.samples, self.noise, self._image_work(f))
+            work = self._image_work(f)
+            self.gpu = Accelerator(on_gpu, device_units, self.samples, self.noise, work)
 
     @torch.no_grad()
     def __call__(
         self, points: Tensor, durations: Tensor | None = None, rough: bool = False
     ) -> Tensor:
-        """The images of `(..., d)` points. A `continuous` map takes durations, in units of T."""
+        """The images of `(..., d)` inner points, in the same shape.
+
+        A `continuous` map takes one duration for each point, in units of T and in a flat tensor.
+        `rough` images may have only three digits.
+        """
         rows = points.reshape(-1, self.dim)
         self.effort.evaluations += len(rows)
         # For one step of a small map, torch is as fast as a kernel.
         plain = not self.integrates and (self.dim <= DENSE_DIMS or not self._compiled)
         if plain and (rows.is_cuda or self.side(len(rows)).type == "cpu"):
             return self._evaluate(rows).reshape(points.shape)
-        images = self._run(lambda engine: engine.images(as_segments(rows, durations)), rough)[
-            :, :-1
-        ]
+        segments = as_segments(rows, durations)
+        images = self._run(lambda engine: engine.images(segments), rough)[:, :-1]
         return images.to(points.dtype).contiguous().view(points.shape)
 
     def check_unchanged(self) -> None:
@@ -126,16 +177,17 @@ class InnerMap:
         check_unchanged(self.adopted)
 
     def loosen(self, reach: float = 1.0, restarts: bool = False) -> None:
-        """Make long simulations typical, and let them go so far out. Call it before the first.
+        """Make long simulations typical of the map. This must be called before the first one.
 
-        A doubling map loses a digit in each step, and would soon rest at 0. A change as small as
-        rounding puts the digits back.
+        In floating point a doubling map loses a digit in each step, and would soon rest at 0. A
+        change of each point as small as rounding, the *dither*, puts the digits back. See `Domain`
+        for `reach` and `restarts`.
         """
         self.domain.reach, self.domain.restarts = reach, restarts
-        self.domain.dither = 1.0 if self.integrates else 1 - 4 * self.noise
+        self.domain.dither = 1.0 if self.integrates else 1 - _NOISES_IN_DITHER * self.noise
 
     def side(self, images: int) -> torch.device:
-        """Where so many images are best computed."""
+        """The device on which a batch of this many images is computed fastest."""
         pays = self.gpu and self.gpu.pays(images, images * self.gpu.step)
         return self.device if pays else self.units.device
 
@@ -148,19 +200,23 @@ class InnerMap:
 
     @torch.no_grad()
     def earlier(self, points: Tensor) -> Tensor:
-        """A look at `backward`'s images that needs no new kernel. NaN if this scheme cannot."""
+        """The `(n, d)` points that a flow reaches one step back in time, or NaN.
+
+        Unlike `backward`, this needs no new kernel. All are NaN if the present scheme cannot run
+        backward: if it has a linear part, or finds the way too stiff.
+        """
         if cast(Problem, self.ode).linear is None:
             self.effort.evaluations += len(points)
+            segments = as_segments(points, -torch.ones_like(points[:, 0]))
             with suppress(TooStiff):
-                return self._engine.images(as_segments(points, -torch.ones_like(points[:, 0])))[
-                    :, :-1
-                ]
+                return self._engine.images(segments)[:, :-1]
         return torch.full_like(points, torch.nan)
 
     @torch.no_grad()
     def velocities(self, points: Tensor) -> Tensor:
-        """A `continuous` map's field at `(n, d)` points, per T. Zero for any other map."""
-        if not (self.continuous and len(points) and (ode := self._engine.ode)):
+        """A `continuous` map's `(n, d)` velocities at inner points, per T. Any other's are 0."""
+        ode = self._engine.ode
+        if not (self.continuous and len(points) and ode):
             return torch.zeros_like(points)
         given = self.units.to_user(points).to(self._dtype)
         velocities = ode.velocity(given[:, 0], given) * ode.T / self.units.radius
@@ -170,7 +226,10 @@ class InnerMap:
     def linearize(
         self, segments: Tensor, outputs: Tensor, spans: Spans, rough: bool = False
     ) -> None:
-        """See `Engine.linearize`. `rough` results may have only three digits."""
+        """Write images and Jacobians to `outputs`, as `Engine.linearize` does.
+
+        `rough` results may have only three digits.
+        """
         self.effort.evaluations += (self.dim + 1) * int(spans.counts.sum())
         self._run(lambda engine: engine.linearize(segments, outputs, spans, self.noise), rough)
 
@@ -181,46 +240,51 @@ class InnerMap:
 
     @cached_property
     def backward(self) -> InnerMap:
-        """A `continuous` map's inverse. Its effort counts as this one's.
+        """The inverse of a `continuous` map. Its work is added to this map's `effort`.
 
-        It is run for very long, so it is undefined where orbits keep circling a repeller.
+        The inverse is run for very long times, so its integration steps are limited. It is
+        undefined where a trajectory uses them up, as by circling a repeller.
         """
         ode = cast(Problem, self._engine.ode)
         flow = Flow._like(ode, -ode.T, "implicit")
-        flow._lenient, flow.max_steps = True, ode.max_steps // _BACKWARD_THRIFT + 1
+        flow._lenient = True
+        flow.max_steps = ode.max_steps // _BACKWARD_STEPS_DIVISOR + 1
         inverse = InnerMap(flow, self.units, replace(self.domain))
         inverse.effort = self.effort
         return inverse
 
     @property
     def exact(self) -> bool:
-        """Whether its Jacobians are derivatives of its trace, and not differences."""
+        """Whether the Jacobians are derivatives of the map's trace, and not differences."""
         return getattr(self._engine, "linearization", None) is not None
 
     @property
     def ode(self) -> Problem | None:
-        """If the map is just one integration."""
+        """The ODE if the map is just one integration, and otherwise None."""
         return self._engine.ode
 
     @property
     def stiff(self) -> bool:
+        """Whether the map is integrated by a scheme for stiff fields."""
         return bool(self._engine.ode and self._engine.ode.method != "explicit")
 
     @property
     def program(self) -> Program | None:
-        """See `Engine.program`."""
+        """The trace of a compiled map that is no flow, for other kernels to inline, or None."""
         return self._engine.program
 
     def tangents(
         self, points: Tensor, directions: Tensor, durations: Tensor, rough: bool = False
     ) -> Tensor:
-        """The Jacobians at `(n, d)` points times `(n, k, d)` unit vectors, by differences."""
+        """The `(n, k, d)` products of the Jacobians at `(n, d)` points with k unit vectors each.
+
+        They are forward differences along the `directions`, and are 0 where the map is undefined.
+        """
         step, count = self.noise**0.5, directions.shape[-2] + 1
         probes = torch.cat([points[:, None], torch.add(points[:, None], directions, alpha=step)], 1)
         images = self(probes, durations.repeat_interleave(count), rough)
-        return (wrap(images[:, 1:] - images[:, :1], self.periodic) / step).nan_to_num_(
-            0.0, 0.0, 0.0
-        )
+        changes = wrap(images[:, 1:] - images[:, :1], self.periodic)
+        return (changes / step).nan_to_num_(0.0, 0.0, 0.0)
 
     def jacobians(self, points: Tensor, durations: Tensor | None = None) -> Tensor:
         """The `(..., d, d)` Jacobians at points of the cube. Only the cube is sampled."""
@@ -232,9 +296,11 @@ class InnerMap:
 
     @torch.no_grad()
     def simulate(self, starts: Tensor, gaps: Tensor, spans: Spans) -> tuple[Tensor, Tensor, Tensor]:
-        """A sample for each gap, the steps that stayed, and whether the whole trajectory did.
+        """Follow the orbits of `(n, d)` starts until they leave, as `Engine.simulate` does.
 
-        See `Engine.simulate`. The samples after an orbit has left are not set.
+        Returns three tensors. The first has a sample for each of the `gaps`, but those after an
+        orbit has left are not set. The second has the number of steps that each orbit stayed. The
+        third says whether a `continuous` map's trajectory also stayed inside between those steps.
         """
         samples = starts.new_empty(len(gaps), self.dim)
         stayed, excursions = self._run(
@@ -252,11 +318,16 @@ class InnerMap:
 
     @cached_property
     def _rough(self) -> Engine | None:
+        """The engine for `rough` results, or None if the map has no use for one."""
         engine = self._engines.rough(self._choice).engine if self.effort.costly else None
         return None if engine is self._engine else engine
 
     def _run(self, job: Callable[[Engine], _Outcome], rough: bool = False) -> _Outcome:
-        """A field may be stiff only where no sample was. From then on the scheme is implicit."""
+        """Call `job` with the right engine, and count its operations.
+
+        A field may be stiff only where no sample lay. If the job finds that, it is done again: by
+        the exact engine if the rough one failed, and else by the implicit scheme, which then stays.
+        """
         check_limits()
         engine = (rough and self._rough) or self._engine
         worker = self.gpu.beside(engine) if self.gpu else engine
@@ -264,17 +335,19 @@ class InnerMap:
         try:
             return job(worker)
         except TooStiff:
-            last = not (self._engines.automatic and engine.ode and engine.ode.method != "implicit")
-            if engine is self._engine and last:
+            can_switch = self._engines.automatic and engine.ode and engine.ode.method != "implicit"
+            if engine is self._engine and not can_switch:
                 raise
         finally:
             self.effort.operations += worker.operations - before
         if engine is self._engine:
-            self._engine, self.path, *_ = self._engines.implicit()
+            implicit = self._engines.implicit()
+            self._engine, self.path = implicit.engine, implicit.description
         self._rough = None
         return self._run(job)
 
     def _evaluate(self, points: Tensor) -> Tensor:
+        """The images of `(n, d)` points by the user's own code, which autograd may follow."""
         if not len(points):
             return points.clone()
         check_limits()
@@ -286,12 +359,13 @@ class InnerMap:
         return units.to_inner(f(units.to_user(points.to(units.device)))).to(points.device)
 
     def _image_work(self, f: Any) -> float:
-        """Without a trace, only its weights show that a network is costly."""
+        """The work of one image. Without a trace, only its weights show a network's cost."""
         weights = sum(map(torch.numel, f.parameters())) if isinstance(f, nn.Module) else 0
         return max(self.effort.step, weights / _WEIGHTS_PER_STEP, 1.0)
 
     @cached_property
     def _autograd_is_right(self) -> bool:
+        """Whether autograd can follow the map, and agrees with differences at the samples."""
         if not self._has_own_derivatives:
             return False
         with torch.enable_grad():
@@ -300,26 +374,31 @@ class InnerMap:
                 (gradient,) = torch.autograd.grad(self._evaluate(points), points, weights)
             except (RuntimeError, TypeError):
                 return False
-        # The gradient along one direction, which is inward, costs the same in any dimension.
-        images, ways = self(self.samples), normalize(-self.samples.flip(0).copysign(self.samples))
-        slopes = self.tangents(self.samples, ways[:, None], torch.ones_like(ways[:, 0]))[:, 0]
-        mismatch = ((gradient * ways).sum(1) - (weights * slopes).sum(1)).abs()
-        mismatch /= gradient.norm(dim=1) + slopes.norm(dim=1) + 1e-3
-        wrong = ~(mismatch < 100 * self.noise**0.5) & images.isfinite().all(1)
-        return bool(wrong.double().mean() < 0.02)
+        # The check follows one direction at each sample, so it costs the same in any dimension.
+        images = self(self.samples)
+        inward = normalize(-self.samples.flip(0).copysign(self.samples))
+        slopes = self.tangents(self.samples, inward[:, None], torch.ones_like(inward[:, 0]))[:, 0]
+        mismatch = ((gradient * inward).sum(1) - (weights * slopes).sum(1)).abs()
+        mismatch /= gradient.norm(dim=1) + slopes.norm(dim=1) + _LEAST_SLOPE
+        wrong = ~(mismatch < _GRADIENT_SLACK * self.noise**0.5) & images.isfinite().all(1)
+        return bool(wrong.double().mean() < _MOST_WRONG_GRADIENTS)
 
     def _measured_noise(self) -> float:
-        """Catches a long computation, float32, or a loose solver inside the map."""
-        offsets = self.samples.new_tensor([-2, -1, 0, 1, 2]) * _NOISE_STEP[self.units.dtype]
-        images = self(self.samples + offsets[:, None, None] * self.samples.flip(0))
-        fourth = wrap(images - images[2], self.periodic).diff(n=4, dim=0).abs().amax((0, 2))
-        fourth = fourth[in_cube(images[2], 1.0) & fourth.isfinite()]
-        # A fourth difference is about 8 times its terms' noise. The quantile ignores rare jumps.
-        return float(fourth.quantile(0.75)) / 4 if len(fourth) else 0.0
+        """The rounding error of an image, from fourth differences at the samples.
+
+        This reveals a long computation, float32, or a loose solver inside the map.
+        """
+        images = self(noise_probes(self.samples, NOISE_STEP[self.units.dtype]))
+        middle = images[2]
+        fourth = fourth_differences(wrap(images - middle, self.periodic)).amax(1)
+        fourth = fourth[in_cube(middle, _NOISE_MARGIN) & fourth.isfinite()]
+        if not len(fourth):
+            return 0.0
+        return float(fourth.quantile(_NOISE_QUANTILE)) / FOURTH_DIFFERENCE_PER_NOISE
 
 
 def _avoiding(f: Map, units: Units, domain: Domain) -> Map:
-    """The map, undefined where the units avoids. A flow's engines see to that themselves."""
+    """The map with NaN at the points that the domain avoids. A flow's engine does this itself."""
 
     def restricted(points: Tensor) -> Tensor:
         avoided = domain.avoid(units.to_inner(points))  # type: ignore[misc]

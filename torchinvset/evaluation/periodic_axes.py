@@ -1,4 +1,8 @@
-"""Find the axes that a map wraps by itself, as with `% 1`, though its box does not say so."""
+"""Find the axes that a map wraps by itself, as with `% 1`, though its box does not say so.
+
+Such an axis shows two signs. The image's coordinate has a discontinuity of exactly one side of the
+box, and the map has the same images on the axis's two faces.
+"""
 
 from __future__ import annotations
 
@@ -9,27 +13,45 @@ from ..models.box import Box
 from .effort import DENSE_DIMS
 from .inner_map import InnerMap
 
-_ALONG = 257  # points on a line through the box, between which a jump stands out
+#: The points on each line through the cube. They are close enough for a discontinuity to stand out
+#: from the change between neighbours.
+_LINE_POINTS = 257
+#: The lines along each axis. More would find a discontinuity that fewer of them meet.
+_LINES = 4
+#: The bisections that narrow the interval between two neighbours down to float64's rounding.
 _BISECTIONS = 48
-_LINES = 4  # along each axis
+#: Two values count as equal within this distance, or within this many times the map's noise.
+_CLOSE, _CLOSE_NOISES = 1e-7, 100
 
 
 def with_its_wraps(f: InnerMap) -> Box:
-    """The box, with those axes periodic too whose image jumps by a side and whose faces are one."""
-    box, close = f.units.box, max(1e-7, 100 * f.noise)
+    """The map's box, in which the axes that the map wraps by itself are periodic too.
+
+    Integrations and maps of many dimensions are not examined.
+    """
+    box = f.units.box
     if f.integrates or f.dim > DENSE_DIMS:
         return box
-    axes = {*f.periodic, *_jumping(f, close)}
-    while apart := {axis for axis in axes - {*f.periodic} if _faces_differ(f, axis, axes, close)}:
+    close = max(_CLOSE, _CLOSE_NOISES * f.noise)
+    declared = set(f.periodic)
+    axes = declared | set(_axes_with_wrapped_images(f, close))
+    # Faces are compared modulo the periodic axes, so dropping one axis can rule out another.
+    while apart := {axis for axis in axes - declared if _faces_differ(f, axis, axes, close)}:
         axes -= apart
     return Box(box.bounds, axes, names=box.names)
 
 
-def _jumping(f: InnerMap, close: float) -> list[int]:
-    lines = f.samples[:_LINES, None, None].repeat(1, f.dim, _ALONG, 1)
+def _axes_with_wrapped_images(f: InnerMap, close: float) -> list[int]:
+    """The axes along which the image has a discontinuity of 2, which is a side of the cube."""
+    lines = f.samples[:_LINES, None, None].repeat(1, f.dim, _LINE_POINTS, 1)
     for axis in range(f.dim):
-        lines[:, axis, :, axis] = torch.linspace(-1, 1, _ALONG, dtype=lines.dtype, device="cpu")
-    line, place, axes = (f(lines := lines.flatten(0, 1)).diff(dim=1).abs() > 1).nonzero().T
+        lines[:, axis, :, axis] = torch.linspace(
+            -1, 1, _LINE_POINTS, dtype=lines.dtype, device="cpu"
+        )
+    lines = lines.flatten(0, 1)
+    # A change of more than half a side between neighbours is a candidate, which bisection narrows.
+    changes = f(lines).diff(dim=1).abs()
+    line, place, axes = (changes > 1).nonzero().T
     low, high = lines[line, place], lines[line, place + 1]
 
     def rise(start: torch.Tensor, end: torch.Tensor) -> torch.Tensor:
@@ -37,12 +59,13 @@ def _jumping(f: InnerMap, close: float) -> list[int]:
 
     for _ in range(_BISECTIONS if len(axes) else 0):
         middle = (low + high) / 2
-        earlier = rise(low, middle) > rise(middle, high)
-        low, high = low.where(earlier, middle), middle.where(earlier, high)
+        in_first_half = rise(low, middle) > rise(middle, high)
+        low, high = low.where(in_first_half, middle), middle.where(in_first_half, high)
     return axes[(rise(low, high)[:, 0] - 2).abs() < close].unique().tolist()
 
 
 def _faces_differ(f: InnerMap, axis: int, periodic: set[int], close: float) -> bool:
+    """Whether the images on the two faces of this axis differ, modulo the `periodic` axes."""
     faces = f.samples.repeat(2, 1, 1)
     faces[0, :, axis], faces[1, :, axis] = -1, 1
     return bool((wrap(f(faces).diff(dim=0), tuple(periodic)).abs() > close).any())

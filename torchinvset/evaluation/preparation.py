@@ -1,4 +1,8 @@
-"""From a system and the user's options to the map that a job works with."""
+"""From a system and the user's options to the map that a job works with.
+
+This is where a flow with no T gets one, and where `avoid=` and `constraint=` are checked and built
+into the map.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from torch import Tensor
 
 from ..models.box import Box
 from ..models.determinism import Repeatable
-from ..models.flow import Flow
+from ..models.flow import LOOSEST_TOLERANCE, Flow
 from ..models.placement import placed
 from ..models.units import Units
 from ..models.validation import adopt, as_tensor
@@ -23,13 +27,24 @@ from .inner_map import InnerMap, samples_of
 from .periodic_axes import with_its_wraps
 from .timestep import natural_step
 
+#: A field is too noisy for its flow if the tolerance is less than this many times its noise.
+_LEAST_NOISES_IN_TOLERANCE = 4
+#: The noise must also be this many times the field's rounding, which points to float32 inside it.
+_ROUNDINGS_IN_SINGLE_PRECISION = 1e4
+#: Such a flow gets a tolerance of this many times the noise, which its steps can meet.
+_NOISES_IN_NEW_TOLERANCE = 100
+
+#: A user's function of `(n, d)` points that gives a value for each, as `avoid` does.
 RowFunction = Callable[[Tensor], Any]
 
 
 class Model(NamedTuple):
+    """A system that is ready for a job."""
+
     f: InnerMap
     #: What was chosen on the user's behalf.
     settings: dict[str, Any]
+    #: The level of the conserved quantity, if there is a constraint.
     level: Level | None
 
 
@@ -45,16 +60,19 @@ def model(
     roaming: bool = False,
     shorter: int = 1,
 ) -> Model:
-    """With `find_wraps`, the axes that the map wraps by itself become periodic.
+    """Check the system f and the options, and make the map in inner coordinates.
 
-    A `roaming` flow may leave the box between its samples, even if it has no T. A flow with none
-    gets one that is so many times `shorter` than usual.
+    Orbits may not meet the points that `avoid` marks, and are drawn to where `constraint` is 0.
+    With `find_wraps`, the axes that the map wraps by itself become periodic.
+
+    A flow with no T is given one, which is `shorter` times less than usual. Its trajectories must
+    then stay in the box at all times, unless it is `roaming`.
     """
     units, host = Units(box, device, dtype), Units(box, torch.device("cpu"), dtype)
-    domain = Domain()
-    f, domain.at_all_times = with_step(f, host)
-    f = f._with_step(f.T / shorter) if domain.at_all_times and shorter > 1 else f
-    domain.at_all_times &= not roaming
+    f, step_was_chosen = with_step(f, host)
+    if step_was_chosen and shorter > 1:
+        f = f._with_step(f.T / shorter)
+    domain = Domain(at_all_times=step_was_chosen and not roaming)
     settings = {"T": f.T} if isinstance(f, Flow) else {}
     points, level = host.to_user(samples_of(host)), None
     barriers: list[Callable[[Tensor], Tensor]] = []
@@ -62,10 +80,13 @@ def model(
         domain.avoid_between = avoided_by(avoid, host, points)
         barriers.append(domain.avoid_between)
     if constraint is not None:
-        wide = Units(box, host.device, torch.float64)
-        level = Level(_values(constraint, points.double()), wide, samples_of(wide))
-        level.check_conserved(free := InnerMap(f, host))
-        f = level.attracting(free, adopt(f, points)[0])
+        in_float64 = Units(box, host.device, torch.float64)
+        level = Level(
+            _checked_constraint(constraint, points.double()), in_float64, samples_of(in_float64)
+        )
+        unconstrained = InnerMap(f, host)
+        level.check_conserved(unconstrained)
+        f = level.attracting(unconstrained, adopt(f, points)[0])
         barriers.append(level.stuck)
     if barriers:
         domain.avoid = lambda inner: torch.stack([each(inner) for each in barriers]).any(0)
@@ -76,13 +97,15 @@ def model(
             "Write those functions and the field in torch",
             stacklevel=3,
         )
-    if find_wraps and (wider := with_its_wraps(inner)) != box:
-        return model(f, wider, device, dtype, avoid=avoid)
+    if find_wraps:
+        wrapped_box = with_its_wraps(inner)
+        if wrapped_box != box:
+            return model(f, wrapped_box, device, dtype, avoid=avoid)
     return Model(inner, settings, level)
 
 
 def with_step(f: Any, units: Units) -> tuple[Any, bool]:
-    """The system, with a T if it is a flow that lacks one; and whether it was."""
+    """The system, with a T if it is a flow that had none, and whether a T had to be chosen."""
     if type(f) is Flow and not f.forced:
         f = _within_its_noise(f, units.on("cpu"))
     if isinstance(f, Flow) and f.T is None:
@@ -91,16 +114,24 @@ def with_step(f: Any, units: Units) -> tuple[Any, bool]:
 
 
 def _within_its_noise(flow: Flow, units: Units) -> Flow:
-    """A field that takes float64 but computes in float32 could never meet a fine tolerance."""
+    """The flow, or a copy with a looser tolerance if its field is too noisy for the given one.
+
+    A field that takes float64 but computes in float32 could never meet a fine tolerance.
+    """
     field = Field(flow, units)
-    if field.noise > max(flow.tolerance / 4, 1e4 * field.rounding):
-        (flow := copy.copy(flow)).tolerance = min(100 * field.noise, 1e-4)
+    harmless_noise = max(
+        flow.tolerance / _LEAST_NOISES_IN_TOLERANCE,
+        _ROUNDINGS_IN_SINGLE_PRECISION * field.rounding,
+    )
+    if field.noise > harmless_noise:
+        flow = copy.copy(flow)
+        flow.tolerance = min(_NOISES_IN_NEW_TOLERANCE * field.noise, LOOSEST_TOLERANCE)
         flow._rounding = torch.finfo(torch.float32).eps
     return flow
 
 
 def avoided_by(avoid: RowFunction, units: Units, points: Tensor) -> Callable[[Tensor], Tensor]:
-    """A test of inner points."""
+    """The user's `avoid` as a test of inner points, once it is checked on the box's `points`."""
     test, found = _on_rows("avoid", avoid, points)
     if found.dtype not in (torch.bool, torch.uint8) or found.shape != points.shape[:1]:
         raise ValueError(
@@ -115,7 +146,8 @@ def avoided_by(avoid: RowFunction, units: Units, points: Tensor) -> Callable[[Te
     return avoided
 
 
-def _values(constraint: RowFunction, points: Tensor) -> Callable[[Tensor], Tensor]:
+def _checked_constraint(constraint: RowFunction, points: Tensor) -> Callable[[Tensor], Tensor]:
+    """The user's constraint as a function to `(n, k)` values, once it is checked on `points`."""
     values, found = _on_rows("constraint", constraint, points)
     count, dim = points.shape
     if not found.is_floating_point() or found.shape[:1] != (count,) or found.numel() >= count * dim:
@@ -128,7 +160,11 @@ def _values(constraint: RowFunction, points: Tensor) -> Callable[[Tensor], Tenso
 
 
 def _on_rows(name: str, function: Any, points: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-    """The function for tensors, though it be written for float32 or NumPy; and its values here."""
+    """A form of the user's function that takes tensors, and its values at the `points`.
+
+    The function is tried on tensors of the points' dtype, on float32 and on NumPy arrays, in that
+    order. `name` is the argument that it was given as, for the error if none works.
+    """
     if not callable(function):
         raise TypeError(f"{name} must be a function of (n, d) points, not {function!r}")
     failure: Exception | None = None

@@ -1,4 +1,4 @@
-"""Several steps of a map as one."""
+"""Several steps of a map taken as one, or a part of one step of a flow."""
 
 from __future__ import annotations
 
@@ -6,11 +6,16 @@ from torch import Tensor
 
 from .inner_map import InnerMap
 
+#: The coordinate that stands for NaN after a blow-up. It is far outside the cube, so the point
+#: counts as having left, and not as lying past an edge of the domain that is worth looking for.
+_BLOWN_UP = 3.0
+
 
 class Strided:
-    """For maps that move a point too little to segment a cloud or prune a covering by.
+    """The map that takes `stride` steps of f at once.
 
-    A flow that stretches too much may take one of so many `parts` of a step instead.
+    It serves maps that move a point too little in one step to find a cloud's transitions or to
+    prune a covering. For a flow that stretches too much, the time is divided by `parts` instead.
     """
 
     def __init__(self, f: InnerMap, stride: int = 1, parts: int = 1) -> None:
@@ -19,11 +24,12 @@ class Strided:
         self.side = f.side
 
     def __call__(self, points: Tensor) -> Tensor:
+        """The images of `(..., d)` inner points, in the same shape."""
         if self.f.continuous:
             images = self.f(points, points.new_full(points.shape[:-1], self._duration).flatten())
             if self.f.domain.restricts:
                 return images
-            return images.nan_to_num(3.0)  # a blow-up has no edge that is worth looking for
+            return images.nan_to_num(_BLOWN_UP)
         for _ in range(self.stride):
             points = self.f(points)
         return points

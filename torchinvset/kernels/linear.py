@@ -20,11 +20,10 @@ from .program import Builder, Untraceable
 JOINTLY = """add sub rsub neg sum mean cumsum clone _to_copy copy complex conj_physical
 _conj_physical cat stack index index_select gather roll flip repeat index_put index_add index_copy
 scatter scatter_add constant_pad_nd reflection_pad1d reflection_pad2d replication_pad1d
-replication_pad2d avg_pool2d _fft_r2c _fft_c2r _fft_c2c linalg_cross tril
-triu""".split()  # noqa: SIM905
+replication_pad2d avg_pool2d _fft_r2c _fft_c2r _fft_c2c tril triu""".split()  # noqa: SIM905
 MATRIX_PRODUCTS = ["mm", "bmm", "mv", "dot", "addmm", "addmv", "convolution"]
 #: The operations that are linear in one tensor while the others are constant.
-SINGLY = ["mul", *MATRIX_PRODUCTS]
+SINGLY = ["mul", "linalg_cross", *MATRIX_PRODUCTS]
 
 #: A matrix with at most this many nonzero entries is spelled out term by term. With more, its
 #: product with a vector is one operation, unless the matrix is sparse.

@@ -288,6 +288,10 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
         term = _scaled(emit, times(a, b), alpha)
         return add(_scaled(emit, c, beta), term) if beta else term
 
+    def cross(a: np.ndarray, b: np.ndarray, dim: int = -1) -> Any:
+        ahead = mul(np.roll(a, -1, dim), np.roll(b, -2, dim))
+        return emit("sub", ahead, mul(np.roll(a, -2, dim), np.roll(b, -1, dim)))
+
     def softmax(a: np.ndarray, dim: int, _: bool) -> Any:
         powers = emit("exp", emit("sub", a, fold(known["maximum"], a, dim, True)))
         return emit("div", powers, fold(add, powers, dim, True))
@@ -297,6 +301,7 @@ def _reductions(emit: _Op, known: dict[str, _Op]) -> dict[str, _Op]:
     return {name: partial(fold, known[by]) for name, by in folds.items()} | {
         "mean": mean,
         "_softmax": softmax,
+        "linalg_cross": cross,
         "linalg_vector_norm": norm,
         "mm": product,
         "bmm": product,

@@ -128,14 +128,16 @@ class Box:
         Parameters
         ----------
         axis : int
-            The axis to leave out, from 0 to d − 1.
+            The axis to leave out, from 0 to d − 1. A negative one counts from the end.
 
         Returns
         -------
         Box
             The other axes in their order, which keep their names and stay periodic if they were.
         """
-        kept = [other for other in range(self.dim) if other != axis]
+        if not -self.dim <= axis < self.dim:
+            raise ValueError(f"axis is {axis}, but the box's axes are 0 to {self.dim - 1}")
+        kept = [other for other in range(self.dim) if other != axis % self.dim]
         periodic = [place for place, other in enumerate(kept) if other in self.periodic]
         names = self.names and [self.names[other] for other in kept]
         return Box([self.bounds[other] for other in kept], periodic, names=names)

@@ -234,7 +234,7 @@ class Flow(Integrated):
         return flow
 
     def _key(self) -> tuple[Hashable, ...]:
-        return self.field, self.T, self.t0, self.tolerance, self.max_steps, self.method
+        return self.field, self.forced, self.T, self.t0, self.tolerance, self.max_steps, self.method
 
     def _problem(self, points: Tensor) -> Problem:
         if self.T is None:

@@ -1,6 +1,13 @@
-"""Pseudo-orbits through any cloud that is close to its own image, with no inverse map."""
+"""Pseudo-orbits through a cloud of points that is close to its own image.
+
+A *transition* goes from one point of the cloud to a point near its image. Chains of transitions
+are pseudo-orbits, with defects about as large as the cloud's spacing. They can be followed
+backward too, so a point gets a past without an inverse of the map.
+"""
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
@@ -10,54 +17,73 @@ from ..base.randomness import Random
 from ..evaluation.strided import Strided
 from ..neighbors import Index, Neighbors
 
-_CHOICES = 3  # near links to choose from: the nearest alone gives too few different orbits
+#: The transitions that a walk chooses among. The nearest alone gives too few different orbits.
+_CHOICES = 3
+#: The coordinates of images are clamped to this size, which is well outside the cube.
+_FAR = 3
 
 
 class Transitions:
-    """A point's successor is the one nearest its image; its predecessor has the nearest image.
+    """The transitions between those points of an `(n, d)` cloud at which the map is defined.
 
-    A farther link is taken only if it is within `slack` of the nearest, since free choice among
-    the three would lose thin branches.
+    A point's successors are the points nearest to its image, and its predecessors are the points
+    whose images are nearest to it. Any but the very nearest must be at most `slack` farther than
+    that one, since a free choice would lose thin branches of the set. One transition spans
+    `stride` steps of the map.
     """
 
     def __init__(self, f: Strided, cloud: Tensor, slack: float, neighbors: Neighbors) -> None:
-        images, self._f, self.stride = f(cloud), f.f, f.stride
+        self._f, self.stride = f.f, f.stride
+        images = f(cloud)
         defined = images.isfinite().all(1)
         self.points, self.slack = cloud[defined], slack
         if len(self.points):
-            images = images[defined].clamp(-3, 3)
-            self._indexes = neighbors.index(self.points), neighbors.index(images)
-            self._successors = self._table(self._indexes[0], images)
-            self._predecessors = self._table(self._indexes[1], self.points)
+            images = images[defined].clamp(-_FAR, _FAR)
+            self._point_index = neighbors.index(self.points)
+            self._image_index = neighbors.index(images)
+            self._successors = self._choices(self._point_index, images)
+            self._predecessors = self._choices(self._image_index, self.points)
 
     def walk(self, starts: Tensor, before: int, after: int, random: Random) -> Tensor:
-        """`(B, before + 1 + after, d)` pseudo-orbits through the points with these indices."""
-        past, future = [starts], [starts]
-        for path, table, steps in [
-            (past, self._predecessors, before),
-            (future, self._successors, after),
-        ]:
-            for choice in random.integers(table.shape[1], -(-steps // self.stride), len(starts)):
-                path.append(table[path[-1], choice])
-        points = [self.points[torch.stack(past[:0:-1] + future, 1)]]
+        """`(B, before + 1 + after, d)` random pseudo-orbits through the points `starts`.
+
+        `starts` has indices of `points`. `before` and `after` count single steps of the map.
+        """
+        past = self._chain(starts, self._predecessors, before, random)
+        future = self._chain(starts, self._successors, after, random)
+        visited = torch.stack([*reversed(past), starts, *future], 1)
+        # The map itself fills in the steps within each stride.
+        phases = [self.points[visited]]
         for _ in range(self.stride - 1):
-            points.append(confine(self._f(points[-1]).nan_to_num(), self._f.periodic))
-        middle = (len(past) - 1) * self.stride
-        return (
-            torch.stack(points, 2)
-            .flatten(1, 2)[:, middle - before : middle + after + 1]
-            .contiguous()
-        )
+            phases.append(confine(self._f(phases[-1]).nan_to_num(), self._f.periodic))
+        orbits = torch.stack(phases, 2).flatten(1, 2)
+        middle = len(past) * self.stride
+        return orbits[:, middle - before : middle + after + 1].contiguous()
 
     def prolonged(self, orbits: Tensor, reach: float, random: Random) -> Tensor:
-        """`(B, L, d)` orbits with one more link at each end, from about `reach` around it."""
-        nearest, images = (
-            index.query(ends + reach * random.directions(*ends.shape))[1][:, 0]
-            for index, ends in zip(self._indexes, (orbits[:, -1], orbits[:, 0]), strict=True)
-        )
-        past = self.walk(images, 0, self.stride - 1, random)
-        return torch.cat([past, orbits, self.walk(nearest, 0, self.stride, random)[:, 1:]], 1)
+        """The `(B, L, d)` orbits with one more transition, of `stride` steps, at each end.
 
-    def _table(self, index: Index, queries: Tensor) -> Tensor:
-        distances, links = index.query(queries, min(_CHOICES, len(self.points)))
-        return links.where(distances <= distances[:, :1] + self.slack, links[:, :1])
+        Each end is first moved at random by about `reach`, so copies of an orbit go different ways.
+        """
+
+        def nearest(index: Index, ends: Tensor) -> Tensor:
+            return index.query(ends + reach * random.directions(*ends.shape))[1][:, 0]
+
+        near_last = nearest(self._point_index, orbits[:, -1])
+        before_first = nearest(self._image_index, orbits[:, 0])
+        past = self.walk(before_first, 0, self.stride - 1, random)
+        future = self.walk(near_last, 0, self.stride, random)[:, 1:]
+        return torch.cat([past, orbits, future], 1)
+
+    def _chain(self, starts: Tensor, choices: Tensor, steps: int, random: Random) -> list[Tensor]:
+        """The `(B,)` indices after each of enough random transitions to span so many `steps`."""
+        chain = [starts]
+        transitions = math.ceil(steps / self.stride)
+        for columns in random.integers(choices.shape[1], transitions, len(starts)):
+            chain.append(choices[chain[-1], columns])
+        return chain[1:]
+
+    def _choices(self, index: Index, queries: Tensor) -> Tensor:
+        """`(n, k)` indices near each query. The nearest stands in for any that are too far."""
+        distances, found = index.query(queries, min(_CHOICES, len(self.points)))
+        return found.where(distances <= distances[:, :1] + self.slack, found[:, :1])

@@ -1,4 +1,9 @@
-"""The recurrent pieces of a cell graph, and which of them hold a recurrent orbit."""
+"""The strongly connected components of a cell graph, and which of them hold a recurrent orbit.
+
+Every recurrent orbit lies within one component. But cells also recur wherever the map moves a
+point by less than a cell, while true orbits drift out of such places. So `confirmed` seeks a true
+recurrent orbit in each component.
+"""
 
 from __future__ import annotations
 
@@ -19,137 +24,195 @@ from ..recurrent.stationarity import comes_back
 from .graph import CellGraph
 from .lookup import CellLookup
 
-_STARTS = 48  # in each piece; fewer for the long orbits
-_NEWTON_STEPS = 12  # for a cycle, from a guess that is within a few cells of it
-_PERIODS = 12  # cycles up to this period are looked for
-# Steps of the orbits that are tried in turn. The first only weeds out; a piece that an orbit
-# neither leaves nor returns in, such as a slow limit cycle, gets the last.
-_LENGTHS = (48, 1024, 4096)
+#: Each component gets this many starts at random, and as many where the map moves least.
+_STARTS_OF_EACH_KIND = 24
+#: The long orbits that are tried in each component. They are few because they cost much more.
+_LONG_STARTS = 3
+#: Newton's steps for a cycle, from a guess that is within a few cells of it.
+_NEWTON_STEPS = 12
+#: Cycles of the map are sought up to this period.
+_LONGEST_PERIOD = 12
+#: The points of the first orbits. These give guesses of cycles and weed out components that orbits
+#: leave at once, but they are too short to show by themselves that an orbit returns.
+_SHORT_LENGTH = 48
+#: The points of the longer orbits that are tried in turn. The last length is for a component that
+#: an orbit neither leaves nor returns in, such as that of a slow limit cycle.
+_LONG_LENGTHS = (1024, 4096)
+#: One part in so many is cut from each end of a solved orbit, where nothing holds it to the set.
+_LOOSE_END_PARTS = 8
+#: A true orbit may lie outside its component's cells by this many times Newton's tolerance.
+_SLACK_IN_TOLERANCES = 100
 
 
 class Components:
-    """The strongly connected components that contain a cycle of cells."""
+    """The strongly connected components of a graph that contain a cycle of cells.
+
+    They are numbered from 0 to `count - 1`. The label −1 stands for no component.
+    """
 
     def __init__(self, graph: CellGraph, periodic: tuple[int, ...]) -> None:
         from scipy.sparse import csr_matrix
         from scipy.sparse.csgraph import connected_components
 
-        data = np.ones(len(graph.targets), bool)
+        self._graph, self._periodic = graph, periodic
+        edges = np.ones(len(graph.targets), bool)
         self._matrix = csr_matrix(
-            (data, graph.targets.view(np.int32), graph.offsets), (len(graph),) * 2
+            (edges, graph.targets.view(np.int32), graph.offsets), (len(graph), len(graph))
         )
         count, component = connected_components(self._matrix, connection="strong")
+        # A component of a single cell has a cycle only if that cell maps into itself.
         cyclic = np.bincount(component, minlength=count) > 1
         cyclic[component[self._matrix.diagonal()]] = True
         self.count = int(cyclic.sum())
-        #: Each cell's piece, or −1.
+        #: The component of each of the graph's cells, or −1.
         self.labels = np.where(cyclic, cyclic.cumsum() - 1, -1)[component]
-        self._graph, self._periodic, self._recurrent = (
-            graph,
-            periodic,
-            torch.from_numpy(self.labels >= 0),
-        )
-        #: The piece of each of the `cells`.
-        self.own = torch.from_numpy(self.labels)[self._recurrent]
+        self._recurrent = torch.from_numpy(self.labels >= 0)
+        #: The component of each cell of `cells`.
+        self.cell_labels = torch.from_numpy(self.labels)[self._recurrent]
 
     @cached_property
     def cells(self) -> CellLookup:
-        """Just those in a piece."""
+        """A lookup of just those cells that are in a component."""
         return CellLookup(self._graph.cells[self._recurrent], self._graph.level, self._periodic)
 
     def of(self, points: Tensor, slack: float) -> Tensor:
-        """The piece of each of the `(..., d)` points, or −1."""
+        """The component that holds each of the `(..., d)` points to within `slack`, or −1."""
         if not self.count or not len(points):
             return torch.full(points.shape[:-1], -1, device=points.device)
         cell, inside = self.cells.find(points, slack)
-        return self.own[cell].where(inside, -1)
+        return self.cell_labels[cell].where(inside, -1)
 
     def members(self) -> list[np.ndarray]:
+        """For each component, the indices of its cells in the graph."""
         order = np.argsort(self.labels, kind="stable")
-        return np.split(order, np.searchsorted(self.labels[order], np.arange(self.count)))[1:]
+        firsts = np.searchsorted(self.labels[order], np.arange(self.count))
+        return np.split(order, firsts)[1:]  # The first part has the cells with the label −1.
 
     def reached_from(self, cell: int) -> set[int]:
-        """The other pieces that a path of cells leads to."""
+        """The components, other than its own, that a path of cells leads to from this cell."""
         from scipy.sparse.csgraph import breadth_first_order
 
         cells = breadth_first_order(self._matrix, cell, return_predecessors=False)
         return set(np.unique(self.labels[cells]).tolist()) - {-1, int(self.labels[cell])}
 
 
-def confirmed(f: InnerMap, pieces: Components, known: np.ndarray) -> np.ndarray:
-    """Which pieces hold a periodic orbit, or a long true orbit that comes back to itself.
+def confirmed(f: InnerMap, components: Components, known: np.ndarray) -> np.ndarray:
+    """A flag for each component: whether it holds a cycle, or a long true orbit that returns.
 
-    Cells recur wherever the map moves less than a cell, but true orbits drift out of those.
-    The pieces that are `known` to hold one are not tried again.
+    The components that are already `known` to hold one are not tried again.
     """
     if known.all():
         return known
-    hunt = _Hunt(f, pieces)
-    hunt.found |= torch.from_numpy(known)
-    starts, labels = hunt.starts()
-    walks = hunt.walks(starts[~hunt.found[labels]], labels[~hunt.found[labels]], _LENGTHS[0])
-    for period in range(1, _PERIODS + 1):
-        walks = walks[~hunt.found[hunt.piece_of(walks[:, 0])]]
-        middle = walks.shape[1] // 2 * (period > 1)
-        cycles = closed(f, Cycles.of(walks[:, middle : middle + period]), _NEWTON_STEPS)
-        home = hunt.home(polish(f, cycles)[0].stacked(period))
-        hunt.found[home[home >= 0]] = True
-    for length in _LENGTHS:
-        if length > _LENGTHS[0]:
-            starts, labels = hunt.few_each(walks[:, 0], hunt.piece_of(walks[:, 0]), 3)
-            walks = hunt.walks(starts, labels, length)
-        orbits = walks[project(f, walks)]
-        walks = orbits[:, length // 8 : -length // 8]  # the ends are loose
-        if f.continuous and len(
-            cycles := closed(f, best_returns(f, walks, shortest=2), free_period=True)
-        ):
-            home = hunt.home(cycles.paths.padded(int(cycles.paths.counts.max())))
-            hunt.found[home[home >= 0]] = True
-        home = hunt.home(walks)
-        if length > _LENGTHS[0]:
-            for orbit, piece in zip(walks[home >= 0], home[home >= 0], strict=True):
-                hunt.found[piece] |= comes_back(orbit, 2 * hunt.cells.radius, f.periodic)
-        walks = walks[(home >= 0) & ~hunt.found[home]]
-        if not len(walks):
-            break
-    return hunt.found.numpy()
+    return _Confirmation(f, components, known).run()
 
 
-class _Hunt:
-    def __init__(self, f: InnerMap, pieces: Components) -> None:
-        self._pieces, self.cells, self._labels = pieces, pieces.cells, pieces.own
-        self._f, self._centres = f, self.cells.centres.to(f.samples)
+class _Confirmation:
+    """The search for a recurrent orbit in each component, from the cheapest kind to the dearest."""
+
+    def __init__(self, f: InnerMap, components: Components, known: np.ndarray) -> None:
+        self._f, self._components = f, components
+        self._cells, self._labels = components.cells, components.cell_labels
+        self._centres = self._cells.centres.to(f.samples)
         self._random = Random(0, f.units.device, f.units.dtype)
-        self.found = self._labels.new_zeros(pieces.count, dtype=torch.bool)
+        #: For each component, whether a recurrent orbit has been found in it.
+        self._found = torch.from_numpy(known.copy())
 
-    def starts(self) -> tuple[Tensor, Tensor]:
-        """Points of each piece: some at random, and those that move least."""
-        motion = wrap(self._f(self._centres) - self._centres, self._f.periodic).norm(dim=1)
-        orders = [self._random.order(len(motion)), motion.argsort()]
-        parts = [self.few_each(self._centres[o], self._labels[o], _STARTS // 2) for o in orders]
+    def run(self) -> np.ndarray:
+        """Return the flags of the components in which a recurrent orbit is found or was known."""
+        starts, labels = self._starts()
+        wanted = ~self._found[labels]
+        walks = self._walks(starts[wanted], labels[wanted], _SHORT_LENGTH)
+        walks = self._try_cycles(walks)
+        orbits = self._try_orbits(walks, test_returns=False)
+        for length in _LONG_LENGTHS:
+            if not len(orbits):
+                break
+            heads = orbits[:, 0]
+            starts, labels = _first_of_each(heads, self._nearest_component(heads), _LONG_STARTS)
+            orbits = self._try_orbits(self._walks(starts, labels, length), test_returns=True)
+        return self._found.numpy()
+
+    def _try_cycles(self, walks: Tensor) -> Tensor:
+        """Close parts of the `(B, L, d)` pseudo-orbits into cycles, of each period in turn.
+
+        Returns the pseudo-orbits whose components were still open when the last period was tried.
+        """
+        f = self._f
+        for period in range(1, _LONGEST_PERIOD + 1):
+            walks = walks[~self._found[self._nearest_component(walks[:, 0])]]
+            # Fixed points are sought from the starts, of which half were chosen for moving least.
+            first = 0 if period == 1 else walks.shape[1] // 2
+            cycles = closed(f, Cycles.of(walks[:, first : first + period]), _NEWTON_STEPS)
+            self._accept(polish(f, cycles)[0].stacked(period))
+        return walks
+
+    def _try_orbits(self, walks: Tensor, test_returns: bool) -> Tensor:
+        """Make the `(B, L, d)` pseudo-orbits true, and see whether they recur.
+
+        A flow's near returns are closed into cycles. With `test_returns`, a close return is enough
+        by itself. Returns the true orbits that stay within a component that is still open.
+        """
+        f, length = self._f, walks.shape[1]
+        arrived = project(f, walks)
+        loose = length // _LOOSE_END_PARTS
+        orbits = walks[arrived][:, loose : length - loose]
+        if f.continuous:
+            cycles = closed(f, best_returns(f, orbits, shortest=2), free_period=True)
+            if len(cycles):
+                self._accept(cycles.paths.padded(int(cycles.paths.counts.max())))
+        labels = self._holding(orbits)
+        held = labels >= 0
+        if test_returns:
+            for orbit, label in zip(orbits[held], labels[held], strict=True):
+                self._found[label] |= comes_back(orbit, 2 * self._cells.radius, f.periodic)
+        return orbits[held & ~self._found[labels]]
+
+    def _accept(self, cycles: Tensor) -> None:
+        """Confirm each component that holds all points of one of the `(B, L, d)` true cycles."""
+        labels = self._holding(cycles)
+        self._found[labels[labels >= 0]] = True
+
+    def _starts(self) -> tuple[Tensor, Tensor]:
+        """Points in the cells of each component, and their labels.
+
+        Some cells are chosen at random, and others because the map moves their centres least.
+        """
+        centres, random = self._centres, self._random
+        motion = wrap(self._f(centres) - centres, self._f.periodic).norm(dim=1)
+        parts = [
+            _first_of_each(centres[order], self._labels[order], _STARTS_OF_EACH_KIND)
+            for order in (random.order(len(motion)), motion.argsort())
+        ]
         points, labels = map(torch.cat, zip(*parts, strict=True))
-        return points + self.cells.radius / 2 * self._random.uniform(*points.shape), labels
+        return points + self._cells.radius / 2 * random.uniform(*points.shape), labels
 
-    def few_each(self, points: Tensor, labels: Tensor, most: int) -> tuple[Tensor, Tensor]:
-        labels, order = labels.sort(stable=True)
-        rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(labels, labels)
-        return points[order[rank < most]], labels[rank < most]
+    def _walks(self, starts: Tensor, labels: Tensor, length: int) -> Tensor:
+        """`(B, length, d)` pseudo-orbits that follow the map, but are kept in their components.
 
-    def piece_of(self, points: Tensor) -> Tensor:
-        return self._labels[self.cells.find(points, 0.0)[0]]
-
-    def walks(self, starts: Tensor, labels: Tensor, length: int) -> Tensor:
-        """Pseudo-orbits that follow the map, and are put back whenever they leave their piece."""
+        An image outside the cells is moved to the nearest centre. If that belongs to another
+        component, the pseudo-orbit stays where it was.
+        """
         path = [starts]
         for _ in range(length - 1):
             images = self._f(path[-1])
-            cell, inside = self.cells.find(images, 0.0)
+            cell, inside = self._cells.find(images, 0.0)
             images = images.where(inside[:, None], self._centres[cell])
-            own = (self._labels[cell] == labels)[:, None]
-            path.append(confine(images.where(own, path[-1]), self._f.periodic))
+            in_own = (self._labels[cell] == labels)[:, None]
+            path.append(confine(images.where(in_own, path[-1]), self._f.periodic))
         return torch.stack(path, 1)
 
-    def home(self, orbits: Tensor) -> Tensor:
-        """The piece that holds the whole of each orbit, or −1."""
-        labels = self._pieces.of(orbits, 100 * self._f.tolerance)
+    def _nearest_component(self, points: Tensor) -> Tensor:
+        """`(n,)`: the component of the cell that is nearest to each point."""
+        return self._labels[self._cells.find(points, 0.0)[0]]
+
+    def _holding(self, orbits: Tensor) -> Tensor:
+        """`(B,)`: the component that holds all points of each `(B, L, d)` orbit, or −1."""
+        labels = self._components.of(orbits, _SLACK_IN_TOLERANCES * self._f.tolerance)
         return labels[:, 0].where((labels == labels[:, :1]).all(1), -1)
+
+
+def _first_of_each(points: Tensor, labels: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """The first `most` points that have each label, and their labels, sorted by label."""
+    labels, order = labels.sort(stable=True)
+    rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(labels, labels)
+    return points[order[rank < most]], labels[rank < most]

@@ -1,4 +1,9 @@
-"""The catalogue of a flow's equilibria, which are solved on the field and need no integration."""
+"""The catalogue of a flow's equilibria, which are solved on the field and need no integration.
+
+Zeros of the field are of three kinds. A *regular* one has an invertible Jacobian, and is located
+to rounding level. A *degenerate* one has a singular Jacobian and is located only roughly, but it
+stands alone. The others form a *continuum*, such as a line, of which only samples are kept.
+"""
 
 from __future__ import annotations
 
@@ -15,101 +20,154 @@ from ...neighbors.subsets import thin
 from ..continuum import CONTINUUM_SPACING, CONTINUUM_STEP, DEGENERATE_RADIUS
 from ..equilibria import zeros
 
-_STEPS = 64  # enough for a triple zero, whose distance falls by a third in each
-_MOST_SAMPLES = 2000  # of a continuum
-_POLISHING_STEPS = 8  # of a degenerate zero
-_FLAT = 1e-3  # an equation's slope is not taken for less than this share of its typical size
+#: Newton's steps from a start. They are enough for a triple zero, whose distance falls by only a
+#: third in each.
+_STEPS = 64
+#: The steps that polish a regular zero, and a degenerate one, which converges more slowly.
+_REGULAR_POLISHING_STEPS, _DEGENERATE_POLISHING_STEPS = 2, 8
+#: No polishing step changes a coordinate by more than this, so a zero cannot be thrown far away.
+_LONGEST_POLISHING_STEP = CONTINUUM_STEP
+#: Polishing ignores the directions whose scaled slope is below the field's noise to this power.
+_FLAT_DIRECTION_POWER = 0.7
+#: The most samples that are kept of the continua, and the most that one batch may add.
+_MOST_SAMPLES = 2000
+#: An equation's slope is not taken for less than this share of the equation's typical size.
+_LEAST_SLOPE = 1e-3
+#: A scaled velocity counts as 0 if it is below this many times the field's noise.
+_NOISE_MARGIN = 30
+#: A polished regular zero may have this many times more. Its Jacobian already vouches for it.
+_REGULAR_SLACK = 100
+#: Newton's tolerance is never less than this, however small the noise is.
+_LEAST_TOLERANCE = 1e-10
+#: Regular zeros are the same if they are within this many tolerances, or within `_LEAST_APART`.
+_SAME_IN_TOLERANCES, _LEAST_APART = 10, 1e-7
+#: A scaled Jacobian is singular if its least singular value is below this many times the square
+#: root of the noise. A double zero is located only to about that root.
+_SINGULAR_IN_ROOTS_OF_NOISE = 30
+#: This is added to an equation's size, so that dividing by it is safe.
+_TINY = 1e-300
 
 
 class FieldZeros:
-    """`allowed` says which of some inner points count."""
+    """The distinct zeros of a field that have been found so far, in inner coordinates.
+
+    `allowed` takes `(n, d)` points, and returns `(n,)` flags for those that may be kept.
+    """
 
     def __init__(
         self, field: Field, neighbors: Neighbors, allowed: Callable[[Tensor], Tensor]
     ) -> None:
-        self._neighbors, self.field, self._allowed = neighbors, field, allowed
-        self._tolerance = max(1e-10, 30 * field.noise)
-        speeds = field.velocities(field.samples).abs().nan_to_num(torch.nan, torch.nan)
-        #: The size of each equation, by which its rounding is judged.
-        self._sizes = speeds.nanmedian(0).values.nan_to_num() + 1e-300
+        self.field, self._neighbors, self._allowed = field, neighbors, allowed
+        self._tolerance = max(_LEAST_TOLERANCE, _NOISE_MARGIN * field.noise)
+        speeds = field.velocities(field.samples).abs().nan_to_num(nan=torch.nan, posinf=torch.nan)
+        #: `(d,)`: the typical size of each equation in the box, by which its rounding is judged.
+        self._sizes = speeds.nanmedian(0).values.nan_to_num() + _TINY
         self._regular = self._degenerate = self._continuum = field.samples[:0]
 
     @property
     def isolated(self) -> Tensor:
+        """`(m, d)`: the zeros that stand alone, whether regular or degenerate."""
         return torch.cat([self._regular, self._degenerate])
 
     @property
     def points(self) -> Tensor:
-        """The isolated ones first."""
+        """`(n, d)`: the `isolated` zeros, and then the samples of the continua."""
         return torch.cat([self.isolated, self._continuum])
 
     def admit(self, starts: Tensor, drag: float = 0.0) -> float:
-        """Run Newton's method from `(n, d)` starts, keep the new zeros, and return the work."""
-        found, left, work = zeros(self.field, starts, self._tolerance, _STEPS, drag)
-        self._keep(torch.cat([found, left[self._vanishes(left)]]))
+        """Run Newton's method from `(n, d)` starts, keep the new zeros, and return the work.
+
+        See `zeros` for `drag`.
+        """
+        found, unfinished, work = zeros(self.field, starts, self._tolerance, _STEPS, drag)
+        # Where the slopes vanish too, a point can be a zero without meeting Newton's tolerance.
+        found = self._new(torch.cat([found, unfinished[self._vanishes(unfinished)]]))
+        least_slopes, _ = self._flattest(found)
+        singular = least_slopes < _SINGULAR_IN_ROOTS_OF_NOISE * self.field.noise**0.5
+        self._keep_regular(found[~singular])
+        self._keep_singular(found[singular])
         return work
 
-    def _keep(self, found: Tensor) -> None:
-        neighbors, same = self._neighbors, max(1e-7, 10 * self._tolerance)
+    def _new(self, found: Tensor) -> Tensor:
+        """The allowed zeros among those found that are not known as isolated ones, each once."""
+        same = max(_LEAST_APART, _SAME_IN_TOLERANCES * self._tolerance)
         found = self._apart(found[self._allowed(found)], self._regular, same)
-        found = self._apart(
-            found[thin(found, same, neighbors)], self._degenerate, DEGENERATE_RADIUS
-        )
-        singular = self._least_slopes(found)[0] < 30 * self.field.noise**0.5
-        regular = self._polished(found[~singular], 2)
-        self._regular = torch.cat([self._regular, regular[self._vanishes(regular, 100)]])
-        found = self._apart(found[singular], self._continuum, CONTINUUM_SPACING)
-        found = self._polished(
-            found[thin(found, DEGENERATE_RADIUS, neighbors)][:_MOST_SAMPLES], _POLISHING_STEPS
-        )
-        found = found[self._vanishes(found)]
-        spread = self._on_continuum(found := found[thin(found, DEGENERATE_RADIUS, neighbors)])
-        self._degenerate = torch.cat([self._degenerate, found[~spread]])
-        # A zero that is flat to a high order has regular look-alikes within its blur.
+        return self._apart(self._thinned(found, same), self._degenerate, DEGENERATE_RADIUS)
+
+    def _keep_regular(self, found: Tensor) -> None:
+        found = self._polished(found, _REGULAR_POLISHING_STEPS)
+        self._regular = torch.cat([self._regular, found[self._vanishes(found, _REGULAR_SLACK)]])
+
+    def _keep_singular(self, found: Tensor) -> None:
+        """Keep zeros with a singular Jacobian, as degenerate ones or as samples of a continuum."""
+        found = self._apart(found, self._continuum, CONTINUUM_SPACING)
+        found = self._thinned(found, DEGENERATE_RADIUS)[:_MOST_SAMPLES]
+        found = self._polished(found, _DEGENERATE_POLISHING_STEPS)
+        found = self._thinned(found[self._vanishes(found)], DEGENERATE_RADIUS)
+        on_continuum = self._on_continuum(found)
+        self._degenerate = torch.cat([self._degenerate, found[~on_continuum]])
+        # Around a zero that is flat to a high order, there are points that pass for regular zeros.
         self._regular = self._apart(self._regular, self._degenerate, DEGENERATE_RADIUS)
-        found = torch.cat([self._continuum, found[spread]])
-        self._continuum = found[thin(found, CONTINUUM_SPACING, neighbors)][:_MOST_SAMPLES]
+        samples = torch.cat([self._continuum, found[on_continuum]])
+        self._continuum = self._thinned(samples, CONTINUUM_SPACING)[:_MOST_SAMPLES]
+
+    def _thinned(self, points: Tensor, radius: float) -> Tensor:
+        """Some of the points, of which no two are within `radius` of each other."""
+        return points[thin(points, radius, self._neighbors)]
 
     def _apart(self, points: Tensor, others: Tensor, radius: float) -> Tensor:
+        """Those of the points that are at least `radius` from all the `others`."""
         if not len(others) or not len(points):
             return points
         return points[self._neighbors.nearest(others, points)[0] >= radius]
 
     def _scaled(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The velocities and their Jacobians, with each equation brought to a size of 1."""
+        """The `(n, d)` velocities and `(n, d, d)` Jacobians, each equation over its largest slope.
+
+        The equation's typical size in the box matters only where its slopes are far smaller.
+        """
         slopes = accurate_field_jacobians(self.field, points).nan_to_num(0.0, 0.0, 0.0)
-        # The box's typical size matters only where an equation is far flatter than that.
-        sizes = slopes.abs().amax(2).maximum(_FLAT * self._sizes)
+        sizes = slopes.abs().amax(2).maximum(_LEAST_SLOPE * self._sizes)
         return self.field.velocities(points) / sizes, slopes / sizes[..., None]
 
-    def _least_slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _flattest(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The `(n,)` least singular values of the scaled Jacobians, and their `(n, d)` vectors."""
         _, values, directions = torch.linalg.svd(self._scaled(points)[1])
         return values[:, -1], directions[:, -1]
 
     def _vanishes(self, points: Tensor, slack: float = 1.0) -> Tensor:
-        """As far as rounding can tell."""
+        """`(n,)`: where the field is 0, to within `slack` times what rounding can account for."""
         field = self.field
         sizes = field_jacobians(field, points).abs().sum(2).nan_to_num(0.0, 0.0) + self._sizes
-        return (field.velocities(points).abs() <= slack * 30 * field.noise * sizes).all(1)
+        rounding = slack * _NOISE_MARGIN * field.noise * sizes
+        return (field.velocities(points).abs() <= rounding).all(1)
 
     def _polished(self, points: Tensor, steps: int) -> Tensor:
-        """By least squares, which does not slide along a continuum."""
-        for _ in range(steps if len(points) else 0):
+        """The points after Newton steps with a pseudo-inverse.
+
+        Those are the shortest steps that solve the equations, so no point slides along a continuum.
+        """
+        if not len(points):
+            return points
+        for _ in range(steps):
             velocities, slopes = self._scaled(points)
-            inverses = torch.linalg.pinv(slopes, atol=self.field.noise**0.7)
-            changes = (
-                (inverses @ velocities[..., None])[..., 0]
-                .nan_to_num()
-                .clamp(-CONTINUUM_STEP, CONTINUUM_STEP)
-            )
+            inverses = torch.linalg.pinv(slopes, atol=self.field.noise**_FLAT_DIRECTION_POWER)
+            changes = (inverses @ velocities[..., None])[..., 0].nan_to_num()
+            changes = changes.clamp(-_LONGEST_POLISHING_STEP, _LONGEST_POLISHING_STEP)
             points = confine(points - changes, self.field.periodic)
         return points
 
     def _on_continuum(self, points: Tensor) -> Tensor:
-        periodic, along = self.field.periodic, CONTINUUM_STEP * self._least_slopes(points)[1]
-        spread = points[:, 0] > 2
-        for sign in 1, -1:
-            moved = self._polished(confine(points + sign * along, periodic), _POLISHING_STEPS)
-            away = wrap(moved - points, periodic).norm(dim=1) > CONTINUUM_STEP / 2
-            spread |= away & self._vanishes(moved)
-        return spread
+        """`(n,)`: which zeros have other zeros beside them, along their flattest direction.
+
+        Each is moved a step that way and polished. An isolated zero pulls the guess back.
+        """
+        periodic = self.field.periodic
+        along = CONTINUUM_STEP * self._flattest(points)[1]
+        on_continuum = points.new_zeros(len(points), dtype=torch.bool)
+        for sign in (1, -1):
+            guesses = confine(points + sign * along, periodic)
+            moved = self._polished(guesses, _DEGENERATE_POLISHING_STEPS)
+            stays_away = wrap(moved - points, periodic).norm(dim=1) > CONTINUUM_STEP / 2
+            on_continuum |= stays_away & self._vanishes(moved)
+        return on_continuum

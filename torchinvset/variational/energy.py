@@ -1,4 +1,7 @@
-"""The paper's energy: how far a cloud is from its own image."""
+"""The paper's energy, which measures how far a cloud is from its own image.
+
+It is a symmetric mean of squared distances to nearest neighbours, also known as a Chamfer distance.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +15,43 @@ from ..models.box import Box, BoxLike, check_measurable
 from ..models.units import Units
 from ..neighbors import Neighbors
 
+#: Coordinates must be this many times less than the square root of the largest number, which leaves
+#: room to sum many squared distances.
+_OVERFLOW_MARGIN = 1e3
+
 
 class InvarianceEnergy(nn.Module):
-    """E = (1/2n) Σᵢ minⱼ |xᵢ − f(xⱼ)|² + (1/2n) Σᵢ minⱼ |f(xᵢ) − xⱼ|², for `(n, d)` points.
+    """The energy of Junge and Kevrekidis, which is 0 when a cloud coincides with its image.
 
-    With a `box`, each axis is stretched to its longest side, and its periodic axes wrap. If a
-    point or an image is not finite the energy is inf, with a NaN gradient; a strong Wolfe line
-    search backs out of that.
+    For n points xᵢ it is
+
+        E = (1/2n) Σᵢ minⱼ |xᵢ − f(xⱼ)|² + (1/2n) Σᵢ minⱼ |f(xᵢ) − xⱼ|².
+
+    Calling the module on `(n, d)` points returns E. It has a gradient by the points, and by the
+    parameters of `f`, so it can move a cloud or fit a map to one.
+
+    Parameters
+    ----------
+    f : callable
+        The map from `(n, d)` points to their `(n, d)` images. Autograd must be able to follow it.
+    backend : {"auto", "kdtree", "keops"}, default "auto"
+        How nearest neighbours are found.
+    box : Box or list of (low, high) pairs, optional
+        With a box, each axis is scaled to the length of the box's longest side before distances are
+        measured, and the box's periodic axes wrap.
+
+    Raises
+    ------
+    TypeError
+        If `f` is not callable.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> energy = tis.InvarianceEnergy(lambda x: x / 2)
+    >>> cloud = tis.PointCloud([[1.0, 0.0]])
+    >>> energy(cloud.points).item()
+    0.25
     """
 
     def __init__(
@@ -31,6 +64,24 @@ class InvarianceEnergy(nn.Module):
         self.neighbors = Neighbors(backend, self.box.periodic if self.box else ())
 
     def forward(self, points: Tensor) -> Tensor:
+        """Compute the energy of a cloud.
+
+        Parameters
+        ----------
+        points : Tensor
+            The `(n, d)` points, such as `cloud.points`.
+
+        Returns
+        -------
+        Tensor
+            The energy, as a scalar. If a point or an image is not finite, it is inf with a NaN
+            gradient. A strong Wolfe line search backs out of that.
+
+        Raises
+        ------
+        ValueError
+            If the points or their images have the wrong shape, or autograd cannot follow the map.
+        """
         check_cloud(points, 1)
         images = self.f(points.clone())
         if not isinstance(images, Tensor) or images.shape != points.shape:
@@ -49,21 +100,29 @@ class InvarianceEnergy(nn.Module):
 
 
 def mismatch(points: Tensor, images: Tensor, neighbors: Neighbors) -> Tensor:
-    """n times the energy. Neighbours are found without a gradient, and then gathered with one."""
+    """n times the energy of the points and their images, as a scalar.
+
+    The nearest neighbours are found without a gradient, and then gathered with one.
+    """
     if not (measurable(points) and measurable(images)):
         return infinite(points)
-    to_image, to_point = neighbors.nearest(images, points)[1], neighbors.nearest(points, images)[1]
-    backward = wrap(points - _gathered(images, to_image), neighbors.periodic)
-    forward = wrap(images - _gathered(points, to_point), neighbors.periodic)
+    nearest_image = neighbors.nearest(images, points)[1]
+    nearest_point = neighbors.nearest(points, images)[1]
+    backward = wrap(points - _gathered(images, nearest_image), neighbors.periodic)
+    forward = wrap(images - _gathered(points, nearest_point), neighbors.periodic)
     return (backward.square().sum() + forward.square().sum()) / 2
 
 
 def _gathered(points: Tensor, rows: Tensor) -> Tensor:
-    """By the form whose gradient is summed in a fixed order on their device, so runs repeat."""
+    """`points[rows]`, in the form whose gradient is summed in a fixed order on their device.
+
+    That makes runs repeatable. The form is not the same on a GPU as on the CPU.
+    """
     return points[rows] if points.is_cuda else points.index_select(0, rows)
 
 
 def check_cloud(points: Tensor, fewest: int) -> None:
+    """Raise ValueError unless `points` is an `(n, d)` tensor with at least the `fewest` rows."""
     if not isinstance(points, Tensor) or points.ndim != 2 or len(points) < fewest:
         raise ValueError(
             f"expected an (n, d) tensor with n ≥ {fewest}, such as cloud.points, not "
@@ -73,9 +132,14 @@ def check_cloud(points: Tensor, fewest: int) -> None:
 
 def measurable(points: Tensor) -> bool:
     """Whether squared distances between the points are sure to be finite."""
-    return bool(points.detach().abs().max() < torch.finfo(points.dtype).max ** 0.5 / 1e3)
+    return bool(
+        points.detach().abs().max() < torch.finfo(points.dtype).max ** 0.5 / _OVERFLOW_MARGIN
+    )
 
 
 def infinite(points: Tensor) -> Tensor:
-    """+inf with a NaN gradient. torch's line search accepts a NaN loss, but bisects on this."""
+    """A scalar +inf whose gradient by the points is NaN.
+
+    PyTorch's line search would accept a loss of NaN, but on this value it bisects its step.
+    """
     return (points * torch.nan).sum().nan_to_num(torch.inf) + torch.inf

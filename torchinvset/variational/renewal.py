@@ -1,8 +1,9 @@
-"""Births and deaths between the levels of a descent.
+"""Replace the stray points of a cloud between the levels of a descent.
 
 Many points can hang on one badly matched point at almost no cost in energy, so no descent brings
-them in. A point of the set has an endless past and future. So a point lives only if chains of
-near images lead to it and from it for ever, as a cell does in a box covering.
+them to the set. But a point of the set has an endless past and an endless future. A *transition*
+leads from a point to another that is near its image. A point is kept only if endless chains of
+transitions lead to it and from it, as for a cell of a box covering. The other points are *stray*.
 """
 
 from __future__ import annotations
@@ -19,103 +20,147 @@ from ..evaluation.inner_map import InnerMap
 from ..neighbors import Neighbors
 from ..neighbors.subsets import thin
 
-RENEWED_DIMS = 4  # in more, a few copies leave holes in a ball, which break true chains
-_LINKS = 8  # near points that a chain may go on to
-_COPIES = 3  # of each point, which fill its ball at half the radius
-_REACH = 0.7  # of a ball's radius: how far its copies lie, and how far a link may miss
-_FINEST = 1e-3  # radius at which a cloud is judged: points nearer to the set are not stray
+#: The most dimensions in which a cloud is renewed. In more, a few copies of a point leave holes in
+#: its ball, and those break true chains.
+RENEWED_DIMS = 4
+#: The copies of each point, which fill its ball at half the radius.
+_COPIES = 3
+#: The copies lie at about this share of the ball's radius from the point.
+_COPY_REACH = 0.7
+#: A transition may miss by this share of a ball's radius, and of the radius of that ball's image.
+_TRANSITION_REACH = 0.7
+#: The nearest transitions that are looked up at a time, from each point and into it.
+_TRANSITIONS = 8
+#: An image that is farther than this beyond the allowed region has no transition back into it.
+_IMAGE_SLACK = 1
+#: The points of a renewed cloud stay at least this many times the map's noise apart.
+_LEAST_RADIUS_IN_NOISE = 100
+#: The finest radius at which a cloud is judged. Points that are nearer to the set are not stray.
+_FINEST = 1e-3
+#: A cloud's typical spacing is measured on at most about this many of its points.
+_SPACING_SAMPLES = 10_000
+#: The most directions from which the stretching at a point is estimated.
+_STRETCH_DIRECTIONS = 4
+#: The most attempts to thin a cloud to a given size.
+_THINNING_ATTEMPTS = 8
+#: Thinning is done when it leaves up to this multiple of the size, and aims at the middle of that.
+_MOST_SURPLUS, _AIMED_SURPLUS = 1.05, 1.025
+#: Thinning takes the set's dimension for this much less than that of the space, and at least 1.
+_ASSUMED_CODIMENSION = 0.5
 
 
 @dataclass(frozen=True)
 class Renewal:
-    """Points are in inner coordinates. Those more than `margin` outside the cube have left."""
+    """The renewal of clouds in inner coordinates. Each point stands for a small ball around it."""
 
     f: InnerMap
     neighbors: Neighbors
     random: Random
+    #: A point that is more than this outside the cube has left.
     margin: float
 
     def renewed(
         self, points: Tensor, before: Tensor, radius: float, size: int
     ) -> tuple[Tensor, float]:
-        """At most `size` evenly spread points, and their distance apart, which `radius` was.
+        """Return at most `size` evenly spread points that are not stray, and their distance apart.
 
-        The points `before` the last descent compete too, since it may have drained a thin piece.
+        `radius` is that distance for the old `points`. The new ones are chosen among those, random
+        copies beside them, and images of both. The points from `before` the last descent are
+        candidates too, since that descent may have drained a thin piece. If every candidate is
+        stray, old points are returned.
         """
-        offsets = _REACH * radius * self.random.directions(_COPIES * len(points), self.f.dim)
+        offsets = _COPY_REACH * radius * self.random.directions(_COPIES * len(points), self.f.dim)
         copies = self._inside(points.repeat(_COPIES, 1) + offsets)
-        images = self._inside(self.f(copies))  # these lie along the unstable manifolds
-        offered = torch.cat([points, self.f(points), images, self.f(images), copies, before])
-        offered = self._inside(offered)
-        # Any finer, and the offer would have holes that no later level could fill.
-        least = max(radius / 2, 100 * self.f.noise)
-        offered = offered[thin(offered, least, self.neighbors)]
-        if not (alive := self._lasting(offered, radius)).any():
+        images = self._inside(self.f(copies))  # These lie along the unstable manifolds.
+        candidates = torch.cat([points, self.f(points), images, self.f(images), copies, before])
+        candidates = self._inside(candidates)
+        # At any finer radius, the candidates would have holes that no later level could fill.
+        finest = max(radius / 2, _LEAST_RADIUS_IN_NOISE * self.f.noise)
+        candidates = candidates[thin(candidates, finest, self.neighbors)]
+        alive = self._on_endless_chain(candidates, radius)
+        if not alive.any():
             return self.random.some(points, size), radius
-        return self._spread(offered[alive], least, size)
+        return self._thinned(candidates[alive], finest, size)
 
     def stray_share(self, points: Tensor) -> float:
-        """The share of points that have left, or have no chain at the cloud's own spacing."""
+        """The share of the points that have left, or are stray at the cloud's own spacing."""
         inside = self._inside(points, _FINEST)
-        lasting = self._lasting(inside, max(self._spacing(inside), _FINEST))
-        return 1 - int(lasting.sum()) / len(points)
+        alive = self._on_endless_chain(inside, max(self._spacing(inside), _FINEST))
+        return 1 - int(alive.sum()) / len(points)
 
     def _spacing(self, points: Tensor) -> float:
-        """How far a typical point's links reach."""
+        """The median radius of a ball around a point that holds `_TRANSITIONS` points."""
         if not len(points):
             return 0.0
-        index, some = self.neighbors.index(points), points[:: len(points) // 10_000 + 1]
-        return float(index.query(some, min(_LINKS, len(points)))[0][:, -1].median())
+        sample = points[:: len(points) // _SPACING_SAMPLES + 1]
+        distances, _ = self.neighbors.index(points).query(sample, min(_TRANSITIONS, len(points)))
+        return float(distances[:, -1].median())
 
     def _inside(self, points: Tensor, slack: float = 0.0) -> Tensor:
+        """Those of the points that have not left, wrapped into the cube on its periodic axes."""
         points = wrap(points, self.f.periodic)
         return points[in_cube(points, self.margin + slack)]
 
-    def _lasting(self, points: Tensor, radius: float) -> Tensor:
-        """Which points lie on an endless chain, if each stands for a ball of about this radius."""
+    def _on_endless_chain(self, points: Tensor, radius: float) -> Tensor:
+        """`(n,)`: which points are not stray, if each stands for a ball of about this radius.
+
+        Points without a living successor or a living predecessor are removed until none is left.
+        Only a few transitions of each point are known at a time. If they all lead to dead points,
+        but even the longest of them is short enough, a living point may lie beyond them. Such a
+        point is *unsure*, and its transitions are looked up again among the living.
+        """
         images = self.f(points)
-        alive, rows = (
-            in_cube(images, self.margin + 1),
-            torch.arange(len(points), device=points.device),
-        )
-        jumps = _REACH * radius * (1 + self._stretching(points))
-        # For each way, each point's links: where they end, and whether they are short enough.
-        ends = rows.new_zeros(2, len(points), _LINKS)
-        short, rows = torch.zeros_like(ends, dtype=torch.bool), rows[alive]
-        unsure = rows, rows
-        while len(rows) and (len(unsure[0]) or len(unsure[1])):
-            count, widest = min(_LINKS, len(rows)), float(jumps[rows].max())
+        alive = in_cube(images, self.margin + _IMAGE_SLACK)
+        # The distance by which a transition from each point may miss.
+        reaches = _TRANSITION_REACH * radius * (1 + self._stretching(points))
+        living = alive.nonzero()[:, 0]
+        # These tables have the other end of each transition, and whether it is short enough.
+        # Index 0 of their first axis is for successors, and index 1 is for predecessors.
+        ends = living.new_zeros(2, len(points), _TRANSITIONS)
+        short = torch.zeros_like(ends, dtype=torch.bool)
+        unsure = (living, living)
+        while len(living) and (len(unsure[0]) or len(unsure[1])):
+            count, widest = min(_TRANSITIONS, len(living)), float(reaches[living].max())
             for way, (targets, queries) in enumerate([(points, images), (images, points)]):
-                which = unsure[way]
-                lengths, found = self.neighbors.index(targets[rows]).query(
-                    queries[which], count, widest
-                )
-                ends[way, which, :count], short[way, which] = rows[found], False
-                short[way, which, :count] = lengths < jumps[rows[found] if way else which[:, None]]
-            # If even its last link is short, a point may have a living one beyond those.
+                asked, index = unsure[way], self.neighbors.index(targets[living])
+                misses, found = index.query(queries[asked], count, widest)
+                others = living[found]
+                sources = asked[:, None] if way == 0 else others
+                ends[way, asked, :count] = others
+                short[way, asked] = False
+                short[way, asked, :count] = misses < reaches[sources]
             while True:
-                linked = (alive[ends[:, rows]] & short[:, rows]).any(2)
-                if (kept := (linked | short[:, rows, -1]).all(0)).all():
+                continues = (alive[ends[:, living]] & short[:, living]).any(2)
+                kept = (continues | short[:, living, -1]).all(0)
+                if kept.all():
                     break
-                alive[rows[~kept]], rows = False, rows[kept]
-            unsure = rows[~linked[0]], rows[~linked[1]]
+                alive[living[~kept]] = False
+                living = living[kept]
+            unsure = (living[~continues[0]], living[~continues[1]])
         return alive
 
     def _stretching(self, points: Tensor) -> Tensor:
-        """The Jacobians' Frobenius norms, from a few directions if there are many."""
-        dim, count = self.f.dim, min(self.f.dim, 4)
-        ways = torch.linalg.qr(self.random.directions(count, dim).T).Q.T
-        slopes = self.f.tangents(points, ways[None], torch.ones_like(points[:, 0]))
+        """The `(n,)` Frobenius norms of the Jacobians. In many dimensions they are estimates."""
+        dim = self.f.dim
+        count = min(dim, _STRETCH_DIRECTIONS)
+        frame = torch.linalg.qr(self.random.directions(count, dim).T).Q.T
+        slopes = self.f.tangents(points, frame[None], torch.ones_like(points[:, 0]))
         return slopes.flatten(1).norm(dim=1) * math.sqrt(dim / count)
 
-    def _spread(self, points: Tensor, radius: float, size: int) -> tuple[Tensor, float]:
-        """The points are `radius` apart. Raise that until about `size` remain."""
-        rows, least = torch.arange(len(points), device=points.device), radius
-        for _ in range(_LINKS):
-            if len(rows) < 1.05 * size and (len(rows) >= size or radius == least):
+    def _thinned(self, points: Tensor, finest: float, size: int) -> tuple[Tensor, float]:
+        """At most `size` evenly spread points out of these, and their distance apart.
+
+        The given points are `finest` apart. That distance is raised until about `size` remain.
+        """
+        rows, radius = torch.arange(len(points), device=points.device), finest
+        dimension = max(self.f.dim - _ASSUMED_CODIMENSION, 1)
+        for _ in range(_THINNING_ATTEMPTS):
+            few_enough = len(rows) < _MOST_SURPLUS * size
+            if few_enough and (len(rows) >= size or radius == finest):
                 break
-            radius = max(
-                radius * (len(rows) / size / 1.025) ** (1 / max(self.f.dim - 0.5, 1)), least
-            )
+            excess = len(rows) / size / _AIMED_SURPLUS
+            radius = max(radius * excess ** (1 / dimension), finest)
             rows = thin(points, radius, self.neighbors)
-        return points[rows if len(rows) <= size else self.random.some(rows, size)], radius
+        if len(rows) > size:
+            rows = self.random.some(rows, size)
+        return points[rows], radius

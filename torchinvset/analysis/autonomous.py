@@ -8,18 +8,24 @@ from ..models.flow import Flow
 from ..runs.progress import describe
 
 
-def autonomous_flow(system: Any, job: str) -> Flow:
-    """The flow of the system's field, with no T."""
-    flow = system._flow() if hasattr(system, "_flow") and hasattr(system, "forced") else system
+def autonomous_flow(system: Any, caller: str) -> Flow:
+    """Return a new `Flow` of the system's field whose T is not set.
+
+    Equilibria and closed orbits do not depend on T, so the library is free to choose its own.
+    A map or a forced flow raises a ValueError, which names the entry point `caller`.
+    """
+    is_built_in_flow = hasattr(system, "_flow") and hasattr(system, "forced")
+    flow = system._flow() if is_built_in_flow else system
     if not isinstance(flow, Flow):
         raise ValueError(
-            f"{job} needs a flow, and {describe(system)} is taken for a map. If it is a vector "
+            f"{caller} needs a flow, and {describe(system)} is taken for a map. If it is a vector "
             "field, pass Flow(field), or give --flow. For a map, use periodic_points"
         )
     if flow.forced:
         raise ValueError(
-            f"{job} needs an autonomous flow, and this one is forced. Its periodic solutions are "
-            "the periodic_points of its map"
+            f"{caller} needs an autonomous flow, and this one is forced. Its periodic solutions "
+            "are the periodic_points of its map"
         )
-    (flow := flow._with_step(1.0)).T = None
-    return flow
+    copy = flow._with_step(1.0)
+    copy.T = None
+    return copy

@@ -1,4 +1,10 @@
-"""The recurrent pieces of the invariant set, and the connections between them."""
+"""The Morse graph: the recurrent pieces of the invariant set, and the connections between them.
+
+The set is covered with cells, and each cell has an edge to every cell that its image may meet.
+Every recurrent orbit lies in a strongly connected component of that graph. But cells also recur
+wherever the map moves less than a cell, so a component counts as a piece of the set only once a
+recurrent orbit has been found in it.
+"""
 
 from __future__ import annotations
 
@@ -31,37 +37,74 @@ from ..search.cell_seeds import RecurrentOrbits
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TINY = 0.01  # of the box: a piece this small is also drawn with dots
+#: A piece is also drawn with dots if its cells, packed into a cube, would span less than this
+#: share of the box. Its cells alone would be too small to see.
+_TINY_PIECE = 0.02
+#: The opacity of the cells in a picture, so that points and other cells show through.
+_CELL_OPACITY = 0.6
+#: The share of the progress bar that is filled after each stage. These are rough guesses.
+_AFTER_SUBDIVISION, _AFTER_SEARCH, _AFTER_CONFIRMATION = 0.5, 0.7, 0.9
 
 
 @dataclass(eq=False, repr=False)
 class MorseGraph(Answer, kind="morse graph"):
-    #: The pieces that hold a recurrent orbit. Each comes after all that it leads to.
+    """The recurrent pieces of an invariant set and their connections, from `morse_graph`.
+
+    Like every result it has `points`, `status` and `message`, and can be plotted and saved.
+
+    Attributes
+    ----------
+    sets : list of Covering
+        The cells of each piece that holds a recurrent orbit. A piece comes after all those that it
+        leads to, so sinks are first.
+    edges : list of (int, int)
+        Every pair `(i, j)` with a path of cells from `sets[i]` to `sets[j]`. A true orbit need not
+        follow that path.
+    unconfirmed : list of Covering
+        The components whose cells recur, but in which no recurrent orbit was found.
+    box : Box
+        The box of the run.
+    merged : sequence of int
+        The indices of the `sets` that are seen to hold several pieces each.
+    settings : dict
+        Has the number of `levels` that were finished.
+    interrupted : bool
+        Whether the work was stopped early. The grid may then be coarser than was asked for, and
+        more components may be unconfirmed.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> graph = tis.morse_graph(lambda x: 1.5 * x - 0.5 * x**3, [(-1.4, 1.4)], progress=False)
+    >>> graph.labels([[0.0], [0.5]]).tolist()  # the source, and a point on a connection
+    [2, -1]
+    """
+
     sets: list[Covering]
-    #: Every pair (i, j) with a path of cells from `sets[i]` to `sets[j]`.
     edges: list[tuple[int, int]]
-    #: Components whose cells recur, but in which no recurrent orbit was found.
     unconfirmed: list[Covering]
     box: Box
-    #: The numbers of the `sets` that are seen to hold several pieces each.
     merged: Sequence[int] = ()
     settings: dict[str, Any] = field(default_factory=dict)
-    #: Whether the work was stopped. The grid may then be coarser, and more pieces unconfirmed.
     interrupted: bool = False
 
     @property
     def points(self) -> Tensor:
-        """The centres of the cells of one set after another."""
+        """The `(n, d)` centres of the cells, of one set after another."""
         return _centres(self.sets, self.box)
 
     @property
     def status(self) -> Status:
+        """`converged`, `empty`, `interrupted`, or `incomplete` if some sets are `merged`."""
         if self.interrupted:
             return Status.INTERRUPTED
-        return Status.INCOMPLETE if self.merged else Status.CONVERGED if self.sets else Status.EMPTY
+        if self.merged:
+            return Status.INCOMPLETE
+        return Status.CONVERGED if self.sets else Status.EMPTY
 
     @property
     def message(self) -> str:
+        """The number of pieces in words, with a remedy if the grid is too coarse."""
         count = f"{len(self.sets)} recurrent pieces, {len(self.unconfirmed)} unconfirmed"
         if self.interrupted:
             return f"{count}, interrupted after {self.settings.get('levels', 0)} levels"
@@ -83,7 +126,19 @@ class MorseGraph(Answer, kind="morse graph"):
         return "\n".join(lines)
 
     def labels(self, points: Any) -> Tensor:
-        """The piece that each of the `(n, d)` points is in, or −1 for one on a connection."""
+        """Tell which piece each point is in.
+
+        Parameters
+        ----------
+        points : array_like or result
+            `(n, d)` points in the box's units.
+
+        Returns
+        -------
+        Tensor
+            `(n,)` indices into `sets`. A point in none of them, such as one on a connection,
+            gets −1.
+        """
         rows = checks.point_rows("points", points, self.box.dim, finite=False)
         labels = torch.full((len(rows),), -1, device=rows.device)
         for number, piece in enumerate(self.sets):
@@ -91,27 +146,46 @@ class MorseGraph(Answer, kind="morse graph"):
         return labels
 
     def plot(self, ax: Axes | None = None, *, points: Any = None, **options: Any) -> Axes:
-        """Draw each piece in its own colour, and colour a result or `points` likewise."""
+        """Draw each piece in a colour of its own.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw into. By default new ones are made.
+        points : array_like or result, optional
+            `(n, d)` points to draw over the cells, each in the colour of its piece.
+        **options
+            The options that `plot` has for every result, such as `axes` and `overlay`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn into.
+        """
         return super().plot(ax, **with_points(options, points, self))
 
     def _layers(self) -> list[Layer]:
         layers: list[Layer] = []
         for piece, name, colour in zip(self.sets, self._names(), self._colours(), strict=True):
             centers, radius = array(piece.centers), array(piece.radius)
-            layers.append(Cells(centers, radius, colour, name, alpha=0.6))
-            if len(piece) ** (1 / self.box.dim) < _TINY * 2 ** (piece.levels + 1):
+            layers.append(Cells(centers, radius, colour, name, alpha=_CELL_OPACITY))
+            cells_across = len(piece) ** (1 / self.box.dim)
+            if cells_across < _TINY_PIECE * 2**piece.levels:
                 layers.append(Dots(centers, colour=colour))
         return layers
 
     def _groups(self, points: np.ndarray) -> Groups:
+        """Return a layer that draws the `(n, d)` points in the colours of their pieces."""
+        # The remainder sends the label −1 to the last group, that of the connections.
         numbers = array(self.labels(points)) % (len(self.sets) + 1)
         return Groups(points, numbers, [*self._names(), "connections"], [*self._colours(), GREY])
 
     def _over(self, points: np.ndarray) -> Layer:
+        """Return the layer for points on top of the cells, which already have a legend."""
         return replace(self._groups(points), names=[])
 
     def _names(self) -> list[str]:
-        """Each with the pieces that it leads to directly."""
+        """Return each piece's name in a legend: its number, and those that it leads to directly."""
         names, edges = [], set(self.edges)
         for number in range(len(self.sets)):
             below = [j for i, j in self.edges if i == number]
@@ -123,37 +197,50 @@ class MorseGraph(Answer, kind="morse graph"):
         return [STRONG[number % len(STRONG)] for number in range(len(self.sets))]
 
     def _columns(self) -> dict[str, np.ndarray]:
-        return {"piece": _numbers(self.sets)}
+        return {"piece": _owners(self.sets)}
 
     def _stored(self) -> Stored:
-        levels = max((piece.levels for piece in [*self.sets, *self.unconfirmed]), default=0)
-        levels = self.settings.get("levels", levels)
+        finest = max((piece.levels for piece in [*self.sets, *self.unconfirmed]), default=0)
+        levels = self.settings.get("levels", finest)
         radius = ((self.box.high - self.box.low) / 2 ** (levels + 1)).tolist()
         header = {"levels": levels, "radius": radius, "edges": self.edges, "merged": [*self.merged]}
-        arrays = {"points": array(self.points), **self._columns()}
-        arrays["unconfirmed_points"] = array(_centres(self.unconfirmed, self.box))
-        return self._header() | header, arrays | {"unconfirmed_piece": _numbers(self.unconfirmed)}
+        arrays = {
+            "points": array(self.points),
+            **self._columns(),
+            "unconfirmed_points": array(_centres(self.unconfirmed, self.box)),
+            "unconfirmed_piece": _owners(self.unconfirmed),
+        }
+        return self._header() | header, arrays
 
     @classmethod
     def _restored(cls, archive: Archive, **known: Any) -> MorseGraph:
-        (box, levels), header = stored_grid(archive), archive.header
+        box, levels = stored_grid(archive)
+        header = archive.header
 
-        def pieces(prefix: str) -> list[Covering]:
-            points, numbers = archive[prefix + "points"], archive[prefix + "piece"]
-            return [Covering._around(points[numbers == k], box, levels) for k in np.unique(numbers)]
+        def coverings(prefix: str) -> list[Covering]:
+            points, owners = archive[prefix + "points"], archive[prefix + "piece"]
+            return [Covering._around(points[owners == k], box, levels) for k in np.unique(owners)]
 
-        unconfirmed = pieces("unconfirmed_") if "unconfirmed_points" in archive else []
-        edges, merged = [(i, j) for i, j in header["edges"]], header.get("merged", [])
-        stopped = header.get("status") == Status.INTERRUPTED
-        return cls(pieces(""), edges, unconfirmed, box, merged, stored_settings(header), stopped)
+        return cls(
+            sets=coverings(""),
+            edges=[(i, j) for i, j in header["edges"]],
+            unconfirmed=coverings("unconfirmed_") if "unconfirmed_points" in archive else [],
+            box=box,
+            merged=header.get("merged", []),
+            settings=stored_settings(header),
+            interrupted=header.get("status") == Status.INTERRUPTED,
+        )
 
 
-def _centres(pieces: list[Covering], box: Box) -> Tensor:
-    return torch.cat([box.low.new_zeros(0, box.dim), *(piece.centers for piece in pieces)])
+def _centres(coverings: list[Covering], box: Box) -> Tensor:
+    """Return the `(n, d)` centres of the cells, of one covering after another."""
+    return torch.cat([box.low.new_zeros(0, box.dim), *(each.centers for each in coverings)])
 
 
-def _numbers(pieces: list[Covering]) -> np.ndarray:
-    return np.arange(len(pieces)).repeat(np.array([*map(len, pieces)], int))
+def _owners(coverings: list[Covering]) -> np.ndarray:
+    """Return, for each row of `_centres`, the index of the covering that it belongs to."""
+    sizes = np.array([len(each) for each in coverings], int)
+    return np.arange(len(coverings)).repeat(sizes)
 
 
 @job_context()
@@ -168,12 +255,54 @@ def morse_graph(
     progress: bool = True,
     max_seconds: float | None = None,
 ) -> MorseGraph:
-    """Split `cover(f, box, levels)` into recurrent pieces, and find which leads to which.
+    """Split the invariant set into recurrent pieces, and find which leads to which.
 
-    Pieces closer than a few cells merge; more levels part them. Where that is seen, `merged` and
-    `message` say so. Points for which `avoid` is True count as outside the box.
-    After `max_seconds`, or on Ctrl-C, it returns the pieces of the last level that was finished,
-    with the status `interrupted`. Those that it had not examined yet are `unconfirmed`.
+    The pieces are the strongly connected components of `cover(f, box, levels)` in which a
+    recurrent orbit is found. Pieces that are only a few cells apart merge, and more `levels`
+    separate them. Where such a merger is detected, the result's `merged` and `message` say so.
+
+    Parameters
+    ----------
+    f : callable
+        The system: a map from `(n, d)` points to their `(n, d)` images, or anything else that
+        `invariant_set` takes, such as a `Flow`.
+    box : Box or sequence of (low, high) pairs, optional
+        The box, with one pair for each of the d axes. By default it is the system's own `box`.
+    levels : int, default 8
+        How often the box is halved along each axis.
+    avoid : callable, optional
+        A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
+        outside the box.
+    max_cells : int, default 50_000_000
+        The most cells that one level may have. A job that would need more is refused.
+    device : torch.device or str, optional
+        The device that large batches may run on, and that holds the result. By default it is the
+        GPU that the system's tensors are on, or else the CPU.
+    progress : bool, default True
+        Whether to show the progress on standard error.
+    max_seconds : float, optional
+        A time limit. When it is reached, or on Ctrl-C, the function returns the pieces of the last
+        level that was finished, with the status `interrupted`. The components that it had not
+        examined yet are `unconfirmed`.
+
+    Returns
+    -------
+    MorseGraph
+        The pieces as `sets` of cells, and the `edges` between them.
+
+    Raises
+    ------
+    ValueError
+        If the box has more than 10 axes, or `levels` is above 44.
+
+    Examples
+    --------
+    This map has sinks at −1 and 1, and a source at 0 that leads to both.
+
+    >>> import torchinvset as tis
+    >>> graph = tis.morse_graph(lambda x: 1.5 * x - 0.5 * x**3, [(-1.4, 1.4)], progress=False)
+    >>> len(graph.sets), graph.edges
+    (3, [(2, 0), (2, 1)])
     """
     job = Job(f, box, Deadline(max_seconds), device=device, avoid=avoid)
     levels = checks.whole_number("levels", levels, 0)
@@ -187,44 +316,53 @@ def morse_graph(
 
 
 class _Decomposition(Subdivision):
-    """A subdivision, and then a search for a recurrent orbit in each piece of its graph."""
+    """A subdivision, followed by a search for a recurrent orbit in each component of its graph."""
 
-    pieces: Components | None = None
-    #: Which pieces are known to hold a recurrent orbit, and those that hold unrelated ones.
-    real: np.ndarray | tuple[()] = ()
+    #: The components of the last level's graph, once the subdivision has finished.
+    components: Components | None = None
+    #: For each component, whether it is known to hold a recurrent orbit.
+    holds_orbit: np.ndarray | tuple[()] = ()
+    #: The components that are seen to hold unrelated recurrent orbits.
     merged: Collection[int] = ()
 
     def steps(self) -> Iterator[tuple[float, str]]:
-        yield from ((share / 2, words) for share, words in super().steps())
+        """Do the work, and store each finding at once so that an interrupted run has it."""
+        for share, words in super().steps():
+            yield share * _AFTER_SUBDIVISION, words
         graph = cast(CellGraph, self.graph)
-        self.pieces = pieces = Components(graph, self.f.periodic)
-        if pieces.count:
-            yield 0.5, f"seeking orbits in {pieces.count:,} pieces"
-            self.real = (roots := RecurrentOrbits(self.f, graph, pieces)).found
-            yield 0.7, f"{self.real.sum():,} pieces confirmed"
-            self.real = confirmed(self.f, pieces, roots.found)
-            yield 0.9, "looking for merged pieces"
-            self.merged = roots.merged()
+        self.components = components = Components(graph, self.f.periodic)
+        if not components.count:
+            return
+        yield _AFTER_SUBDIVISION, f"seeking orbits in {components.count:,} pieces"
+        orbits = RecurrentOrbits(self.f, graph, components)
+        self.holds_orbit = orbits.found
+        yield _AFTER_SEARCH, f"{self.holds_orbit.sum():,} pieces confirmed"
+        self.holds_orbit = confirmed(self.f, components, orbits.found)
+        yield _AFTER_CONFIRMATION, "looking for merged pieces"
+        self.merged = orbits.merged()
 
 
 def _no_answer(box: Box) -> MorseGraph:
+    """Return the result of a run that finished no level: the whole box, unconfirmed."""
     whole = Covering(box, 0, torch.zeros(1, box.dim, dtype=torch.long, device="cpu"))
     return MorseGraph([], [], [whole], box, [], {"levels": 0}, interrupted=True)
 
 
 def _answer(work: _Decomposition, finished: bool) -> MorseGraph:
-    box, levels = work.f.units.box, work.level
-    if (graph := work.graph) is None:
+    """Number the confirmed components, sinks first, and build the result."""
+    box, levels, graph = work.f.units.box, work.level, work.graph
+    if graph is None:
         return _no_answer(box)
-    pieces = work.pieces or Components(graph, work.f.periodic)
-    members, real = pieces.members(), work.real
-    kept = set(np.flatnonzero(real).tolist())
-    below = {piece: pieces.reached_from(members[piece][0]) & kept for piece in kept}
-    order = sorted(kept, key=lambda piece: (len(below[piece]), members[piece][0]))
+    components = work.components or Components(graph, work.f.periodic)
+    members = components.members()
+    pieces = set(np.flatnonzero(work.holds_orbit).tolist())
+    below = {piece: components.reached_from(members[piece][0]) & pieces for piece in pieces}
+    # A piece reaches more pieces than does any piece that it leads to, so it is sorted after those.
+    order = sorted(pieces, key=lambda piece: (len(below[piece]), members[piece][0]))
     number = {piece: position for position, piece in enumerate(order)}
 
-    def covering(piece: int) -> Covering:
-        cells = graph.cells[torch.from_numpy(members[piece])]
+    def covering(component: int) -> Covering:
+        cells = graph.cells[torch.from_numpy(members[component])]
         return Covering(box, levels, at_level(cells, graph.level, levels))
 
     return MorseGraph(
@@ -232,7 +370,7 @@ def _answer(work: _Decomposition, finished: bool) -> MorseGraph:
         edges=sorted(
             (number[source], number[target]) for source in order for target in below[source]
         ),
-        unconfirmed=[covering(piece) for piece in range(pieces.count) if piece not in kept],
+        unconfirmed=[covering(each) for each in range(components.count) if each not in pieces],
         box=box,
         merged=sorted(number[piece] for piece in work.merged),
         settings={"levels": levels},

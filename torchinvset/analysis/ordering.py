@@ -5,17 +5,26 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+#: Coordinates are compared to this many decimals, so that rounding errors do not decide the order
+#: of two points that share a coordinate.
+_DECIMALS = 11
 
-def in_reading_order(points: Tensor) -> Tensor:
-    """The rows by their first coordinate, then their second, …, whatever their rounding."""
+
+def lexicographic_order(points: Tensor) -> Tensor:
+    """Return the `(n,)` indices that sort `(n, d)` points by one coordinate after another."""
     order = torch.arange(len(points), device=points.device)
-    for column in points.round(decimals=11).T.flip(0):
+    # The sorts are stable, so the coordinate that is sorted last counts most.
+    for column in points.round(decimals=_DECIMALS).T.flip(0):
         order = order[column[order].argsort(stable=True)]
     return order
 
 
 def on_lower_faces(points: Tensor, periodic: tuple[int, ...], tolerance: float) -> Tensor:
-    """Of the two faces of a periodic axis, the lower stands for both."""
+    """Return the `(..., d)` points, with those on a face of a periodic axis put on its lower face.
+
+    The two faces are the same place, and the search may have found a point on either. A point
+    counts as on a face if it is within `tolerance` of it.
+    """
     points = points.clone()
     for axis in periodic:
         points[..., axis].masked_fill_(points[..., axis].abs() > 1 - tolerance, -1)

@@ -1,4 +1,9 @@
-"""Where each of many starts ends up. A few scouts run far ahead, and find the attractors."""
+"""Label each of many starts with the limit set that its orbit goes to.
+
+All undecided starts are simulated together, in rounds of growing length. Before each round a few
+of them, the *probes*, run far ahead to find limit sets. The others then need only come within the
+trapping radius of a known set, which takes far fewer steps than settling on it would.
+"""
 
 from __future__ import annotations
 
@@ -9,84 +14,164 @@ from ...kernels.scan import Spans
 from ...recurrent.stationarity import SAMPLES, sampled, steady
 from ...runs.job import Job
 from ...runs.progress import Steps
-from ...search.scales import BATCH_POINTS, FEW, SLOWEST_EFOLDING
-from .attraction_test import Twins
-from .known_limit_sets import UNDECIDED, Atlas
+from ...search.scales import BATCH_POINTS, SLOWEST_EFOLDING
+from .attraction_test import AttractionTest
+from .known_limit_sets import UNDECIDED, KnownLimitSets
 
+#: The label of a start whose orbit diverges.
 DIVERGES = -1
+#: The most limit sets that are kept. Each one costs a test of attraction.
 MOST_SETS = 256
-_MOST_WORK = 2e9  # about half a minute, or else for each start a few thousand steps
-_LOOKS = 3  # at an orbit in one round. Passing by an attractor is not being caught
+
+# The rounds.
+#: The budget of work, about half a minute. With very many starts it is raised so that each of them
+#: can have a few thousand steps.
+_BUDGET = 2e9
+#: The steps of the first rounds. Short rounds waste few steps on orbits that are caught early.
+_SHORTEST_ROUND = 8
+#: A later round is this many times shorter than all the rounds before it together.
+_ROUND_DIVISOR = 2
+#: An orbit is looked at so many times at the end of a round, and must be near the same set each
+#: time. Merely passing by an attractor is not being caught.
+_LOOKS = 3
+#: The time between those looks is the round's length divided by this.
+_LOOK_DIVISOR = 8
+#: The coordinates of the starts in one batch, which bounds its memory.
+_BATCH_COORDINATES = BATCH_POINTS // 2
+#: A batch of integrations is this many times smaller, so that progress is still reported often.
+_INTEGRATION_COST = 8
+#: A round has stalled if it leaves at least so many starts undecided for each one that it decides.
+_STALLED_RATIO = 8
+#: With this many neutral sets the system is taken to be full of them, as a conservative one is.
+_MANY_NEUTRAL_SETS = 8
+
+# The probes.
+#: The probes that run at a time. More find a small basin sooner, and make every search costlier.
+_PROBES = 16
+#: The steps of a probe's first run, after which most probes are already near a known set.
+_FIRST_PROBE_STEPS = 2 * SAMPLES
+#: The steps of the shortest run that is tested for drift, whose samples are then several steps
+#: apart. An integration is costly, so it gets fewer.
+_SETTLING_STEPS, _SETTLING_STEPS_WITH_INTEGRATION = 8 * SAMPLES, 4 * SAMPLES
+#: A probe that has not settled runs again, this many times as long.
+_PROBE_LENGTHENING = 4
+#: A probe's run may be this many times as long as the orbits of the other starts are so far.
+_PROBE_LEAD = 16
+#: Among many neutral sets, probes run during only one in so many doublings of the orbits' length.
+_DOUBLINGS_PER_PROBING = 4
+#: After this many probes of a run have failed the test of attraction, the others are not tested.
+_MOST_FAILED_TESTS = 2
 
 
-class Fates:
+class Classification:
+    """Finds the outcomes of the `(n, d)` `starts`, which are in inner coordinates."""
+
     def __init__(self, job: Job, starts: Tensor) -> None:
-        self._f, self._random, self._points = job.f, job.random, starts.clone()
-        self.atlas, self._twins = Atlas(job.neighbors), Twins(job)
-        #: A number among the atlas's sets for each start, or one of the two negative ones.
+        self._f, self._random = job.f, job.random
+        #: Where the orbit of each start has got to.
+        self._points = starts.clone()
+        self.known = KnownLimitSets(job.neighbors)
+        self._attraction_test = AttractionTest(job)
+        #: For each start, an index into `known.sets`, or `DIVERGES` or `UNDECIDED`.
         self.labels = torch.full((len(starts),), UNDECIDED, device=starts.device)
-        #: The steps of the orbits that are still undecided.
-        self.taken = 0
-        self._patience = FEW * SAMPLES // (1 + self._f.integrates)
+        #: The length of the orbits that are still undecided.
+        self.steps_taken = 0
+        self._settling_steps = (
+            _SETTLING_STEPS_WITH_INTEGRATION if job.f.integrates else _SETTLING_STEPS
+        )
 
     def steps(self) -> Steps:
-        """Rounds of growing length, for as long as they decide anything."""
-        f, total, steps = self._f, len(self.labels), FEW
-        budget = max(_MOST_WORK, SLOWEST_EFOLDING * total * f.effort.step)
+        """Run rounds until every start is decided, the budget is spent, or more would not help."""
+        f, total = self._f, len(self.labels)
+        budget = max(_BUDGET, SLOWEST_EFOLDING * total * f.effort.step)
+        cost = _INTEGRATION_COST if f.integrates else 1
+        batch = _BATCH_COORDINATES // f.dim // cost + 1
         pending = torch.arange(total, device=self.labels.device)
-        while len(pending) and self.taken < f.effort.longest and f.effort.work < budget:
-            self._scout(pending)
+        steps = _SHORTEST_ROUND
+        while len(pending) and self.steps_taken < f.effort.longest and f.effort.work < budget:
+            self._seek_limit_sets(pending)
             decided = 0
-            for rows in pending.split(BATCH_POINTS // (2 * f.dim) // (1 + 7 * f.integrates) + 1):
+            for rows in pending.split(batch):
                 decided += self._advance(rows, steps)
-                yield 1 - (len(pending) - decided) / total, f"{self.atlas.attractors} attractors"
-            pending, self.taken = pending[self.labels[pending] == UNDECIDED], self.taken + steps
-            idle = FEW * decided <= len(pending) and self.taken >= self._patience
-            if idle and self._among_neutral_sets:
+                share_decided = 1 - (len(pending) - decided) / total
+                yield share_decided, f"{self.known.attractor_count} attractors"
+            pending = pending[self.labels[pending] == UNDECIDED]
+            self.steps_taken += steps
+            stalled = _STALLED_RATIO * decided <= len(pending)
+            if stalled and self.steps_taken >= self._settling_steps and self._among_neutral_sets:
                 return
-            steps = max(self.taken // 2, FEW)
+            steps = max(self.steps_taken // _ROUND_DIVISOR, _SHORTEST_ROUND)
 
     @property
     def _among_neutral_sets(self) -> bool:
-        """As in a conservative system, where each scout finds a set of its own."""
-        return sum(not (each.attracts or each.is_saddle) for each in self.atlas.sets) >= FEW
+        """Whether the system seems conservative, so that each probe finds a set of its own."""
+        neutral = [each for each in self.known.sets if not (each.attracts or each.is_saddle)]
+        return len(neutral) >= _MANY_NEUTRAL_SETS
 
     def _advance(self, rows: Tensor, steps: int) -> int:
+        """Take these starts' orbits `steps` further, label them, and count the decided ones."""
         spans = Spans.packed(torch.full((len(rows),), _LOOKS, device=rows.device))
-        gap = max(steps // FEW, 1)
-        gaps = self._points.new_tensor([steps - (_LOOKS - 1) * gap, *[gap] * (_LOOKS - 1)])
-        samples, stayed, _ = self._f.simulate(self._points[rows], gaps.repeat(len(rows)), spans)
-        samples, lasting = (
-            samples.view(len(rows), _LOOKS, -1)[stayed == steps],
-            rows[stayed == steps],
+        between_looks = max(steps // _LOOK_DIVISOR, 1)
+        later_looks = [between_looks] * (_LOOKS - 1)
+        durations = self._points.new_tensor([steps - sum(later_looks), *later_looks])
+        samples, stayed, _ = self._f.simulate(
+            self._points[rows], durations.repeat(len(rows)), spans
         )
+        lasted = stayed == steps
+        samples = samples.view(len(rows), _LOOKS, -1)[lasted]
         self.labels[rows[stayed < steps]] = DIVERGES
-        self._points[lasting], self.labels[lasting] = samples[:, -1], self.atlas.caught(samples)
+        lasting = rows[lasted]
+        self._points[lasting] = samples[:, -1]
+        self.labels[lasting] = self.known.labels(samples)
         return int((self.labels[rows] != UNDECIDED).sum())
 
-    def _scout(self, pending: Tensor) -> None:
-        """For as long as scouts find new attractors. They cost less than the rounds they save."""
-        f, atlas, before = self._f, self.atlas, -1
-        if self._among_neutral_sets and self.taken.bit_length() % 4:
-            return
-        longest = min(f.effort.longest, max(self._patience, 16 * self.taken))
-        while before < atlas.attractors and len(atlas.sets) < MOST_SETS:
-            before, steps = atlas.attractors, 2 * SAMPLES
-            starts = self._points[self._random.some(pending, 2 * FEW)]
-            while len(starts) and steps <= longest:
-                samples = sampled(f, starts, steps, self._random)[0]
-                samples, judged = samples[~atlas.holds(samples)], steps >= self._patience
-                if judged and len(samples):
-                    samples = self._admit_steady(samples, steps)
-                starts, steps = samples[:, -1], 4 * steps if judged else self._patience
+    def _seek_limit_sets(self, pending: Tensor) -> None:
+        """Run probes from the `pending` starts, for as long as they find new attractors.
 
-    def _admit_steady(self, samples: Tensor, steps: int) -> Tensor:
-        """Returns the orbits that have yet to settle. If two have, the others are not tried."""
-        atlas, done, failures = self.atlas, steady(self._f, samples, steps, self._random), 0
-        for row in done.nonzero()[:, 0]:
-            if len(atlas.sets) < MOST_SETS and not atlas.holds(samples[row, None]):
-                if failures < 2 and (found := self._twins.limit_set(samples[row], steps)):
-                    atlas.add(found)
-                else:
-                    done[row], failures = False, failures + 1
-        return samples[~done]
+        They cost less than the rounds that they save.
+        """
+        known = self.known
+        if self._among_neutral_sets and self.steps_taken.bit_length() % _DOUBLINGS_PER_PROBING:
+            return
+        longest = max(self._settling_steps, _PROBE_LEAD * self.steps_taken)
+        longest = min(self._f.effort.longest, longest)
+        while len(known.sets) < MOST_SETS:
+            before = known.attractor_count
+            self._run_probes(self._points[self._random.some(pending, _PROBES)], longest)
+            if known.attractor_count == before:
+                return
+
+    def _run_probes(self, starts: Tensor, longest: int) -> None:
+        """Follow probes in runs of up to `longest` steps, until each is on a known set or gone."""
+        steps = _FIRST_PROBE_STEPS
+        while len(starts) and steps <= longest:
+            samples = sampled(self._f, starts, steps, self._random)[0]
+            samples = samples[~self.known.holds(samples)]
+            if steps < self._settling_steps:
+                steps = self._settling_steps
+            else:
+                if len(samples):
+                    samples = self._add_limit_sets(samples, steps)
+                steps *= _PROBE_LENGTHENING
+            starts = samples[:, -1]
+
+    def _add_limit_sets(self, samples: Tensor, steps: int) -> Tensor:
+        """Add the new limit sets of `(B, SAMPLES, d)` probes, and return those yet to settle."""
+        known = self.known
+        settled = steady(self._f, samples, steps, self._random)
+        failures = 0
+        for row in settled.nonzero()[:, 0]:
+            if len(known.sets) >= MOST_SETS or known.holds(samples[row, None]):
+                continue
+            found = None
+            if failures < _MOST_FAILED_TESTS:
+                found = self._attraction_test.limit_set(samples[row], steps)
+            if found is None:
+                settled[row] = False
+                failures += 1
+            else:
+                known.add(found)
+        return samples[~settled]
+
+
+Fates = Classification  # tests/test_answers.py imports the class by this name.

@@ -1,4 +1,4 @@
-"""The equilibria of a flow."""
+"""The entry point `equilibria`, which finds the zeros of a flow's field, and its result."""
 
 from __future__ import annotations
 
@@ -25,17 +25,54 @@ from ...results.summary import counted, listing, numbers
 from ...runs.job import Job
 from ...runs.supervision import job_context
 from ..autonomous import autonomous_flow
-from ..ordering import in_reading_order, on_lower_faces
+from ..ordering import lexicographic_order, on_lower_faces
 from .multistart import Multistart
+
+#: An eigenvalue is neutral if its real part is below this share of the largest eigenvalue.
+_NEUTRAL_SHARE = 1e-8
+#: A stiff field's slow rates are far below its fast ones, and are not neutral for all that. So a
+#: neutral real part must also be below this smaller share of the largest, plus this absolute rate.
+_STIFF_NEUTRAL_SHARE, _STIFF_NEUTRAL_RATE = 1e-12, 1e-8
+#: A real part below this is always neutral, even if all the eigenvalues are as small.
+_NEGLIGIBLE_RATE = 1e-14
+#: An equilibrium this near to a face of a periodic axis, in inner coordinates, is on that face.
+_ON_FACE = 1e-10
 
 
 @dataclass(eq=False, repr=False)
 class Equilibria(Answer, kind="set of equilibria"):
-    #: `(m, d)`, sorted.
+    """The equilibria of a flow, as `equilibria` returns them.
+
+    Its `len` is their number m. Like every result it can be plotted and saved.
+
+    Attributes
+    ----------
+    points : Tensor
+        The `(m, d)` equilibria, sorted by one coordinate after another.
+    eigenvalues : Tensor
+        The `(m, d)` complex eigenvalues of the field's Jacobian at each, by falling real part.
+    isolated : Tensor
+        `(m,)` booleans, which are False for the points that only sample a continuum.
+    status : Status
+        `finite` or `empty` if the search found nothing more, `continuum` if some equilibria are
+        not isolated, `incomplete` if it ran out of work, or `interrupted`.
+    message : str
+        The status in words, with a remedy where there is one.
+    box : Box
+        The box of the run.
+    settings : dict
+        The arguments that reproduce the run.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> found = tis.equilibria(tis.systems.Lorenz(), progress=False)
+    >>> (found.eigenvalues.real > 0).sum(1).tolist()  # the unstable directions of each
+    [2, 1, 2]
+    """
+
     points: Tensor
-    #: `(m, d)` complex eigenvalues of the field's Jacobian, by falling real part.
     eigenvalues: Tensor
-    #: `(m,)`; False for the points that only sample a continuum.
     isolated: Tensor
     status: Status
     message: str
@@ -55,10 +92,13 @@ class Equilibria(Answer, kind="set of equilibria"):
         return listing(f"{self.status}: {self.message}", len(self), line)
 
     def _kinds(self) -> np.ndarray:
+        """Return the stability of each equilibrium as a word, such as "saddle"."""
         values = array(self.eigenvalues)
         largest = np.abs(values).max(1, keepdims=True)
-        # A stiff field's slow rates are far below its fast ones, and yet real.
-        neutral = np.abs(values.real) <= np.minimum(1e-8 * largest, 1e-12 * largest + 1e-8) + 1e-14
+        threshold = np.minimum(
+            _NEUTRAL_SHARE * largest, _STIFF_NEUTRAL_SHARE * largest + _STIFF_NEUTRAL_RATE
+        )
+        neutral = np.abs(values.real) <= threshold + _NEGLIGIBLE_RATE
         return stabilities(values.real, neutral)
 
     def _layers(self) -> list[Layer]:
@@ -80,13 +120,54 @@ def equilibria(
     progress: bool = True,
     max_seconds: float | None = None,
 ) -> Equilibria:
-    """Each zero of an autonomous flow's field in the box, once.
+    """Find each zero of an autonomous flow's field in the box, once.
 
-    The search goes on until nine times as many starts find nothing new. Points for which `avoid`
-    is True are left out. With a conserved `constraint`, only its level 0 is searched.
-    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
+    Newton's method runs from more and more random starts, until nine times as many find nothing
+    new. That is good evidence, but no proof, that none is missing.
+
+    Parameters
+    ----------
+    flow : Flow
+        An autonomous flow, or a built-in system that is one. Its `T` plays no part.
+    box : Box or sequence of (low, high) pairs, optional
+        The box, with one pair for each of the d axes. By default it is the system's own `box`.
+    avoid : callable, optional
+        A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
+        outside the box.
+    constraint : callable, optional
+        A function of `(n, d)` points that the system conserves, as for `invariant_set`. Only the
+        level on which it is 0 is searched.
+    seed : int, default 0
+        The seed of all random choices.
+    device : torch.device or str, optional
+        The device that large batches may run on, and that holds the result. By default it is the
+        GPU that the system's tensors are on, or else the CPU.
+    progress : bool, default True
+        Whether to show the progress on standard error.
+    max_seconds : float, optional
+        A time limit. When it is reached, or on Ctrl-C, the function returns what it has with the
+        status `interrupted`.
+
+    Returns
+    -------
+    Equilibria
+        The `points`, with their `eigenvalues` and whether they are `isolated`.
+
+    Raises
+    ------
+    ValueError
+        If the system is a map or a forced flow. Use `periodic_points` for those.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> found = tis.equilibria(tis.systems.Lorenz(), progress=False)
+    >>> print(found.status, len(found))
+    finite 3
+    >>> [round(value, 3) for value in found.points[2].tolist()]
+    [8.485, 8.485, 27.0]
     """
-    free = autonomous_flow(flow, "equilibria")
+    autonomous = autonomous_flow(flow, "equilibria")
     job = Job(
         flow,
         box,
@@ -96,27 +177,35 @@ def equilibria(
         avoid=avoid,
         constraint=constraint,
     )
-    set_up = partial(_set_up, job, free)
+    set_up = partial(_set_up, job, autonomous)
     return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
-def _set_up(job: Job, free: Flow) -> Multistart:
-    units, velocity, avoid = job.units, Field(free, job.units), job.avoid
-    barriers = [] if avoid is None else [avoided_by(avoid, units, units.to_user(velocity.samples))]
+def _set_up(job: Job, flow: Flow) -> Multistart:
+    """Return the search, with a catalogue that keeps to the job's `avoid` and `constraint`."""
+    units = job.units
+    velocity = Field(flow, units)
+    # Each of these tests says which of some inner points must be left out.
+    exclusions = []
+    if job.avoid is not None:
+        exclusions.append(avoided_by(job.avoid, units, units.to_user(velocity.samples)))
     if job.constraint is not None:
-        job.prepare(free)
+        job.prepare(flow)
     if level := job.level:
         velocity.pull_to(level)
-        barriers.append(level.stuck)
+        exclusions.append(level.stuck)
 
     def allowed(points: Tensor) -> Tensor:
-        barred = [barrier(points) for barrier in barriers if len(points)]
-        return ~torch.stack([points[:, 0].isnan(), *barred]).any(0)
+        excluded = [points[:, 0].isnan()]
+        if len(points):
+            excluded += [excludes(points) for excludes in exclusions]
+        return ~torch.stack(excluded).any(0)
 
     return Multistart(job, FieldZeros(velocity, job.neighbors, allowed))
 
 
 def _no_answer(job: Job) -> Equilibria:
+    """Return the empty result of a job that was stopped before its search began."""
     return Equilibria(
         job.no_rows(job.box.dim),
         job.no_rows(job.box.dim, dtype=torch.complex128),
@@ -128,23 +217,28 @@ def _no_answer(job: Job) -> Equilibria:
 
 
 def _answer(job: Job, search: Multistart, finished: bool) -> Equilibria:
-    units, velocity = job.units, search.catalogue.field
+    """Sort the equilibria that were found, compute their eigenvalues, and build the result."""
+    catalogue = search.catalogue
+    velocity = catalogue.field
     velocity.check_unchanged()
-    order = in_reading_order(
-        points := on_lower_faces(search.catalogue.points, units.periodic, 1e-10)
-    )
-    points, isolated = points[order], order < len(search.catalogue.isolated)
+    points = on_lower_faces(catalogue.points, job.units.periodic, _ON_FACE)
+    order = lexicographic_order(points)
+    points = points[order]
+    isolated = order < len(catalogue.isolated)  # The catalogue lists the isolated points first.
+
+    # The eigenvalues must be those of the user's field, without the pull toward a level.
     velocity.pull_to(None)
-    values = torch.linalg.eigvals(
-        accurate_field_jacobians(velocity, points).nan_to_num(0.0, 0.0, 0.0)
-    )
+    jacobians = accurate_field_jacobians(velocity, points).nan_to_num(0.0, 0.0, 0.0)
+    values = torch.linalg.eigvals(jacobians)
     values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
+
     status, message = _verdict(search, isolated) if finished else INTERRUPTED
     values, isolated = values.to(job.device), isolated.to(job.device)
     return Equilibria(job.to_user(points), values, isolated, status, message, job.box, job.settings)
 
 
 def _verdict(search: Multistart, isolated: Tensor) -> tuple[Status, str]:
+    """Return the status and the message of a search that was not interrupted."""
     if not isolated.all():
         return Status.CONTINUUM, (
             "there is a line or a larger continuum of equilibria; those not `isolated` only sample "

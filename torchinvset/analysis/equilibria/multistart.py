@@ -1,4 +1,8 @@
-"""Every zero of a field in the box, from more and more starts."""
+"""The multistart method for the zeros of a field: Newton's method from more and more starts.
+
+No number of starts proves that every zero is found. So the starts are multiplied in each round,
+and the search ends when far more of them than were needed so far find nothing new.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +15,30 @@ from ...recurrent.catalogue.equilibria import FieldZeros
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.outline import scattered_in
-from ...search.scales import COVERED_DIMS, FEW
+from ...search.scales import COVERED_DIMS
 
-_FIRST_COORDINATES = 4096  # of the first round's starts
-_MOST_WORK = 3e9  # about half a minute
-_DRAG = 2.0  # so that a step along the flow is at most a quarter of the box
+#: The starts of the first round have about this many coordinates, so there are fewer of them in
+#: many dimensions, where each costs more.
+_FIRST_COORDINATES = 2048
+#: The first round never has fewer starts than this, so that each kind of start is among them.
+_FEWEST_STARTS = 16
+#: The starts grow by this factor in each round, and the search ends after so many rounds in a row
+#: without a new zero. So nine times as many starts must find nothing.
+_GROWTH, _QUIET_ROUNDS = 3, 2
+#: The work after which the search gives up, which takes about half a minute.
+_MOST_WORK = 3e9
+#: The drag of each batch in a round. Without drag, Newton's method treats all zeros alike. With
+#: it the steps follow the flow at first, which widens the basins of sinks. At a drag of 2, a step
+#: along the flow is at most a quarter of the box.
+_DRAGS = (0.0, 2.0, 0.0)
+#: One start in so many is pushed outward by this factor, and onto a face if it leaves the box.
+#: Many models have zeros on the faces, as where a species is absent.
+_FACE_EVERY, _FACE_PUSH = 4, 2
+#: The most known zeros beside which one batch starts. Each costs an eigendecomposition.
+_MOST_PARENTS = 64
+#: Starts beside a known zero lie along one of so many of its least stable eigenvectors. This must
+#: not exceed `COVERED_DIMS + 1`, the fewest dimensions in which such starts are made.
+_LEADING_DIRECTIONS = 4
 
 
 class Multistart:
@@ -23,35 +46,46 @@ class Multistart:
 
     def __init__(self, job: Job, catalogue: FieldZeros) -> None:
         self._job, self.catalogue = job, catalogue
+        #: Whether the last round found nothing new.
         self.complete = False
 
     def steps(self) -> Steps:
-        """The starts triple until they have added nothing twice in a row."""
-        field, random, work, quiet = self.catalogue.field, self._job.random, 0.0, 0
-        count = max(_FIRST_COORDINATES // field.dim // 2, 2 * FEW)
-        while quiet < 2 and work < _MOST_WORK / 3:
-            before = len(self.catalogue.isolated)
-            for drag in 0.0, _DRAG, 0.0:
-                starts = scattered_in(field.units, random, self.catalogue.points, count // 2)
-                # Many a model has zeros on the faces, where a species is absent.
-                starts[::4] = (2 * starts[::4]).clamp(-1, 1)
-                starts[1::2] = self._beside_known(starts[1::2])
-                work += self.catalogue.admit(starts, drag)
-                yield quiet / 2, f"{len(self.catalogue.isolated):,} equilibria"
-            quiet, count = 0 if len(self.catalogue.isolated) > before else quiet + 1, 3 * count
-        self.complete = quiet > 0
+        """Run rounds of more and more starts, and yield the progress after each batch."""
+        catalogue = self.catalogue
+        count = max(_FIRST_COORDINATES // catalogue.field.dim, _FEWEST_STARTS)
+        work, quiet_rounds = 0.0, 0
+        # A round multiplies the total work by about `_GROWTH`, and that must still be affordable.
+        while quiet_rounds < _QUIET_ROUNDS and work < _MOST_WORK / _GROWTH:
+            before = len(catalogue.isolated)
+            for drag in _DRAGS:
+                work += catalogue.admit(self._starts(count // 2), drag)
+                yield quiet_rounds / _QUIET_ROUNDS, f"{len(catalogue.isolated):,} equilibria"
+            quiet_rounds = 0 if len(catalogue.isolated) > before else quiet_rounds + 1
+            count *= _GROWTH
+        self.complete = quiet_rounds > 0
+
+    def _starts(self, count: int) -> Tensor:
+        """Return `(count, d)` starts: all over the box, on its faces, and beside known zeros."""
+        catalogue = self.catalogue
+        starts = scattered_in(catalogue.field.units, self._job.random, catalogue.points, count)
+        starts[::_FACE_EVERY] = (_FACE_PUSH * starts[::_FACE_EVERY]).clamp(-1, 1)
+        starts[1::2] = self._beside_known(starts[1::2])
+        return starts
 
     def _beside_known(self, starts: Tensor) -> Tensor:
-        """In many dimensions, an equilibrium's neighbours lie along its least stable directions."""
+        """Return as many starts beside known zeros, or in few dimensions the `starts` themselves.
+
+        In many dimensions random starts cannot cover the box. But the neighbours of an equilibrium
+        tend to lie along its least stable directions.
+        """
         field, random, known = self.catalogue.field, self._job.random, self.catalogue.isolated
         if field.dim <= COVERED_DIMS or not len(known):
             return starts
-        known = random.some(known, FEW**2)
+        known = random.some(known, _MOST_PARENTS)
         values, vectors = torch.linalg.eig(field_jacobians(field, known).nan_to_num(0.0, 0.0, 0.0))
-        rows, ranks = (
-            random.integers(len(known), len(starts)),
-            random.integers(FEW // 2, len(starts)),
-        )
-        ways = vectors[rows, :, values.real.argsort(descending=True)[rows, ranks]]
-        ways = (ways.real + ways.imag) * random.uniform(len(starts), 1)
-        return confine(known[rows] + ways, field.periodic)
+        parents = random.integers(len(known), len(starts))
+        ranks = random.integers(_LEADING_DIRECTIONS, len(starts))
+        columns = values.real.argsort(descending=True)[parents, ranks]
+        directions = vectors[parents, :, columns]
+        offsets = (directions.real + directions.imag) * random.uniform(len(starts), 1)
+        return confine(known[parents] + offsets, field.periodic)

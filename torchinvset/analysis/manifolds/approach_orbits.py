@@ -1,6 +1,10 @@
-"""True orbits between a manifold's points and its anchor.
+"""True orbits between a manifold's points and its anchor, found by Newton's method.
 
-All are kept with the anchor last, so those of an unstable manifold run against time.
+A guess is extended by a walk on the anchor, and the whole pseudo-orbit is then made true. The
+longer the orbit stays at the anchor, the more exactly its other end lies on the manifold.
+
+Every orbit is kept with the manifold's point first, as its *head*, and with the anchor last. So
+the orbits of an unstable manifold run against time, and are reversed for Newton's method.
 """
 
 from __future__ import annotations
@@ -15,105 +19,184 @@ from ...evaluation.inner_map import InnerMap
 from ...kernels.scan import Spans
 from ...orbits.newton import Newton
 from ...orbits.paths import Paths
-from ...search.scales import FEW, SLOWEST_EFOLDING
 from .anchor import Anchor
 
-_KICK = 1e-5  # small enough to be linear, and far above the defects of a true orbit
+# Reaching the anchor.
+#: A guess is first extended by this many steps more than it must dwell at the anchor, which gives
+#: it time to get near.
+_SPARE_STEPS = 4
+#: On a cloud, a guess is given up after an extension of more than this many times the first.
+_CLOUD_EXTENSION_FACTOR = 2
+
+# Settling a head.
+#: The first extension when a head is settled has at least this many steps. Each next one doubles.
+_FIRST_SETTLING_STEPS = 8
+#: An extension of this many steps is the last, which bounds the cost at a very slow anchor.
+_LAST_SETTLING_STEPS = 512
+#: A head has settled when an extension moves it by no more than this many jumps.
+_SETTLED_JUMPS = 10
+
+# Bringing orbits to one length.
+#: On a cloud, orbits grow by this many steps at a time. A longer walk meets more dead ends.
+_CLOUD_GROWTH_STEPS = 8
+#: An orbit that has met a dead end is cut back by this many steps.
+_BACKTRACK_STEPS = 8
+#: The attempts that are allowed for each extension that an orbit needs.
+_ATTEMPTS_PER_EXTENSION = 8
+
+# Tangent vectors.
+#: The perturbation of a head that gives a tangent vector. It is small enough to be linear.
+_PERTURBATION = 1e-5
+#: It is also at least this many tolerances, so that it is far above the defects of a true orbit.
+_PERTURBATION_TOLERANCES = 300
+#: A tangent is computed from this many points of an orbit, until that number has been fitted.
+_DEFAULT_TANGENT_POINTS = 32
+#: The fit begins at this number of points, and doubles it.
+_FEWEST_TANGENT_POINTS = 8
+#: The fit ends when this share of the tangents have less than this relative error. A tangent only
+#: makes a guess, which Newton's method corrects.
+_GOOD_TANGENT_SHARE, _TANGENT_ERROR = 0.9, 1 / 8
 
 
-class Approaches:
+class ApproachOrbits:
+    """Solves for orbits that reach the `anchor` with at most `longest` points.
+
+    `sign` is 1 for a stable manifold and −1 for an unstable one.
+    """
+
     def __init__(self, f: InnerMap, anchor: Anchor, sign: int, longest: int) -> None:
         self._f, self._anchor, self._sign, self.longest = f, anchor, sign, longest
-        self._tolerance = max(f.tolerance, f.accuracy * f.effort.costly)
+        # A costly map is solved only as exactly as its images are known.
+        self._tolerance = max(f.tolerance, f.accuracy) if f.effort.costly else f.tolerance
         #: Whether points were left out because their orbits are too long.
         self.truncated = False
-        #: The steps on the anchor that a guess gets at first, and those that give a tangent.
-        self._tail, self._lead = anchor.dwell + FEW // 2, 4 * FEW
+        #: The points at the head of an orbit that are used to compute a tangent.
+        self._tangent_points = _DEFAULT_TANGENT_POINTS
 
-    def solved(self, paths: Paths) -> tuple[Paths, Tensor]:
-        """The heads move as little as they can, and the other ends are free."""
-        return self._by(Newton(self._tolerance, insist=True), paths)
-
-    def prolonged(self, paths: Paths, steps: int) -> Paths:
+    def extended(self, paths: Paths, steps: int) -> Paths:
+        """Return the orbits, each followed by a walk of `steps` on the anchor."""
         if not len(paths):
             return paths
-        return paths.then(Paths.of(self._anchor.onward(paths.tails, steps)))
+        return paths.then(Paths.of(self._anchor.walks(paths.tails, steps)))
+
+    def solved(self, paths: Paths) -> tuple[Paths, Tensor]:
+        """Return the pseudo-orbits after Newton's method, and which of them have become true.
+
+        The heads move as little as they can, and the other ends are free.
+        """
+        return self._solved_by(Newton(self._tolerance, insist=True), paths)
 
     def arriving(self, guesses: Paths) -> Paths:
-        """The true orbits near the guesses that reach the anchor, each cut where it has arrived."""
-        anchor, steps, done = self._anchor, self._tail, [guesses[guesses.counts < 0]]
+        """Return true orbits near the guesses that reach the anchor, each cut where it arrives.
+
+        An orbit that has not arrived gets a longer extension. Guesses that fail are left out.
+        """
+        anchor = self._anchor
+        steps = first_steps = anchor.dwell + _SPARE_STEPS
+        # An empty first part gives the result its shape if there are no guesses.
+        done = [guesses[guesses.counts < 0]]
         while len(guesses):
-            paths, true = self.solved(self.prolonged(guesses, steps))
-            paths = paths[true]
+            paths, is_true = self.solved(self.extended(guesses, steps))
+            paths = paths[is_true]
             needed = paths.last_time(anchor.far(paths.values)) + 1 + anchor.dwell
             arrived = needed <= paths.counts
             done.append(paths.cut(0, needed[arrived], arrived))
-            self.truncated |= anchor.exact and bool((paths.counts[~arrived] >= self.longest).any())
+            if anchor.exact and (paths.counts[~arrived] >= self.longest).any():
+                self.truncated = True
             guesses = paths[~arrived & (paths.counts < self.longest)]
-            if not anchor.exact and steps > 2 * self._tail:
+            if not anchor.exact and steps > _CLOUD_EXTENSION_FACTOR * first_steps:
                 break
             steps *= 2
         return done[0].beside(*done[1:])
 
     def settled(self, paths: Paths) -> tuple[Paths, Tensor]:
-        """Orbits with ever longer stays on the anchor, until their heads rest; the last moves."""
-        f, moves = self._f, paths.values.new_full((len(paths),), math.inf)
-        rows, steps = torch.arange(len(paths), device="cpu"), max(self._anchor.dwell, FEW)
-        done, order = [], []
+        """Return the orbits with longer stays at the anchor, so long that their heads stop moving.
+
+        Also returns the `(B,)` last moves of the heads, which estimate their errors. That is
+        infinite for an orbit that could not be extended at all.
+        """
+        f = self._f
+        moves = paths.values.new_full((len(paths),), math.inf)
+        rows = torch.arange(len(paths), device="cpu")
+        steps = max(self._anchor.dwell, _FIRST_SETTLING_STEPS)
+        done, done_rows = [], []
         while len(rows):
-            longer, true = self.solved(self.prolonged(paths, steps))
-            moves[rows[true]] = wrap(longer.heads - paths.heads, f.periodic).norm(dim=1)[true]
-            going = true & (moves[rows] > 10 * f.jump) & (steps < SLOWEST_EFOLDING // FEW)
-            done += [paths[~true], longer[true & ~going]]
-            order += [rows[~true], rows[true & ~going]]
-            rows, paths, steps = rows[going], longer[going], 2 * steps
-        return done[0].beside(*done[1:])[torch.cat(order).argsort()], moves
+            longer, is_true = self.solved(self.extended(paths, steps))
+            moves[rows[is_true]] = wrap(longer.heads - paths.heads, f.periodic).norm(dim=1)[is_true]
+            moving = is_true & (moves[rows] > _SETTLED_JUMPS * f.jump)
+            again = moving & (steps < _LAST_SETTLING_STEPS)
+            done += [paths[~is_true], longer[is_true & ~again]]
+            done_rows += [rows[~is_true], rows[is_true & ~again]]
+            rows, paths = rows[again], longer[again]
+            steps *= 2
+        original_order = torch.cat(done_rows).argsort()
+        return done[0].beside(*done[1:])[original_order], moves
 
     def of_one_length(self, paths: Paths, length: int) -> tuple[Paths, Tensor]:
-        """The orbits with a longer stay on the anchor, and which have got so far.
+        """Return the orbits extended at the anchor to `length` points, and which got so far.
 
         On a cloud they grow a little at a time, and step back from a dead end.
         """
         found, counts = Paths.of(paths.padded(length)), paths.counts.clone()
-        steps = length if self._anchor.exact else FEW
-        for _ in range(FEW * (length // steps + 1)):
-            if not len(rows := (counts < length).nonzero()[:, 0]):
+        steps = length if self._anchor.exact else _CLOUD_GROWTH_STEPS
+        for _ in range(_ATTEMPTS_PER_EXTENSION * (length // steps + 1)):
+            rows = (counts < length).nonzero()[:, 0]
+            if not len(rows):
                 break
-            guesses = self.prolonged(found.cut(0, counts[rows], rows), steps)
-            solved, true = self.solved(guesses.cut(0, guesses.counts.clamp(max=length)))
-            found.put(rows[true], Paths.of(solved[true].padded(length)))
-            shorter = (counts[rows] - FEW).maximum(paths.counts[rows] - self._anchor.dwell // 2)
-            counts[rows] = solved.counts.where(true, shorter.clamp(min=1))
+            guesses = self.extended(found.cut(0, counts[rows], rows), steps)
+            solved, is_true = self.solved(guesses.cut(0, guesses.counts.clamp(max=length)))
+            found.put(rows[is_true], Paths.of(solved[is_true].padded(length)))
+            # An orbit that steps back gives up at most half of its original dwell at the anchor.
+            shortest = paths.counts[rows] - self._anchor.dwell // 2
+            cut_back = (counts[rows] - _BACKTRACK_STEPS).maximum(shortest).clamp(min=1)
+            counts[rows] = solved.counts.where(is_true, cut_back)
         return found, counts == length
 
-    def tangents(self, paths: Paths, ways: Tensor) -> Tensor:
-        """How each orbit changes when its head moves along the manifold, toward its way."""
-        outer = paths.cut(0, paths.counts.clamp(max=self._lead))
+    def tangents(self, paths: Paths, directions: Tensor) -> Tensor:
+        """Return how each orbit changes when its head moves along the manifold.
+
+        Each head is pushed along its row of the `(B, d)` `directions`, and what remains of the
+        push is its part along the manifold. The result is shaped like `paths.values`. It is
+        computed only near the heads, and is 0 from there on.
+        """
+        near_heads = paths.cut(0, paths.counts.clamp(max=self._tangent_points))
         changes = torch.zeros_like(paths.values)
-        changes[Spans(paths.first, outer.counts).rows()] = self._tangents(outer, ways)
+        rows = Spans(paths.first, near_heads.counts).rows()
+        changes[rows] = self._full_tangents(near_heads, directions)
         return changes
 
-    def fit_lead(self, paths: Paths, ways: Tensor) -> None:
-        """Find on these how much of an orbit it takes to tell the manifold's directions."""
-        whole, self._lead = self._tangents(paths, ways)[paths.first], FEW
-        while self._lead < paths.counts.max():
-            errors = (self.tangents(paths, ways)[paths.first] - whole).norm(dim=1)
-            if (errors / whole.norm(dim=1)).nanquantile(0.9) < 1 / FEW:
+    def fit_tangent_points(self, paths: Paths, directions: Tensor) -> None:
+        """Find, on these orbits, how many points it takes to tell the manifold's directions."""
+        accurate = self._full_tangents(paths, directions)[paths.first]
+        self._tangent_points = _FEWEST_TANGENT_POINTS
+        while self._tangent_points < paths.counts.max():
+            errors = (self.tangents(paths, directions)[paths.first] - accurate).norm(dim=1)
+            if (errors / accurate.norm(dim=1)).nanquantile(_GOOD_TANGENT_SHARE) < _TANGENT_ERROR:
                 return
-            self._lead *= 2
+            self._tangent_points *= 2
 
-    def _tangents(self, paths: Paths, ways: Tensor) -> Tensor:
-        f, kicked = self._f, Paths(paths.values.clone(), paths.counts)
-        size = max(_KICK, 300 * self._tolerance)
-        kicked.values[paths.first] = confine(paths.heads + size * ways, f.periodic)
-        newton = Newton(f.noise, steps=1, damped=False, unchecked=True)
-        return wrap(self._by(newton, kicked)[0].values - paths.values, f.periodic) / size
-
-    def _by(self, newton: Newton, paths: Paths) -> tuple[Paths, Tensor]:
-        # A held head would keep its offset along a neutral direction for ever.
-        times = None if self._anchor.neutral else (paths.counts - 1) * (self._sign < 0)
-        found = newton.solve(self._f, self.in_time(paths), times)
-        return self.in_time(found.paths), found.arrived
-
-    def in_time(self, paths: Paths) -> Paths:
+    def in_time_order(self, paths: Paths) -> Paths:
+        """Return the orbits running forward in time. A second call turns them back."""
         return paths if self._sign > 0 else paths.reversed()
+
+    def _full_tangents(self, paths: Paths, directions: Tensor) -> Tensor:
+        """Return `tangents` along whole orbits, by a finite difference of one Newton step."""
+        f = self._f
+        size = max(_PERTURBATION, _PERTURBATION_TOLERANCES * self._tolerance)
+        perturbed = Paths(paths.values.clone(), paths.counts)
+        perturbed.values[paths.first] = confine(paths.heads + size * directions, f.periodic)
+        newton = Newton(f.noise, steps=1, damped=False, unchecked=True)
+        corrected = self._solved_by(newton, perturbed)[0]
+        return wrap(corrected.values - paths.values, f.periodic) / size
+
+    def _solved_by(self, newton: Newton, paths: Paths) -> tuple[Paths, Tensor]:
+        """Run `newton` with the heads held, and return the orbits and which of them are true."""
+        if self._anchor.neutral:
+            # A held head would keep its offset along a neutral direction for ever.
+            held_times = None
+        elif self._sign > 0:
+            held_times = torch.zeros_like(paths.counts)
+        else:
+            held_times = paths.counts - 1
+        found = newton.solve(self._f, self.in_time_order(paths), held_times)
+        return self.in_time_order(found.paths), found.arrived

@@ -1,8 +1,13 @@
-"""An even pool on a manifold, grown outward from its anchor and then made finer.
+"""An evenly spaced pool on a manifold, grown outward from its anchor and then made finer.
 
-A point leads to others beside it, by a change of its whole orbit, and to those further out. On an
-unstable manifold those are its images. On a stable one they are found among the points of the
-whole box whose images come near, so a map needs no inverse, and may have several.
+This is a continuation method. A known point leads to others beside it, by a change of its whole
+orbit, and to others further out. On an unstable manifold those are its images. On a stable one they
+are found among the points of the whole box whose images come near, so a map needs no inverse, and
+may have several.
+
+A *sweep* starts from every point of the pool. The new points that it finds are the *front*, from
+which it goes on until none is new. Sweeps are repeated until the pool is saturated, and the
+resolution is then lowered.
 """
 
 from __future__ import annotations
@@ -18,174 +23,266 @@ from ...orbits.paths import Paths, batches, simulated
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.pool import Pool
-from ...search.scales import (
-    BATCH_POINTS,
-    FEW,
-    FINITE_BELOW,
-    FIRST_RESOLUTION,
-    OUTLINE_POINTS,
-    POOL_GROWTH,
-)
+from ...search.scales import BATCH_POINTS, FINITE_BELOW, POOL_GROWTH
 from .anchor import Anchor
-from .approach_orbits import Approaches
+from .approach_orbits import ApproachOrbits
 
-_COARSEST = 4 * FIRST_RESOLUTION  # so that a front crosses the box in a few rounds
-_SATURATED = 0.04  # of the pool: a sweep that adds less has only found the chinks of a packing
+# The resolution.
+#: The first resolution. It is so coarse that a front crosses the box in a few rounds.
+_COARSEST = 0.2
+#: At a neutral anchor the resolution stays above this many times the distance that counts as
+#: arrival. Orbits hardly move there, so points that near to the anchor would pass as arrived.
+_NEUTRAL_FINEST = 8
+#: A pool that has this share of the wanted size is not refined again.
+_ENOUGH_SHARE = 0.75
+#: A pool that exceeds the wanted size by this factor is coarsened, by about this factor at a time.
+_OVERFULL = 1.5
+#: A pool of at most so many points may be a finite set, and is refined much faster: by a step that
+#: would multiply its size by this.
+_TINY_POOL, _TINY_POOL_GROWTH = 8, 400
+#: The estimate of the dimension stays above this, which bounds the step in resolution.
+_LEAST_DIMENSION = 0.5
+#: The dimension that is assumed where too low an estimate would change the resolution too much.
+_CAUTIOUS_DIMENSION = 2
+
+# Sweeps.
+#: A sweep that adds less than this share to the pool has only found the chinks of a packing.
+_SATURATED_SHARE = 0.04
+#: In a pool of more than so many points, a sweep first uses so many witnesses to fit how much of
+#: an orbit a tangent needs. In a smaller pool the fit would cost more than it saves.
+_FIT_ABOVE, _FIT_WITNESSES = 64, 32
+#: The coordinates of the orbits in one batch, which bounds its memory.
+_BATCH_COORDINATES = BATCH_POINTS // 2
+#: The points by which a witness is expected to grow, when the size of a batch is reckoned.
+_EXPECTED_EXTENSION = 8
+
+# Steps along the manifold.
+#: A narrow front tries about so many directions in all, but at most so many from each point.
+_FRONT_DIRECTIONS, _MOST_DIRECTIONS = 128, 8
+#: A witness of fewer points is extended by this many. At the anchor itself an orbit is too short
+#: to tell the manifold's directions.
+_SHORT_WITNESS = 16
+#: A step is this many resolutions long, give or take so many, so that it lands just clear of the
+#: point that it starts from.
+_STRIDE, _STRIDE_SPREAD = 1.5, 0.5
+#: A narrow front also leaps, up to this many times as far, or it would take many rounds.
+_LONGEST_LEAP = 4
+#: A tangent shorter than this, divided by the dimension, is taken for rounding and is not followed.
+_SHORTEST_TANGENT = 1e-3
+
+# Steps outward.
+#: The images of a point that are tried at a time on an unstable manifold.
+_IMAGE_STEPS = 16
+#: On a stable manifold a sweep tries so many starts for each point of the pool, and at least so
+#: many in all. More are less likely to miss a branch, and make every sweep costlier.
+_STARTS_PER_POINT, _FEWEST_STARTS = 4, 3200
+#: An integration is costly, so it gets this many times fewer starts.
+_INTEGRATION_COST = 8
+#: Starts within this many resolutions of the pool are dropped. A step along the manifold reaches
+#: that far.
+_START_CLEARANCE = 2
+#: Each start is followed for a random number of steps up to this.
+_MOST_START_STEPS = 8
 
 
-class Sheet:
-    """The pool's sites are rows of a store of orbits. From a row on, each is a point's witness."""
+class Growth:
+    """Grows a pool of points on a manifold. `sign` is 1 if that is stable, and −1 if unstable.
 
-    def __init__(self, job: Job, anchor: Anchor, approaches: Approaches, sign: int) -> None:
-        self._f, self._random, self._sign = job.f, job.random, sign
-        self._anchor, self._approaches = anchor, approaches
-        self._store, self._stored = job.f.samples[:0], 0
+    The true orbits that have been found lie end to end in a store. A site of the pool is a row of
+    that store, and its witness runs from that row to the end of the orbit.
+    """
+
+    def __init__(self, job: Job, anchor: Anchor, orbits: ApproachOrbits, sign: int) -> None:
+        self._f, self._random, self._is_stable = job.f, job.random, sign > 0
+        self._anchor, self._orbits = anchor, orbits
+        #: The `(capacity, d)` store, and the number of its rows that are in use.
+        self._store, self._used = job.f.samples[:0], 0
+        #: For each row of the store, the row just past the end of its orbit.
         self._ends = self._store[:, 0].long()
         self.pool = Pool(self._ends, self._store, _COARSEST, job.neighbors)
+        #: The manifold's dimension, as estimated from how the pool grows when it is refined.
         self.dimension = 1.0
 
     def witnesses(self, sites: Tensor) -> Paths:
+        """Return the true orbit from each site to the anchor."""
         counts = self._ends[sites] - sites
         return Paths(self._store[Spans(sites, counts).rows()], counts)
 
     def steps(self, size: int) -> Steps:
-        """Until the pool has about this size, or the manifold has no more points."""
-        pool, factor = self.pool, 1.0
-        finest = FEW * self._anchor.near if self._anchor.neutral else FINITE_BELOW
+        """Refine the pool until it has about `size` points, or the manifold has no more."""
+        pool, dim = self.pool, self._f.dim
+        finest = _NEUTRAL_FINEST * self._anchor.near if self._anchor.neutral else FINITE_BELOW
+        refinement = 1.0
         while True:
-            before, coarser = len(pool), pool.resolution
+            before, resolution = len(pool), pool.resolution
             yield from self._saturate(size)
-            if len(pool) >= 0.75 * size or pool.resolution > coarser or coarser <= finest:
+            was_coarsened = pool.resolution > resolution
+            if len(pool) >= _ENOUGH_SHARE * size or was_coarsened or resolution <= finest:
                 return
-            if coarser < _COARSEST and before:
-                seen = math.log(len(pool) / before) / math.log(factor)
-                self.dimension = min(max(seen, 0.5), self._f.dim)
-            wanted = min(
-                size / max(len(pool), 1), POOL_GROWTH if len(pool) > FEW else OUTLINE_POINTS
-            )
-            dimension = self.dimension if coarser < _COARSEST else min(self._f.dim, 2)
-            factor = wanted ** (1 / dimension)
-            pool.resolution = max(coarser / factor, finest)
+
+            was_refined = resolution < _COARSEST
+            if was_refined and before:
+                measured = math.log(len(pool) / before) / math.log(refinement)
+                self.dimension = min(max(measured, _LEAST_DIMENSION), dim)
+            dimension = self.dimension if was_refined else min(dim, _CAUTIOUS_DIMENSION)
+            most_growth = POOL_GROWTH if len(pool) > _TINY_POOL else _TINY_POOL_GROWTH
+            growth = min(size / max(len(pool), 1), most_growth)
+            refinement = growth ** (1 / dimension)
+            pool.resolution = max(resolution / refinement, finest)
 
     def _saturate(self, size: int) -> Steps:
-        """Sweeps over all the points, each followed by what it finds."""
+        """Sweep the pool at its present resolution, until a sweep adds almost nothing."""
         pool = self.pool
-        self._admit(self._stored_rows())
-        self._seed()
+        self._add_stored_points()
+        self._add_anchor_points()
         while len(pool):
             before, front = len(pool), pool.sites
-            if len(pool) > FEW**2:
-                some = self.witnesses(self._random.some(front, 4 * FEW))
-                self._approaches.fit_lead(some, self._random.directions(len(some), self._f.dim))
-            if self._sign > 0:
-                front = torch.cat([front, self._from_upstream()])
+            if len(pool) > _FIT_ABOVE:
+                some = self.witnesses(self._random.some(front, _FIT_WITNESSES))
+                directions = self._random.directions(len(some), self._f.dim)
+                self._orbits.fit_tangent_points(some, directions)
+            if self._is_stable:
+                front = torch.cat([front, self._add_preimages()])
             while len(front):
                 found = []
-                for part in batches(
-                    self._ends[front] - front + FEW, BATCH_POINTS // (2 * self._f.dim)
-                ):
-                    found += [self._downstream(front[part]), self._beside(front[part])]
+                lengths = self._ends[front] - front + _EXPECTED_EXTENSION
+                for part in batches(lengths, _BATCH_COORDINATES // self._f.dim):
+                    if not self._is_stable:
+                        found.append(self._add_images(front[part]))
+                    found.append(self._add_neighbours(front[part]))
                     yield len(pool) / size, f"{len(pool):,} points"
                 front = torch.cat(found)
-                if len(pool) > 1.5 * size:
-                    while len(pool) > size:
-                        pool.coarsen(pool.resolution * 1.5 ** (1 / max(self.dimension, 2)))
-                    front, before = front[torch.isin(front, pool.sites)], len(pool)
-            if len(pool) - before <= _SATURATED * before:
+                if len(pool) > _OVERFULL * size:
+                    self._coarsen_to(size)
+                    front = front[torch.isin(front, pool.sites)]
+                    before = len(pool)
+            if len(pool) - before <= _SATURATED_SHARE * before:
                 return
 
-    def _stored_rows(self) -> Tensor:
-        rows = torch.arange(self._stored, device="cpu")
-        return rows[self._ends[: self._stored] - rows >= self._anchor.dwell]
+    def _coarsen_to(self, size: int) -> None:
+        """Raise the resolution a little at a time, until the pool has at most `size` points."""
+        factor = _OVERFULL ** (1 / max(self.dimension, _CAUTIOUS_DIMENSION))
+        while len(self.pool) > size:
+            self.pool.coarsen(self.pool.resolution * factor)
 
-    def _seed(self) -> None:
+    def _add_stored_points(self) -> None:
+        """Add the points of stored orbits for which a finer resolution has made room."""
+        sites = torch.arange(self._used, device="cpu")
+        lengths = self._ends[: self._used] - sites
+        sites = sites[(lengths >= self._anchor.dwell) & (lengths <= self._orbits.longest)]
+        sites = sites[self.pool.novel(self._store[sites])]
+        self.pool.add(sites, self._store[sites])
+
+    def _add_anchor_points(self) -> None:
+        """Add points of the anchor itself, which is part of its manifolds."""
         points = self._anchor.points[self.pool.novel(self._anchor.points)]
-        self._keep(self._approaches.arriving(Paths.of(points[:, None])))
+        self._keep(self._orbits.arriving(Paths.of(points[:, None])))
 
-    def _beside(self, sites: Tensor) -> Tensor:
-        """A step along the manifold, each way. Only those that land on new ground are solved."""
+    def _add_neighbours(self, sites: Tensor) -> Tensor:
+        """Step from the sites along random tangents of the manifold, and return the new sites.
+
+        Each tangent is followed both ways. Only the steps that land away from the pool are solved.
+        """
         f, pool, random = self._f, self.pool, self._random
-        paths = self.witnesses(sites.repeat(copies := max(min(2 * FEW**2 // len(sites), FEW), 1)))
-        # At the anchor itself an orbit is too short to tell the manifold's directions.
-        if (short := paths.counts < 2 * FEW).any():
-            longer, true = self._approaches.solved(
-                self._approaches.prolonged(paths[short], 2 * FEW)
-            )
-            paths = paths[~short].beside(longer[true])
-        tangents = self._approaches.tangents(paths, random.directions(len(paths), f.dim))
-        lengths = tangents[paths.first].norm(dim=1)
-        strides = pool.resolution * (1.5 + random.uniform(len(paths)) / 2) / lengths
-        if copies > 1:  # a narrow front also leaps, or it would take many rounds
-            strides *= 4 ** random.uniform(len(paths)).clamp(min=0)
-        strides = strides.where(lengths > 1e-3 / f.dim, 0.0)
+        tries = max(min(_FRONT_DIRECTIONS // len(sites), _MOST_DIRECTIONS), 1)
+        paths = self._long_witnesses(sites.repeat(tries))
+        tangents = self._orbits.tangents(paths, random.directions(len(paths), f.dim))
+        head_tangents = tangents[paths.first]
+
+        # A stride is the multiple of a tangent that moves the head by the wanted distance.
+        lengths = head_tangents.norm(dim=1)
+        distances = pool.resolution * (_STRIDE + random.uniform(len(paths)) * _STRIDE_SPREAD)
+        strides = distances / lengths
+        if tries > 1:
+            strides *= _LONGEST_LEAP ** random.uniform(len(paths)).clamp(min=0)
+        strides = strides.where(lengths > _SHORTEST_TANGENT / f.dim, 0.0)
         strides = torch.cat([strides, -strides])
-        heads = paths.heads.repeat(2, 1) + strides[:, None] * tangents[paths.first].repeat(2, 1)
+
+        heads = paths.heads.repeat(2, 1) + strides[:, None] * head_tangents.repeat(2, 1)
         rows = pool.novel(confine(heads, f.periodic))
-        guesses = paths[parents := rows % len(paths)]
-        changes = (
-            strides[rows][guesses.owners, None] * Paths(tangents, paths.counts)[parents].values
-        )
+        parents = rows % len(paths)
+        guesses = paths[parents]
+        parent_tangents = Paths(tangents, paths.counts)[parents].values
+        changes = strides[rows][guesses.owners, None] * parent_tangents
         guesses.values = confine(guesses.values + changes, f.periodic)
-        return self._keep(self._approaches.arriving(guesses))
+        return self._keep(self._orbits.arriving(guesses))
 
-    def _downstream(self, sites: Tensor) -> Tensor:
-        """The next few images, on an unstable manifold."""
-        if self._sign > 0:
-            return sites[:0]
-        images = simulated(self._f, self._store[sites], 2 * FEW)[0]
+    def _long_witnesses(self, sites: Tensor) -> Paths:
+        """Return the sites' witnesses, with the short ones extended, or dropped if that fails."""
+        paths = self.witnesses(sites)
+        short = paths.counts < _SHORT_WITNESS
+        if not short.any():
+            return paths
+        longer, is_true = self._orbits.solved(self._orbits.extended(paths[short], _SHORT_WITNESS))
+        return paths[~short].beside(longer[is_true])
+
+    def _add_images(self, sites: Tensor) -> Tensor:
+        """Add the next images of sites on an unstable manifold, and return the new sites."""
+        images = simulated(self._f, self._store[sites], _IMAGE_STEPS)[0]
         images = images.cut(1, images.counts - 1)
-        reach = images.last_time(self._flags(images)) + 1
-        new = reach > 0
-        images = images.cut(0, reach[new], new).reversed()
-        return self._keep(images.then(self.witnesses(sites[new])))
+        is_new = torch.zeros(len(images.values), dtype=torch.bool, device="cpu")
+        is_new.index_fill_(0, self.pool.novel(images.values), True)
+        # Each orbit is kept up to its last new point, and reversed so that the anchor comes last.
+        counts = images.last_time(is_new) + 1
+        useful = counts > 0
+        images = images.cut(0, counts[useful], useful).reversed()
+        return self._keep(images.then(self.witnesses(sites[useful])))
 
-    def _from_upstream(self) -> Tensor:
-        """Short orbits from all over the box, joined to the pool where they come nearest to it."""
+    def _add_preimages(self) -> Tensor:
+        """Seek points of a stable manifold all over the box, and return the new sites.
+
+        Short orbits from random starts are joined to the witness of the pool's point nearest to
+        their end. The half with the smaller defects at that joint are solved.
+        """
         f, pool, random = self._f, self.pool, self._random
-        count = int(
-            max(4 * len(pool), FEW * OUTLINE_POINTS) * f.effort.start_share / (1 + 7 * f.integrates)
-        )
-        starts = random.uniform(min(count, BATCH_POINTS // FEW // f.dim), f.dim)
-        starts = starts[pool.vacant(starts, 2 * pool.resolution)]
-        paths = simulated(f, starts, 1 + random.integers(FEW, len(starts)))[0]
+        wanted = max(_STARTS_PER_POINT * len(pool), _FEWEST_STARTS) * f.effort.start_share
+        if f.integrates:
+            wanted /= _INTEGRATION_COST
+        count = min(int(wanted), BATCH_POINTS // _MOST_START_STEPS // f.dim)
+        starts = random.uniform(count, f.dim)
+        starts = starts[pool.vacant(starts, _START_CLEARANCE * pool.resolution)]
+        paths = simulated(f, starts, 1 + random.integers(_MOST_START_STEPS, len(starts)))[0]
         paths = paths[paths.counts > 1]
+
         distances, nearest = pool.nearest(paths.tails)
         rows = distances.argsort(stable=True)[: len(paths) // 2 + 1]
         known = self.witnesses(pool.sites[nearest[rows]])
         guesses = paths.cut(0, paths.counts[rows] - 1, rows).then(known)
         found = [pool.sites[:0]]
-        for part in batches(guesses.counts, BATCH_POINTS // (2 * f.dim)):
+        for part in batches(guesses.counts, _BATCH_COORDINATES // f.dim):
             some = guesses[torch.arange(len(guesses), device="cpu")[part]]
-            found.append(self._keep(self._approaches.arriving(some)))
+            found.append(self._keep(self._orbits.arriving(some)))
         return torch.cat(found)
 
-    def _flags(self, paths: Paths) -> Tensor:
-        flags = torch.zeros(len(paths.values), dtype=torch.bool, device="cpu")
-        return flags.index_fill_(0, self.pool.novel(paths.values), True)
-
     def _keep(self, paths: Paths) -> Tensor:
-        """Store the orbits that have new points, and return the sites of those."""
+        """Store those true orbits that have new points, add the points, and return their sites."""
         remaining = paths.counts[paths.owners] - paths.times
         rows = ((remaining >= self._anchor.dwell) & in_cube(paths.values)).nonzero()[:, 0]
         rows = rows[self.pool.vacant(paths.values[rows])]
-        self._approaches.truncated |= bool((remaining[rows] > self._approaches.longest).any())
-        rows = rows[remaining[rows] <= self._approaches.longest]
-        rows = rows[remaining[rows].argsort(stable=True)]  # short witnesses are cheaper to work on
+        too_long = remaining[rows] > self._orbits.longest
+        if too_long.any():
+            self._orbits.truncated = True
+        rows = rows[~too_long]
+        # Of points that are close, the one with the shorter witness is cheaper to work on.
+        rows = rows[remaining[rows].argsort(stable=True)]
         rows = rows[self.pool.spaced(paths.values[rows])]
-        used, owners = paths.owners[rows].unique(return_inverse=True)
-        kept, first = paths[used], self._stored
-        if (stored := first + len(kept.values)) > len(self._store):
-            self._store = torch.cat(
-                [self._store[:first], self._store.new_empty(stored, self._f.dim)]
-            )
-            self._ends = torch.cat([self._ends[:first], self._ends.new_empty(stored)])
-        self._store[first:stored] = kept.values
-        self._ends[first:stored] = first + (kept.first + kept.counts)[kept.owners]
-        self._stored, sites = stored, first + kept.first[owners] + paths.times[rows]
+
+        needed, owners = paths.owners[rows].unique(return_inverse=True)
+        first_rows = self._append_to_store(paths[needed])
+        sites = first_rows[owners] + paths.times[rows]
         self.pool.add(sites, self._store[sites])
         return sites
 
-    def _admit(self, sites: Tensor) -> None:
-        sites = sites[self._ends[sites] - sites <= self._approaches.longest]
-        sites = sites[self.pool.novel(self._store[sites])]
-        self.pool.add(sites, self._store[sites])
+    def _append_to_store(self, paths: Paths) -> Tensor:
+        """Copy orbits to the end of the store, and return the row at which each begins."""
+        begin = self._used
+        end = begin + len(paths.values)
+        if end > len(self._store):
+            # The capacity about doubles, so that the store is seldom copied.
+            self._store = torch.cat([self._store[:begin], self._store.new_empty(end, self._f.dim)])
+            self._ends = torch.cat([self._ends[:begin], self._ends.new_empty(end)])
+        first_rows = begin + paths.first
+        self._store[begin:end] = paths.values
+        self._ends[begin:end] = (first_rows + paths.counts)[paths.owners]
+        self._used = end
+        return first_rows

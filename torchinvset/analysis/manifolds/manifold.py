@@ -1,4 +1,8 @@
-"""The stable and unstable manifolds of a point, a cycle or a whole invariant set."""
+"""The entry point `manifold`: the stable or unstable manifold of a point, a cycle or a set.
+
+It has a pool grown on the manifold, selects n evenly spread points from the pool, and checks each
+of them by extending its witness.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +20,7 @@ from ...base import checks
 from ...base.cube import wrap
 from ...base.limits import Deadline, TimeIsUp, limited
 from ...base.status import Record, Status
+from ...evaluation.inner_map import InnerMap
 from ...evaluation.preparation import RowFunction
 from ...files.points import starting_points
 from ...models.box import BoxLike, check_measurable
@@ -29,12 +34,27 @@ from ...results.summary import counted
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...runs.supervision import WRAP_UP_SECONDS, job_context
-from ...search.scales import FEW, FINITE_BELOW, OUTLINE_POINTS, SLOWEST_EFOLDING
+from ...search.pool import Pool
+from ...search.scales import FINITE_BELOW, SLOWEST_EFOLDING
 from .anchor import Anchor
-from .approach_orbits import Approaches
-from .growth import Sheet
+from .approach_orbits import ApproachOrbits
+from .growth import Growth
 
+#: For each kind of manifold, the direction of time in which its orbits tend to the anchor.
 _SIGNS = {"stable": 1, "unstable": -1}
+#: The bytes that a run is expected to need for each coordinate of the answer, since each point has
+#: several in the pool, and each of those a witness. This only serves to refuse a job.
+_BYTES_PER_NUMBER = 4e3
+#: The pool gets this many points for each one that is returned. More make the selection more even,
+#: and take longer.
+_POOL_PER_POINT = 3
+#: A small answer can afford more: so many extra for each point, up to so many in all.
+_EXTRA_PER_POINT, _MOST_EXTRA = 2, 5000
+#: The smallest pool that is aimed at, so that it shows the manifold's shape however small n is.
+_SMALLEST_POOL = 800
+#: At a neutral anchor, witnesses are by default this many times shorter. Orbits along the neutral
+#: direction are too slow to follow at any length.
+_NEUTRAL_SHORTENING = 16
 
 
 @job_context()
@@ -55,13 +75,73 @@ def manifold(
     progress: bool = True,
     max_seconds: float | None = None,
 ) -> Result:
-    """n points spread evenly over those whose orbits tend to `through` without leaving the box.
+    """Spread n points evenly over the stable or the unstable manifold of an invariant set.
 
-    They do so forward if `kind` is "stable", and backward if it is "unstable". `through` is a
-    point, a cycle's points, a result or a file. Each point ends a true orbit that reaches it, which
-    `keep_orbits` returns in the order of time. `longest` keeps only the points that get there
-    within so many steps, or so much of a flow's time: the first folds of an endless manifold.
-    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
+    The manifold consists of the points whose orbits tend to `through` without leaving the box.
+    Each returned point is one end of a true orbit that reaches `through`. A map needs no inverse,
+    and may have several. If `through` has a neutral direction, orbits that approach along it are
+    missed, and the status is `incomplete`.
+
+    Parameters
+    ----------
+    f : callable
+        The system: a map from `(n, d)` points to their `(n, d)` images, or anything else that
+        `invariant_set` takes, such as a `Flow`.
+    box : Box or sequence of (low, high) pairs, optional
+        The box, with one pair for each of the d axes. By default it is the system's own `box`.
+    through : array_like, result or path
+        The invariant set: a `(d,)` fixed point or equilibrium, all the `(m, d)` points of a cycle,
+        one of the `paths` of `periodic_orbits`, a result, or a file. Three digits are enough. It
+        must be given.
+    kind : {"stable", "unstable"}
+        Whether orbits tend to `through` forward in time, or backward. It must be given.
+    n : int, default 1000
+        The number of points.
+    longest : float, optional
+        Keep only the points that reach `through` within this many steps of a map, or this much of
+        a flow's time. That shows the first folds of a manifold that winds on for ever.
+    avoid : callable, optional
+        A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
+        outside the box.
+    constraint : callable, optional
+        A function of `(n, d)` points that the system conserves, as for `invariant_set`. Only the
+        level on which it is 0 is searched.
+    seed : int, default 0
+        The seed of all random choices.
+    device : torch.device or str, optional
+        The device that large batches may run on, and that holds the result. By default it is the
+        GPU that the system's tensors are on, or else the CPU.
+    backend : {"auto", "kdtree", "keops"}, default "auto"
+        How nearest neighbours are found.
+    keep_orbits : bool, default False
+        Whether to return the true orbits too, as `(n, horizon + 1, d)` `orbits`. They are in the
+        order of time, so a point is first in its orbit if the manifold is stable, and last if not.
+    progress : bool, default True
+        Whether to show the progress on standard error.
+    max_seconds : float, optional
+        A time limit. When it is reached, or on Ctrl-C, the function returns what it has with the
+        status `interrupted`.
+
+    Returns
+    -------
+    Result
+        The `(n, d)` `points`. The `error` of each is how far it moved when its orbit's stay at
+        `through` was last extended.
+
+    Raises
+    ------
+    TypeError
+        If `through` is not given.
+    ValueError
+        If `kind` is neither word, or if `through` is empty, outside the box or not invariant.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> henon = tis.systems.HenonClassic()
+    >>> found = tis.manifold(henon, through=[0.631, 0.189], kind="unstable", n=100, progress=False)
+    >>> print(found.status, tuple(found.points.shape))
+    converged (100, 2)
     """
     job = Job(
         f,
@@ -77,15 +157,16 @@ def manifold(
     if kind not in _SIGNS:
         raise ValueError(f"kind must be 'stable' or 'unstable', not {kind!r}")
     n, sign = checks.whole_number("n", n), _SIGNS[kind]
-    checks.within_limits(n, job.box.dim, 1, 4e3 * n * (job.box.dim + 1), job.units.device)
+    needed = _BYTES_PER_NUMBER * n * (job.box.dim + 1)
+    checks.within_limits(n, job.box.dim, 1, needed, job.units.device)
     longest = None if longest is None else checks.positive_number("longest", longest)
-    given, spacing = _given(job, through)
+    anchor_points, spacing = _read_through(job, through)
     job.settings |= {"method": f"{kind} manifold", "n": n, "longest": longest}
 
-    def set_up() -> _Growth:
+    def set_up() -> _ManifoldSearch:
         job.prepare()
-        anchor = Anchor(job, job.units.to_inner(given), sign, spacing)
-        return _Growth(job, anchor, sign, n, longest, keep_orbits)
+        anchor = Anchor(job, job.units.to_inner(anchor_points), sign, spacing)
+        return _ManifoldSearch(job, anchor, sign, n, longest, keep_orbits)
 
     def no_answer() -> Result:
         points = job.no_rows(job.box.dim)
@@ -94,142 +175,175 @@ def manifold(
     return job.run(set_up, partial(_answer, job, time.perf_counter()), no_answer, progress)
 
 
-class _Cloud(NamedTuple):
-    """The chosen points of a manifold, in inner units."""
+def _read_through(job: Job, through: Any) -> tuple[Tensor, float | None]:
+    """Return the `(m, d)` points of the argument `through`, in the user's units.
 
+    Also returns their spacing in inner coordinates if they are a result that is known to lie on an
+    invariant set, and otherwise None.
+    """
+    if through is None:
+        raise TypeError("give `through`: a point, a cycle's points, or a result")
+    if isinstance(through, str | os.PathLike):
+        # A file that holds no result is read as plain points below.
+        with suppress(ValueError, FileNotFoundError):
+            through = load(through)
+    rows = getattr(through, "paths", through)
+    if getattr(rows, "ndim", 0) > 2:
+        rows = rows.reshape(-1, rows.shape[-1])
+    points = starting_points(rows, job.box.dim, job.box.names, "through")
+    if not len(points):
+        raise ValueError("`through` has no points, so it has no manifold")
+    spacing = None
+    if isinstance(through, Result) and through.error is not None and through.spacing > 0:
+        spacing = through.spacing / float(job.units.radius.min())
+    return points.to("cpu", torch.float64), spacing
+
+
+class _Selection(NamedTuple):
+    """The points of a manifold that are returned, in inner coordinates."""
+
+    #: The `(n, d)` points, and their `(n,)` errors.
     points: Tensor
     errors: Tensor
+    #: The steps of the longest witness.
     horizon: int
+    #: The `(n, horizon + 1, d)` witnesses in the order of time, if they were asked for.
     orbits: Tensor | None
 
 
-class _Growth:
-    """Grows a pool of points on the manifold, and then chooses n of them."""
+class _ManifoldSearch:
+    """Grows a pool of points on the manifold, and then selects n of them."""
 
     def __init__(
-        self, job: Job, anchor: Anchor, sign: int, n: int, longest: float | None,
-        keep_orbits: bool,
-    ) -> None:  # fmt: skip
-        self._job, self._n, self._keep_orbits, inner = job, n, keep_orbits, job.f
-        step = abs(inner.ode.T) if inner.continuous and inner.ode else 1
-        usual = SLOWEST_EFOLDING // (2 * FEW if anchor.neutral else 1)
-        most = usual if longest is None else math.ceil(longest / step) + anchor.dwell
-        self._anchor, self._longest = anchor, longest
-        self._approaches = Approaches(inner, anchor, sign, most)
-        self.sheet = Sheet(job, anchor, self._approaches, sign)
-        self._cloud: _Cloud | None = None
+        self, job: Job, anchor: Anchor, sign: int, n: int, longest: float | None, keep_orbits: bool
+    ) -> None:
+        self._job, self._anchor, self._n, self._keep_orbits = job, anchor, n, keep_orbits
+        self._longest_is_given = longest is not None
+        self._orbits = ApproachOrbits(job.f, anchor, sign, _longest_witness(job.f, anchor, longest))
+        self.growth = Growth(job, anchor, self._orbits, sign)
+        self._selection: _Selection | None = None
 
     def steps(self) -> Steps:
-        yield from self.sheet.steps(max(3 * self._n + min(2 * self._n, 5000), 2 * OUTLINE_POINTS))
-        self._cloud = self._checked()
+        size = _POOL_PER_POINT * self._n + min(_EXTRA_PER_POINT * self._n, _MOST_EXTRA)
+        yield from self.growth.steps(max(size, _SMALLEST_POOL))
+        self._selection = self._select()
 
-    def cloud(self) -> _Cloud:
-        """If the work was stopped and the points cannot be checked in time, their error is inf."""
-        if self._cloud is None:
+    def selection(self) -> _Selection:
+        """Return the selected points, even if the work was stopped before it selected any.
+
+        If they cannot be checked in the time that is left, random points of the pool are returned
+        with an infinite error. Those have no orbits, so with `keep_orbits` none are returned.
+        """
+        if self._selection is None:
             with suppress(KeyboardInterrupt), limited(WRAP_UP_SECONDS):
-                self._cloud = self._checked()
-        if self._cloud is not None:
-            return self._cloud
-        points = self._job.random.some(self.sheet.pool.points, self._n * (not self._keep_orbits))
-        return _Cloud(
-            points, points[:, 0] + math.inf, 0, points[:, None] if self._keep_orbits else None
-        )
+                self._selection = self._select()
+        if self._selection is not None:
+            return self._selection
+        count = 0 if self._keep_orbits else self._n
+        points = self._job.random.some(self.growth.pool.points, count)
+        orbits = points[:, None] if self._keep_orbits else None
+        return _Selection(points, points[:, 0] + math.inf, 0, orbits)
 
     def verdict(self, count: int) -> tuple[Status, str]:
-        cut_short = self._approaches.truncated and self._longest is None
-        return _verdict(self._anchor, self.sheet, count, self._n, cut_short)
+        """Return the status and the message of a finished run that returns `count` points."""
+        pool = self.growth.pool
+        if self._anchor.neutral:
+            return Status.INCOMPLETE, (
+                "`through` has a neutral direction. Orbits that approach along it are too slow to "
+                "follow, and may be missing"
+            )
+        if self._orbits.truncated and not self._longest_is_given:
+            return Status.INCOMPLETE, (
+                f"it goes on past orbits of {SLOWEST_EFOLDING:,} steps. Give a longest="
+            )
+        points = counted(count, "point")
+        if count and len(pool) == count and pool.resolution <= FINITE_BELOW:
+            return Status.FINITE, f"it has just {points} in the box"
+        if count < self._n:
+            return Status.INCOMPLETE, f"only {points} got a true orbit to `through`"
+        return Status.CONVERGED, "each point has a true orbit that reaches `through`"
 
-    def _checked(self) -> _Cloud:
-        approaches, dim = self._approaches, self._job.box.dim
-        witnesses, errors = _chosen(self._job, self.sheet, approaches, self._n)
-        horizon, orbits = max(witnesses.counts.tolist(), default=1) - 1, None
+    def _select(self) -> _Selection:
+        """Select and check n points, and bring their orbits to one length if those are kept."""
+        witnesses, errors = self._settled_witnesses()
+        horizon = max(witnesses.counts.tolist(), default=1) - 1
+        orbits = None
         if self._keep_orbits:
-            witnesses, true = approaches.of_one_length(witnesses, horizon + 1)
-            witnesses, errors = witnesses[true], errors[true]
-            orbits = approaches.in_time(witnesses).values.view(-1, horizon + 1, dim)
-        return _Cloud(witnesses.heads, errors, horizon, orbits)
+            witnesses, complete = self._orbits.of_one_length(witnesses, horizon + 1)
+            witnesses, errors = witnesses[complete], errors[complete]
+            values = self._orbits.in_time_order(witnesses).values
+            orbits = values.view(-1, horizon + 1, self._job.box.dim)
+        return _Selection(witnesses.heads, errors, horizon, orbits)
+
+    def _settled_witnesses(self) -> tuple[Paths, Tensor]:
+        """Return the witnesses of n evenly spread points of the pool, and the points' errors.
+
+        A point that moves far when its witness is extended is not on the manifold, and another
+        takes its place.
+        """
+        job, growth, pool = self._job, self.growth, self.growth.pool
+        sites, points = pool.sites, pool.points
+        largest_move = max(pool.resolution, job.f.jump**0.5)
+        parts, errors = [growth.witnesses(sites[:0])], [points[:0, 0]]
+        rows = spread(points, self._n, pool.resolution, job.neighbors, growth.dimension)
+        kept = rows[:0]
+        while len(rows):
+            paths, moves = self._orbits.settled(growth.witnesses(sites[rows]))
+            good = moves < largest_move
+            parts.append(paths[good])
+            errors.append(moves[good])
+            # The failed points are removed from the candidates, which renumbers the kept ones.
+            usable = torch.ones_like(sites, dtype=torch.bool).index_fill_(0, rows[~good], False)
+            new_rows = usable.cumsum(0) - 1
+            kept = new_rows[torch.cat([kept, rows[good]])]
+            sites, points = sites[usable], points[usable]
+            rows = top_up(points, kept, self._n, 0.0, job.neighbors)[len(kept) :]
+        return parts[0].beside(*parts[1:]), torch.cat(errors)
 
 
-def _answer(job: Job, began: float, growth: _Growth, finished: bool) -> Result:
-    inner, (points, errors, horizon, orbits) = job.f, growth.cloud()
-    gap = _spacing(job, growth.sheet, points)
-    status, message = growth.verdict(len(points)) if finished else INTERRUPTED
+def _longest_witness(f: InnerMap, anchor: Anchor, longest: float | None) -> int:
+    """Return the most points that a witness may have, given the user's argument `longest`."""
+    if longest is None:
+        return SLOWEST_EFOLDING // _NEUTRAL_SHORTENING if anchor.neutral else SLOWEST_EFOLDING
+    step_time = abs(f.ode.T) if f.continuous and f.ode else 1
+    return math.ceil(longest / step_time) + anchor.dwell
+
+
+def _answer(job: Job, began: float, search: _ManifoldSearch, finished: bool) -> Result:
+    """Build the result of a run that began at the time `began`."""
+    f = job.f
+    points, errors, horizon, orbits = search.selection()
+    spacing = _spacing(job, search.growth.pool, points)
+    status, message = search.verdict(len(points)) if finished else INTERRUPTED
     result = Result(
         points=job.to_user(points),
         status=status,
         message=f"{job.settings['method']}: {message}",
         history=[Record(math.nan, len(points), time.perf_counter() - began, "manifold")],
-        spacing=gap,
+        spacing=spacing,
         box=job.box,
-        error=(errors.clamp(min=inner.jump) * job.units.unit).to(job.device),
+        error=(errors.clamp(min=f.jump) * job.units.unit).to(job.device),
         horizon=horizon,
         orbits=None if orbits is None else job.to_user(orbits),
-        settings=job.settings | {"evaluations": inner.effort.evaluations},
+        settings=job.settings | {"evaluations": f.effort.evaluations},
     )
-    if inner.continuous:
+    if f.continuous:
         with suppress(TimeIsUp), limited(math.inf if finished else WRAP_UP_SECONDS):
-            result.trails = job.to_user(trails(inner, points, gap))
+            result.trails = job.to_user(trails(f, points, spacing))
     return result
 
 
-def _given(job: Job, through: Any) -> tuple[Tensor, float | None]:
-    """The points; and their inner spacing, if they are known to be on an invariant set."""
-    if through is None:
-        raise TypeError("give `through`: a point, a cycle's points, or a result")
-    if isinstance(through, str | os.PathLike):
-        with suppress(ValueError, FileNotFoundError):  # other files hold plain points
-            through = load(through)
-    rows = getattr(through, "paths", through)
-    if getattr(rows, "ndim", 0) > 2:
-        rows = rows.reshape(-1, rows.shape[-1])
-    if not len(points := starting_points(rows, job.box.dim, job.box.names, "through")):
-        raise ValueError("`through` has no points, so it has no manifold")
-    known = isinstance(through, Result) and through.error is not None and through.spacing > 0
-    spacing = through.spacing / float(job.units.radius.min()) if known else None
-    return points.to("cpu", torch.float64), spacing
+def _spacing(job: Job, pool: Pool, points: Tensor) -> float:
+    """Return how far the manifold may be from the nearest of the `points`, in the user's units.
 
-
-def _chosen(job: Job, sheet: Sheet, approaches: Approaches, n: int) -> tuple[Paths, Tensor]:
-    """The witnesses of n even points, and their errors. One that fails is replaced."""
-    pool, sites, points = sheet.pool, sheet.pool.sites, sheet.pool.points
-    parts, errors = [sheet.witnesses(sites[:0])], [points[:0, 0]]
-    rows = spread(points, n, pool.resolution, job.neighbors, sheet.dimension)
-    kept = rows[:0]
-    while len(rows):
-        paths, moves = approaches.settled(sheet.witnesses(sites[rows]))
-        good = moves < max(pool.resolution, job.f.jump**0.5)
-        parts, errors = [*parts, paths[good]], [*errors, moves[good]]
-        usable = torch.ones_like(sites, dtype=torch.bool).index_fill_(0, rows[~good], False)
-        kept = (usable.cumsum(0) - 1)[torch.cat([kept, rows[good]])]
-        sites, points = sites[usable], points[usable]
-        rows = top_up(points, kept, n, 0.0, job.neighbors)[len(kept) :]
-    return parts[0].beside(*parts[1:]), torch.cat(errors)
-
-
-def _spacing(job: Job, sheet: Sheet, points: Tensor) -> float:
+    That is the distance to the farthest point of the pool, plus the pool's own resolution unless
+    the manifold is a finite set.
+    """
     if not len(points):
         return math.inf
-    pool, units = sheet.pool, job.units
+    units = job.units
     offsets = pool.points - points[job.neighbors.nearest(points, pool.points)[1]]
-    widest = float((wrap(offsets, units.periodic) * units.radius).norm(dim=1).max())
-    return widest + pool.resolution * units.unit * (pool.resolution > FINITE_BELOW)
-
-
-def _verdict(
-    anchor: Anchor, sheet: Sheet, count: int, n: int, cut_short: bool
-) -> tuple[Status, str]:
-    if anchor.neutral:
-        return Status.INCOMPLETE, (
-            "`through` has a neutral direction. Orbits that approach along it are too slow to "
-            "follow, and may be missing"
-        )
-    if cut_short:
-        return (
-            Status.INCOMPLETE,
-            f"it goes on past orbits of {SLOWEST_EFOLDING:,} steps. Give a longest=",
-        )
-    if count and len(sheet.pool) == count and sheet.pool.resolution <= FINITE_BELOW:
-        return Status.FINITE, f"it has just {counted(count, 'point')} in the box"
-    if count < n:
-        return Status.INCOMPLETE, f"only {counted(count, 'point')} got a true orbit to `through`"
-    return Status.CONVERGED, "each point has a true orbit that reaches `through`"
+    spacing = float((wrap(offsets, units.periodic) * units.radius).norm(dim=1).max())
+    if pool.resolution > FINITE_BELOW:
+        spacing += pool.resolution * units.unit
+    return spacing

@@ -1,4 +1,13 @@
-"""Lyapunov exponents along pieces of orbits, and the dimension and entropy that they imply."""
+"""Lyapunov exponents along orbits, and the dimension that they imply.
+
+This is the method of Benettin, Galgani, Giorgilli and Strelcyn (1980). A frame of tangent vectors
+is multiplied by the Jacobian at each step and made orthonormal again. The logarithms of the factors
+by which its vectors were stretched, averaged over time, tend to the exponents.
+
+A moving flow has the exponent 0 along its own direction. Its frames are kept across the flow, so
+that this 0 hides no small exponent. A flow is `at_rest` if its orbits sit on an equilibrium, where
+there is no such direction.
+"""
 
 from __future__ import annotations
 
@@ -16,92 +25,141 @@ from ...kernels.matrices import orthonormalized
 from ...kernels.scan import CompiledScan, Scan, Spans, Step
 from ...orbits.paths import Paths, batches
 
-_COMPILED_DIMS = 10  # past this LAPACK is as fast as a kernel
-_ENTRIES = 2**19  # of Jacobians at a time, for the cache
+#: Frames are carried by a compiled kernel up to this dimension. Past it, LAPACK is as fast.
+_COMPILED_DIMS = 10
+#: The entries of the Jacobians that are computed at a time, so that they fit the cache.
+_JACOBIAN_ENTRIES = 2**19
+#: A GPU or an integration has more overhead for each call, and takes this many times as many.
+_LARGE_BATCH_FACTOR = 16
+#: The fewest orbits that are carried side by side. Long orbits are cut in time to make room.
+_FEWEST_ORBITS = 64
+#: This multiple of the old frame is added to the new one, so that it keeps its full rank where the
+#: Jacobian is singular.
+_OLD_FRAME_TRACE = 1e-13
+#: A smaller stretch in one step is lost in rounding, and is raised to this for a finite logarithm.
+_LEAST_STRETCH = 1e-16
+#: The least speed by which a velocity is divided, so that a point at rest gives no NaN.
+_LEAST_SPEED = 1e-300
+#: A flow's contraction in one step is trusted down to this root of its accuracy: the square root
+#: if its derivatives are exact, and the fourth root if they are finite differences.
+_EXACT_ROOT, _INEXACT_ROOT = 2, 4
 
 
-def random_frames(f: InnerMap, random: Random, count: int, resting: bool) -> Tensor:
-    """Orthonormal rows: one fewer than the axes for a flow, unless it is `resting`."""
+def random_frames(f: InnerMap, random: Random, count: int, at_rest: bool) -> Tensor:
+    """Return `(count, k, d)` random frames, whose rows are the vectors.
+
+    k is d − 1 for a flow that is not `at_rest`, and d otherwise.
+    """
+    size = f.dim - 1 if f.continuous and not at_rest else f.dim
     columns = torch.linalg.qr(random.uniform(count, f.dim, f.dim)).Q
-    return columns.mT[:, : f.dim - (f.continuous and not resting)].contiguous()
+    return columns.mT[:, :size].contiguous()
 
 
-def growths(f: InnerMap, paths: Paths, frames: Tensor, resting: bool) -> Tensor:
-    """`(B, d)` logarithms along the paths, with a moving flow's own direction last.
+def log_growths(f: InnerMap, paths: Paths, frames: Tensor, at_rest: bool) -> Tensor:
+    """Return the `(B, d)` logarithms of the growth of tangent vectors along B orbits.
 
-    The frames are carried along, in place.
+    The `frames`, from `random_frames`, are carried to the ends of the orbits in place. The last
+    column of a moving flow is the 0 of its own direction.
     """
-    steps, grown = (paths.counts[:, None] - 1).clamp(min=1), _stretchings(f, paths, frames)
+    steps = (paths.counts[:, None] - 1).clamp(min=1)
+    growths = _carry_frames(f, paths, frames)
     if f.continuous:
-        resolved = (grown / steps).mean(0) > math.log(f.accuracy) / (2 if f.exact else 4)
-        if (slow := 0 if resting else int(resolved.cumprod(0).sum())) < grown.shape[1]:
-            along = [] if resting else [f.velocities(paths.tails)[:, None]]
+        slow = 0 if at_rest else _resolved_count(f, growths / steps)
+        if slow < growths.shape[1]:
+            along = [] if at_rest else [f.velocities(paths.tails)[:, None]]
             directions = torch.cat([*along, frames[:, :slow]], 1)
-            grown[:, slow:] = steps * _fast_rates(f, paths.tails, directions)
-    return torch.cat([grown, grown.new_zeros(len(grown), f.dim - grown.shape[1])], 1)
+            growths[:, slow:] = steps * _fast_rates(f, paths.tails, directions)
+    return torch.cat([growths, growths.new_zeros(len(growths), f.dim - growths.shape[1])], 1)
 
 
-def _stretchings(f: InnerMap, paths: Paths, frames: Tensor) -> Tensor:
-    """Carry `(B, k, d)` orthonormal rows along the paths, in place. Gives their `(B, k)` growths.
+def _resolved_count(f: InnerMap, rates: Tensor) -> int:
+    """Return how many leading columns of a flow's `(B, k)` rates per step are above its errors."""
+    root = _EXACT_ROOT if f.exact else _INEXACT_ROOT
+    resolved = rates.mean(0) > math.log(f.accuracy) / root
+    return int(resolved.cumprod(0).sum())
 
-    The growths are logarithms, as in Benettin, Galgani, Giorgilli and Strelcyn (1980). With fewer
-    than d rows they are taken across a flow, so that its own exponent 0 hides no small one.
+
+def _fast_rates(f: InnerMap, points: Tensor, slow: Tensor) -> Tensor:
+    """Return a stiff flow's `(n, d − k)` rates per step across `(n, k, d)` slow directions.
+
+    They are in falling order. A step shrinks the fast directions to less than its own errors, but
+    the eigenvalues of the field's Jacobian at the `points` still show their rates.
     """
-    (count, size, dim), longest = frames.shape, max(paths.counts.tolist(), default=0)
+    jacobians = field_jacobians(f, points)
+    fast = torch.linalg.qr(slow.mT, mode="complete").Q[..., slow.shape[1] :]
+    return torch.linalg.eigvals(fast.mT @ jacobians @ fast).real.sort(descending=True).values
+
+
+def _carry_frames(f: InnerMap, paths: Paths, frames: Tensor) -> Tensor:
+    """Carry `(B, k, d)` frames along the orbits in place, and return their `(B, k)` log growths.
+
+    With fewer than d vectors, the frames are kept across the flow.
+    """
+    count, size, dim = frames.shape
+    # The state of an orbit is its flattened frame, followed by the sums of the logarithms.
     states = torch.cat([frames.flatten(1), frames.new_zeros(count, size)], 1)
-    rows = _ENTRIES * (16 if f.gpu or f.integrates else 1) // dim**2
-    for part in batches(paths.counts, rows, fewest=64) if size else ():
-        piece = max(rows // (part.stop - part.start), 1)
-        for start in range(0, longest - 1, piece):
-            links = Spans(
-                paths.first[part] + start, (paths.counts[part] - 1 - start).clamp(0, piece)
-            )
-            items = f.jacobians(paths.values[places := links.rows()])
+    if size == 0:
+        return states
+    most_points = max(paths.counts.tolist(), default=0)
+    entries = _JACOBIAN_ENTRIES
+    if f.gpu or f.integrates:
+        entries *= _LARGE_BATCH_FACTOR
+    most_jacobians = entries // dim**2
+    work_per_step = 2 * dim**2 + dim**3 / 20  # of a product and a QR factorization
+    for part in batches(paths.counts, most_jacobians, fewest=_FEWEST_ORBITS):
+        steps_at_once = max(most_jacobians // (part.stop - part.start), 1)
+        for start in range(0, most_points - 1, steps_at_once):
+            steps = (paths.counts[part] - 1 - start).clamp(0, steps_at_once)
+            rows = Spans(paths.first[part] + start, steps).rows()
+            jacobians = f.jacobians(paths.values[rows])
             if size < dim:
-                along = normalize(f.velocities(paths.values[places + 1]), eps=1e-300)[..., None]
-                items = items - along * (along * items).sum(1, True)
-            f.effort.solving += len(items := items.flatten(1)) * (2 * dim**2 + dim**3 / 20)
-            _carrying(size, dim)(states[part], items, items[:, :0], Spans.packed(links.counts))
+                velocities = f.velocities(paths.values[rows + 1])
+                along = normalize(velocities, eps=_LEAST_SPEED)[..., None]
+                jacobians = jacobians - along * (along * jacobians).sum(1, True)
+            jacobians = jacobians.flatten(1)
+            f.effort.solving += len(jacobians) * work_per_step
+            _frame_scan(size, dim)(states[part], jacobians, jacobians[:, :0], Spans.packed(steps))
     frames.copy_(states[:, : size * dim].view(frames.shape))
     return states[:, size * dim :]
 
 
-def _carried(size: int, dim: int, state: Tensor, jacobian: Tensor) -> Step:
-    frame, grown = state.split([size * dim, size], 1)
+def _frame_step(size: int, dim: int, state: Tensor, jacobian: Tensor) -> Step:
+    """Advance the states of `_carry_frames` by one flattened Jacobian each, with no other output.
+
+    This function is traced into a kernel, so it may use only operations that the tracer knows.
+    """
+    frame, growths = state.split([size * dim, size], 1)
     frame = frame.view(-1, size, dim)
-    # A trace of the old frame keeps the new one whole where the Jacobian is singular.
-    rows, triangle = orthonormalized(frame @ jacobian.view(-1, dim, dim).mT + 1e-13 * frame)
-    sizes = torch.stack([triangle[:, k, k] for k in range(size)], 1).abs().clamp(min=1e-16)
-    return Step(torch.cat([rows.flatten(1), grown + sizes.log()], 1), jacobian[:, :0])
+    stretched = frame @ jacobian.view(-1, dim, dim).mT + _OLD_FRAME_TRACE * frame
+    new_frame, triangle = orthonormalized(stretched)
+    diagonal = torch.stack([triangle[:, k, k] for k in range(size)], 1)
+    stretches = diagonal.abs().clamp(min=_LEAST_STRETCH)
+    return Step(torch.cat([new_frame.flatten(1), growths + stretches.log()], 1), jacobian[:, :0])
 
 
 @cache
-def _carrying(size: int, dim: int) -> Scan:
-    step = partial(_carried, size, dim)
+def _frame_scan(size: int, dim: int) -> Scan:
+    """Return the loop of `_frame_step` over time, for frames of `size` vectors in `dim` axes."""
+    step = partial(_frame_step, size, dim)
     if dim > _COMPILED_DIMS:
         return Scan(step)
-    example = torch.ones(1, size * (dim + 1) + dim * dim, dtype=torch.float64, device="cpu")
-    return CompiledScan(step, example[:, dim * dim :].clone(), example[:, : dim * dim].clone())
-
-
-def _fast_rates(f: InnerMap, points: Tensor, slow: Tensor) -> Tensor:
-    """A stiff flow's falling growth rates across `(n, k, d)` slow directions, in a step.
-
-    A step shrinks those directions to less than its errors, but the field shows their rates.
-    """
-    slopes = field_jacobians(f, points)
-    rest = torch.linalg.qr(slow.mT, mode="complete").Q[..., slow.shape[1] :]
-    return torch.linalg.eigvals(rest.mT @ slopes @ rest).real.sort(descending=True).values
+    example_state = torch.ones(1, size * (dim + 1), dtype=torch.float64, device="cpu")
+    example_jacobian = torch.ones(1, dim * dim, dtype=torch.float64, device="cpu")
+    return CompiledScan(step, example_state, example_jacobian)
 
 
 def information_dimension(exponents: Tensor, entropy: Tensor) -> Tensor:
-    """Of `(..., d)` falling exponents. An exponent of 0 counts 1.
+    """Return the `(...)` dimension that `(..., d)` falling exponents and an entropy imply.
 
-    The entropy fills the expanding directions, weakest first, and likewise the contracting ones.
-    That is Kaplan and Yorke's formula on an attractor, and Kantz and Grassberger's in the plane.
+    The entropy is spent on the expanding directions, weakest first. Each takes as much as its
+    exponent and adds 1 to the dimension, and the last one adds a fraction. The same is done for the
+    contracting directions, and an exponent of 0 adds 1. That is Kaplan and Yorke's formula on an
+    attractor, and Kantz and Grassberger's in the plane.
     """
     dimension = (exponents == 0).sum(-1).to(exponents)
-    for rates in exponents.flip(-1).clamp(min=0), (-exponents).clamp(min=0):
+    expanding = exponents.flip(-1).clamp(min=0)
+    contracting = (-exponents).clamp(min=0)
+    for rates in expanding, contracting:
         filled = (entropy[..., None] - rates.cumsum(-1)) / rates + 1
         dimension += filled.clamp(0, 1).where(rates > 0, 0.0).sum(-1)
     return dimension

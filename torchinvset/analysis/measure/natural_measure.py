@@ -1,4 +1,8 @@
-"""Where long-lived orbits spend their time, and the rates that go with it."""
+"""The entry point `natural_measure`, and its result.
+
+The natural measure says where long-lived orbits spend their time. The escape rate, the Lyapunov
+exponents, the entropy and the information dimension are averages with respect to it.
+"""
 
 from __future__ import annotations
 
@@ -24,25 +28,65 @@ from ...runs.supervision import job_context
 from .long_run import LongRun
 from .statistics import Figures, relative_error
 
-_TOLERANCE = 2e-3  # so that an error of 1% would be five standard errors
-_POOR = 0.02  # a standard error with which a run that has spent its work has not converged
-_BUDGET = 1e9  # about half a minute. A tolerance that the user names gets a hundred times as much
+#: The relative standard error that a run aims at by default. An error of 1% would then be five
+#: standard errors.
+_DEFAULT_TOLERANCE = 2e-3
+#: A default run that ends with a larger relative standard error than this has not converged.
+_WORST_ERROR = 0.02
+#: The work that a run may take, which is about half a minute.
+_BUDGET = 1e9
+#: A user who names a tolerance wants it reached, and gets this many times the budget.
+_NAMED_TOLERANCE_BUDGETS = 100
+#: The bytes that a run needs for each coordinate of its samples: four float64 copies.
+_BYTES_PER_COORDINATE = 32.0
 
 
 @dataclass(eq=False, repr=False)
 class NaturalMeasure(Answer, kind="natural measure"):
-    """Rates are per step for a map, and per unit of time for a flow. They are NaN for no orbit."""
+    """Samples of a natural measure and its rates, as `natural_measure` returns them.
 
-    #: `(n, d)` samples of the measure.
+    Rates are per step for a map, and per unit of time for a flow. All figures are NaN if no orbit
+    stays in the box. Like every result it can be plotted and saved.
+
+    Attributes
+    ----------
+    points : Tensor
+        `(n, d)` samples of the measure. They are dense where orbits spend much time.
+    escape_rate : float
+        The exponential rate at which orbits near the set leave the box. It is 0 on an attractor.
+    lyapunov : Tensor
+        The `(d,)` Lyapunov exponents, in falling order.
+    dimension : float
+        The information dimension that the rates imply: by Kaplan and Yorke's formula on an
+        attractor, and by Kantz and Grassberger's on a saddle.
+    entropy : float
+        The sum of the positive exponents, less the escape rate.
+    uncertainty : dict
+        The standard errors of those four figures, under their names.
+    status : Status
+        `converged`, `step_limit` if the errors stayed too large, `unsettled` if the set may be a
+        slow transient, `incomplete` if points or figures are missing, `empty` if every orbit
+        leaves, or `interrupted`.
+    message : str
+        The status in words, with a remedy where there is one.
+    box : Box
+        The box of the run.
+    settings : dict
+        The arguments that reproduce the run.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> measure = tis.natural_measure(tis.systems.HenonClassic(), n=100, progress=False)
+    >>> tuple(measure.points.shape), sorted(measure.uncertainty)
+    ((100, 2), ['dimension', 'entropy', 'escape_rate', 'lyapunov'])
+    """
+
     points: Tensor
-    #: 0 on an attractor.
     escape_rate: float
-    #: `(d,)`, falling.
     lyapunov: Tensor
-    #: The information dimension, from the rates.
     dimension: float
     entropy: float
-    #: The standard errors of those four, under their names.
     uncertainty: dict[str, Any]
     status: Status
     message: str
@@ -52,14 +96,14 @@ class NaturalMeasure(Answer, kind="natural measure"):
     def __repr__(self) -> str:
         lines = {"status": f"{self.status}: {self.message}"}
         lines["points"] = f"n = {len(self.points):,}, d = {self.box.dim}"
-        for name in Figures._fields if not math.isnan(self.entropy) else ():
+        if math.isnan(self.entropy):
+            return table(lines)
+        for name in Figures._fields:
             value, error = getattr(self, name), self.uncertainty[name]
-            many = name == "lyapunov"
-            lines[name] = (
-                f"{numbers(value, 5)} ± {numbers(error, 2)}"
-                if many
-                else f"{value:.5g} ± {error:.2g}"
-            )
+            if name == "lyapunov":
+                lines[name] = f"{numbers(value, 5)} ± {numbers(error, 2)}"
+            else:
+                lines[name] = f"{value:.5g} ± {error:.2g}"
         return table(lines)
 
     def _stored(self) -> Stored:
@@ -90,66 +134,124 @@ def natural_measure(
     progress: bool = True,
     max_seconds: float | None = None,
 ) -> NaturalMeasure:
-    """The measure of the attractor, or else of the saddle, that keeps orbits in the box longest.
+    """Sample the set that keeps orbits in the box longest, and measure its rates.
 
-    Of several attractors it takes the one that most orbits reach. It runs until the standard
-    errors are 0.2% of the figures, or for about half a minute. With a `tolerance` it runs until
-    they are that share. `avoid` and `constraint` are as for `invariant_set`.
-    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
+    That set is an attractor if there is one, and otherwise a saddle. A population of orbits is
+    simulated, and each one that leaves the box is replaced by a perturbed copy of another. Of
+    several attractors, the one that most orbits reach is taken. To measure a saddle beside an
+    attractor, cut the attractor away with `avoid`.
+
+    Parameters
+    ----------
+    f : callable
+        The system: a map from `(n, d)` points to their `(n, d)` images, or anything else that
+        `invariant_set` takes, such as a `Flow`.
+    box : Box or sequence of (low, high) pairs, optional
+        The box, with one pair for each of the d axes. By default it is the system's own `box`.
+    n : int, default 10_000
+        The number of samples to return.
+    avoid : callable, optional
+        A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
+        outside the box.
+    constraint : callable, optional
+        A function of `(n, d)` points that the system conserves, as for `invariant_set`. Only the
+        level on which it is 0 is searched.
+    tolerance : float, optional
+        The standard error to reach, as a share of each figure. By default the run ends at 0.2%, or
+        after about half a minute. With a tolerance it may take a hundred times as long.
+    seed : int, default 0
+        The seed of all random choices.
+    device : torch.device or str, optional
+        The device that large batches may run on, and that holds the result. By default it is the
+        GPU that the system's tensors are on, or else the CPU.
+    progress : bool, default True
+        Whether to show the progress on standard error.
+    max_seconds : float, optional
+        A time limit. When it is reached, or on Ctrl-C, the function returns what it has with the
+        status `interrupted`.
+
+    Returns
+    -------
+    NaturalMeasure
+        The samples as `points`, with the `escape_rate`, the `lyapunov` exponents, the `dimension`,
+        the `entropy`, and the `uncertainty` of each.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> measure = tis.natural_measure(tis.systems.HenonClassic(), n=100, progress=False)
+    >>> print(measure.status, round(measure.lyapunov[0].item(), 2), round(measure.dimension, 2))
+    converged 0.42 1.26
     """
     job = Job(
         f, box, Deadline(max_seconds), seed=seed, device=device, avoid=avoid, constraint=constraint
     )
     n = checks.whole_number("n", n)
-    checks.within_limits(n, job.box.dim, 1, 32.0 * n * job.box.dim, job.units.device)
-    goal = _TOLERANCE if tolerance is None else checks.positive_number("tolerance", tolerance)
+    needed = _BYTES_PER_COORDINATE * n * job.box.dim
+    checks.within_limits(n, job.box.dim, 1, needed, job.units.device)
+    if tolerance is None:
+        goal, budget = _DEFAULT_TOLERANCE, _BUDGET
+    else:
+        goal = checks.positive_number("tolerance", tolerance)
+        budget = _BUDGET * _NAMED_TOLERANCE_BUDGETS
     job.settings |= {"n": n, "tolerance": tolerance}
 
     def set_up() -> LongRun:
         job.prepare().loosen()
-        return LongRun(job, n, goal, _BUDGET * (1 if tolerance is None else 100))
+        return LongRun(job, n, goal, budget)
 
     def answer(run: LongRun, finished: bool) -> NaturalMeasure:
-        return _answer(job, run, *(_verdict(run, n, tolerance) if finished else INTERRUPTED))
+        status, message = _verdict(run, n, tolerance) if finished else INTERRUPTED
+        return _answer(job, run, status, message)
 
     return job.run(set_up, answer, partial(_answer, job, None, *NOT_STARTED), progress)
 
 
 def _answer(job: Job, run: LongRun | None, status: Status, message: str) -> NaturalMeasure:
-    ode, unknown = job.f.ode if run else None, job.units.center * math.nan
-    step = abs(ode.T) if ode and not ode.section else 1.0
+    """Build the result. `run` is None if the job was stopped before it began."""
+    ode = job.f.ode if run else None
+    # A Poincaré map integrates too, but its rates are per return, as those of any map are.
+    step_time = abs(ode.T) if ode and not ode.section else 1.0
 
     def in_user_units(figures: Figures) -> dict[str, Any]:
-        rates = {name: float(getattr(figures, name)) / step for name in ("escape_rate", "entropy")}
-        exponents = (figures.lyapunov / step).to(job.device)
-        return rates | {"lyapunov": exponents, "dimension": float(figures.dimension)}
+        return {
+            "escape_rate": float(figures.escape_rate) / step_time,
+            "entropy": float(figures.entropy) / step_time,
+            "lyapunov": (figures.lyapunov / step_time).to(job.device),
+            "dimension": float(figures.dimension),
+        }
 
-    no_figures = Figures(unknown[0], unknown, unknown[0], unknown[0])
-    values, errors = run.estimate if run and run.estimate else (no_figures, no_figures)
+    if run and run.estimate:
+        values, errors = run.estimate
+    else:
+        unknown = job.units.center * math.nan
+        values = errors = Figures(unknown[0], unknown, unknown[0], unknown[0])
     return NaturalMeasure(
         points=job.to_user(run.points) if run else job.no_rows(job.box.dim),
         uncertainty=in_user_units(errors),
         status=status,
         message=message,
         box=job.box,
-        settings=job.settings | {"duration": run.tallied * step if run else 0.0},
+        settings=job.settings | {"duration": run.tallied_steps * step_time if run else 0.0},
         **in_user_units(values),
     )
 
 
 def _verdict(run: LongRun, n: int, tolerance: float | None) -> tuple[Status, str]:
+    """Return the status and the message of a run that was not interrupted."""
     if run.estimate is None:
         if run.doubt:
             return Status.INCOMPLETE, f"{run.doubt}. Use invariant_set, or a smaller box"
         return Status.EMPTY, "every orbit leaves the box"
-    kind = "a set that orbits escape from" if run.estimate[0].escape_rate > 0 else "an attractor"
-    message = f"{kind}, with standard errors up to {relative_error(*run.estimate):.2%}{run.remark}"
     if run.doubt:
         return Status.UNSETTLED, f"{run.doubt}, so the figures may be those of a slow transient"
+    error = relative_error(*run.estimate)
+    kind = "a set that orbits escape from" if run.estimate[0].escape_rate > 0 else "an attractor"
+    message = f"{kind}, with standard errors up to {error:.2%}{run.remark}"
     if len(run.points) < n:
         return Status.INCOMPLETE, f"{message}; only {len(run.points):,} points have a true orbit"
     if tolerance is not None and not run.converged:
         return Status.STEP_LIMIT, f"{message}. The tolerance is out of reach: use a larger one"
-    if tolerance is None and relative_error(*run.estimate) > _POOR:
+    if tolerance is None and error > _WORST_ERROR:
         return Status.STEP_LIMIT, f"{message}. With a tolerance= it runs for longer"
     return Status.CONVERGED, message

@@ -1,4 +1,8 @@
-"""The closed orbits of a flow, from pseudo-orbits on its invariant set that nearly return."""
+"""The search behind `periodic_orbits`: which guesses a flow's catalogue gets, and when to stop.
+
+This is the method of close returns. Pseudo-orbits on the invariant set are cut where they nearly
+come back to their start, and the catalogue closes those guesses by Newton's method.
+"""
 
 from __future__ import annotations
 
@@ -16,84 +20,142 @@ from ...recurrent.cycles import Cycles
 from ...recurrent.guesses import WORST_MISS, section_returns
 from ...runs.progress import Steps
 from ...search import growth
-from ...search.scales import BATCH_POINTS, CALL_WORK, FEW, OUTLINE_POINTS
+from ...search.scales import BATCH_POINTS, CALL_WORK, OUTLINE_POINTS
 from ...search.stages import surveyed
 from ...search.state import Search
 
-_PATIENCE = 6  # the rarest orbit is seldom that much rarer than the one before it
-_THOROUGH = 2  # times the work up to the last new orbit, so that the pool has grown since
-_BARREN_WORK, _MOST_WORK = 1e9, 3e10  # about half a minute with nothing new; a quarter of an hour
-_MOST_POINTS = FEW**2 * OUTLINE_POINTS  # of the pool, whose walks only have to lead Newton's method
+#: The search goes on until it has made this many times the guesses that led up to its last new
+#: orbit. The rarest orbit is seldom that much rarer than the one before it.
+_GUESS_FACTOR = 6
+#: It also goes on until it has done this many times the work up to its last new orbit, so that the
+#: pool has grown since.
+_WORK_FACTOR = 2
+#: It gives up after this much work with nothing new, which takes about half a minute.
+_MOST_WORK_WITHOUT_FIND = 1e9
+#: It also gives up after this much work in all, which takes about a quarter of an hour.
+_MOST_WORK = 3e10
+#: A search that gave up still counts as complete if it had reached this smaller factor of guesses.
+_ENOUGH_GUESS_FACTOR = _GUESS_FACTOR / 2
+#: The pool grows by this factor each time that it is refined.
+_POOL_GROWTH = 3
+#: A pool of this size is not refined again, because its walks only have to lead Newton's method.
+_LARGEST_POOL = 25_600
+#: The most walks in one round. Larger rounds have less overhead, but the first round's size also
+#: sets the least number of guesses that any search makes.
+_MOST_WALKS = 3200
+#: The most coordinates in the walks of one round, which leaves memory for the arrays made of them.
+_WALK_COORDINATES = BATCH_POINTS // 4
+#: For so many walks through the pool, one orbit is taken from the store as well.
+_WALKS_PER_STORED_ORBIT = 2
+#: For so many walks, one guess is solved. Solving costs far more than walking.
+_WALKS_PER_GUESS = 4
+#: Guesses that miss their start by less than this share of their extent all rank alike.
+_GOOD_MISS = WORST_MISS / 8
 
 
 class FlowSearch:
-    """`longest` is in units of T. `finer` is the same flow, integrated with more digits."""
+    """Finds the closed orbits with periods up to `longest`, which is in units of T.
+
+    `search` is a search for the invariant set that has not begun. `finer` returns the same flow,
+    integrated with more digits, for polishing the cycles.
+    """
 
     def __init__(self, search: Search, longest: float, finer: Callable[[], InnerMap]) -> None:
         self._search, self._longest = search, longest
+        #: The steps of a walk: enough to see a return just after the longest period.
+        self._walk_steps = math.ceil(longest) + 2
         self.catalogue = FlowCycles(search.f, longest, finer)
-        #: Why there may be more, if there may.
+        #: The reason why there may be more orbits. It is empty if there is none.
         self.doubt = "the last ones turned up only late in the search"
 
     def steps(self) -> Steps:
-        """Until the guesses since the last new orbit are many times those that led up to it."""
-        search, size, guessing = self._search, OUTLINE_POINTS, 0.0
-        yield from ((0.0, "outlining the set") for _ in surveyed(search))
-        if search.to_hand_on:  # the caller begins again with a shorter T
-            return
-        batch = search.scaled_for_cost(
-            min(BATCH_POINTS // (4 * self._length * search.f.dim) + 1, FEW * OUTLINE_POINTS)
-        )
-        tried, needed, lately, began, links = 0, batch, search.work, search.work, None
-        while len(search.pool) and (tried < _PATIENCE * needed or search.work < _THOROUGH * lately):
-            if search.work > min(lately + _BARREN_WORK, _MOST_WORK):
+        """Outline the set, and then solve guesses until new orbits have long ceased to turn up."""
+        search = self._search
+        for _ in surveyed(search):
+            yield 0.0, "outlining the set"
+        # With steep cycles to hand on, the caller begins again with a shorter T.
+        if not search.to_hand_on:
+            yield from self._solve_guesses()
+
+    def _solve_guesses(self) -> Steps:
+        """Run rounds of guesses, refine the pool between them, and settle the `doubt`."""
+        search, catalogue = self._search, self.catalogue
+        fitting = _WALK_COORDINATES // (self._walk_steps * search.f.dim) + 1
+        batch = search.scaled_for_cost(min(fitting, _MOST_WALKS))
+        pool_size, transitions = OUTLINE_POINTS, None
+        tried, tried_at_last_find = 0, batch
+        work_at_start = work_at_last_find = search.work
+        guessing_work = 0.0
+
+        while len(search.pool):
+            tried_enough = tried >= _GUESS_FACTOR * tried_at_last_find
+            if tried_enough and search.work >= _WORK_FACTOR * work_at_last_find:
                 break
-            before = len(self.catalogue.regular)
+            if search.work > min(work_at_last_find + _MOST_WORK_WITHOUT_FIND, _MOST_WORK):
+                break
+            before = len(catalogue.regular)
+
             # A finer pool makes better guesses, and gets about as much work as they do.
-            if links is None or (guessing > search.work - began - guessing and size < _MOST_POINTS):
-                list(growth.refine(search, search.scaled_for_cost(size := 3 * size)))
-                self.catalogue.admit(self._met_already())
-                links = self._links()
-            guessing -= search.work
-            self.catalogue.admit(self._guesses(links, batch))
-            search.f.effort.solving += (
-                CALL_WORK  # or rounds with no guess to solve would never add up
-            )
-            guessing, tried = guessing + search.work, tried + batch
-            if len(self.catalogue.regular) > before:
-                needed, lately, links = tried, search.work, self._links()
-            yield tried / (_PATIENCE * needed), f"{len(self.catalogue.regular):,} orbits"
-        if tried >= _PATIENCE / 2 * needed or not len(search.pool):
+            refining_work = search.work - work_at_start - guessing_work
+            if transitions is None or (guessing_work > refining_work and pool_size < _LARGEST_POOL):
+                pool_size *= _POOL_GROWTH
+                list(growth.refine(search, search.scaled_for_cost(pool_size)))
+                catalogue.admit(self._stored_cycles())
+                transitions = self._transitions()
+
+            guessing_work -= search.work
+            catalogue.admit(self._guesses(transitions, batch))
+            # Without this charge, rounds that have no guess to solve would never reach a limit.
+            search.f.effort.solving += CALL_WORK
+            guessing_work += search.work
+            tried += batch
+
+            if len(catalogue.regular) > before:
+                tried_at_last_find, work_at_last_find = tried, search.work
+                transitions = self._transitions()
+            yield tried / (_GUESS_FACTOR * tried_at_last_find), f"{len(catalogue.regular):,} orbits"
+
+        if tried >= _ENOUGH_GUESS_FACTOR * tried_at_last_find or not len(search.pool):
             self.doubt = search.findings.incomplete
 
-    @property
-    def _length(self) -> int:
-        return math.ceil(self._longest) + 2
+    def _transitions(self) -> Transitions:
+        """Return the transitions among the points of the pool and of the known cycles.
 
-    def _links(self) -> Transitions:
-        """Known cycles lead to their relatives, which an even cloud is seldom near."""
+        Known cycles lead to related ones, which an evenly spaced cloud is seldom near.
+        """
         search = self._search
         cloud = torch.cat([search.pool.points, self.catalogue.regular.paths.values])
         return Transitions(Strided(search.f), cloud, search.pool.resolution, search.neighbors)
 
-    def _guesses(self, links: Transitions, count: int) -> Cycles:
-        """From walks that may jump, and from stored orbits."""
+    def _guesses(self, transitions: Transitions, count: int) -> Cycles:
+        """Return guesses from the near returns of `count` random walks and of stored orbits."""
         search, random = self._search, self._search.random
-        walks = self._stored(random.integers(len(search.graph.points), count // 2 + 1))
-        if len(links.points):
-            starts = random.integers(len(links.points), count)
-            walks = torch.cat([walks, links.walk(starts, 0, self._length, random)])
+        rows = random.integers(len(search.graph.points), count // _WALKS_PER_STORED_ORBIT + 1)
+        walks = self._stored_orbits(rows)
+        if len(transitions.points):
+            starts = random.integers(len(transitions.points), count)
+            walks = torch.cat([walks, transitions.walk(starts, 0, self._walk_steps, random)])
         guesses, misses = section_returns(search.f, walks, self._longest)
-        # The best alone would all be on the most stable cycle.
-        ranks = misses.clamp(min=WORST_MISS / FEW) * random.uniform(len(misses)).abs()
-        return guesses[ranks.argsort(stable=True)[: count // 4 + 1]]
+        # The ranking is partly random, because the best guesses would all be on the most stable
+        # cycle.
+        scores = misses.clamp(min=_GOOD_MISS) * random.uniform(len(misses)).abs()
+        return guesses[scores.argsort(stable=True)[: count // _WALKS_PER_GUESS + 1]]
 
-    def _met_already(self) -> Cycles:
-        """The cycles on which the search for the set has built."""
+    def _stored_cycles(self) -> Cycles:
+        """Return guesses of the cycles that the search for the invariant set has already met.
+
+        Those are the arcs of the orbit graph that run into their own beginning.
+        """
         graph = self._search.graph
         begins = graph.arcs.begin[graph.arcs.destination == graph.arcs.begin]
-        return section_returns(self._search.f, self._stored(begins // graph.tick), self._longest)[0]
+        orbits = self._stored_orbits(begins // graph.tick)
+        return section_returns(self._search.f, orbits, self._longest)[0]
 
-    def _stored(self, rows: Tensor) -> Tensor:
-        points, times = self._search.graph.points, torch.arange(self._length + 1, device="cpu")
+    def _stored_orbits(self, rows: Tensor) -> Tensor:
+        """Return the `(m, walk_steps + 1, d)` points of the orbit graph from each of the `rows` on.
+
+        One that passes the end of its arc runs on into the next arc, and merely makes a bad guess.
+        """
+        points = self._search.graph.points
+        times = torch.arange(self._walk_steps + 1, device="cpu")
         return points[(rows[:, None] + times).clamp(max=len(points) - 1)]

@@ -1,4 +1,9 @@
-"""The search behind `periodic_points`: which guesses a map's catalogue gets, and when to stop."""
+"""The search behind `periodic_points`: which guesses a map's catalogue gets, and when to stop.
+
+Parts of true orbits on the invariant set are closed into cycles by Newton's method. Those miss
+the most unstable cycles, which are reached by crossing known cycles with each other, as in a
+genetic algorithm.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,7 @@ from ...search import growth
 from ...search.scales import BATCH_POINTS, OUTLINE_POINTS
 from ...search.stages import surveyed
 from ...search.state import Search
-from ..ordering import in_reading_order, on_lower_faces
+from ..ordering import lexicographic_order, on_lower_faces
 
 #: The most coordinates in all the cycles. Past this the search stops, and says so.
 _MOST_COORDINATES = 2**23
@@ -34,7 +39,7 @@ _INTEGRATION_COST = 64
 
 
 class PointTable(NamedTuple):
-    """One row for each periodic point, in inner coordinates."""
+    """The columns of `PeriodicPoints`, with a row for each point, in inner coordinates."""
 
     points: Tensor
     periods: Tensor
@@ -43,7 +48,11 @@ class PointTable(NamedTuple):
 
 
 class MapSearch:
-    """Guesses come from the orbits of a growing pool, and from crossovers of the known cycles."""
+    """Finds the cycles of a map whose periods divide `period`.
+
+    `search` is a search for the invariant set that has not begun. The guesses come from the orbits
+    of its growing pool, and from crossovers of the known cycles.
+    """
 
     def __init__(self, search: Search, period: int) -> None:
         self._search, self._f, self._period = search, search.f, period
@@ -52,80 +61,100 @@ class MapSearch:
         self.complete = False
 
     def steps(self) -> Steps:
-        search, size, quiet = self._search, OUTLINE_POINTS, 0
-        yield from ((0.0, "outlining the set") for _ in surveyed(search))
-        while (
-            len(search.pool) and quiet < _QUIET_ROUNDS and size <= BATCH_POINTS and not self._full
-        ):
-            list(growth.refine(search, size))
-            new = self._catalogue.admit(self._from_the_pool(with_divisors=size == OUTLINE_POINTS))
-            yield (quiet + 0.5) / (_QUIET_ROUNDS + 1), self._words
+        """Outline the set, and then run rounds of guesses from a larger and larger pool."""
+        search = self._search
+        for _ in surveyed(search):
+            yield 0.0, "outlining the set"
+        pool_size, quiet_rounds = OUTLINE_POINTS, 0
+        while len(search.pool) and quiet_rounds < _QUIET_ROUNDS:
+            if pool_size > BATCH_POINTS or self._is_full:
+                break
+            list(growth.refine(search, pool_size))
+            is_first_round = pool_size == OUTLINE_POINTS
+            new = self._catalogue.admit(self._guesses_from_pool(with_divisors=is_first_round))
+            yield (quiet_rounds + 0.5) / (_QUIET_ROUNDS + 1), self._progress_text
             if new:
                 yield from self._cross_over()
-            quiet, size = 0 if new else quiet + 1, _POOL_GROWTH * size
-        exhausted = quiet >= _QUIET_ROUNDS or not len(search.pool)
+            quiet_rounds = 0 if new else quiet_rounds + 1
+            pool_size *= _POOL_GROWTH
+        exhausted = quiet_rounds >= _QUIET_ROUNDS or not len(search.pool)
         self.complete = exhausted and not search.findings.incomplete
 
     def table(self) -> PointTable:
-        """Every point of the cycles that have been found, sorted."""
+        """Return every point of the cycles that have been found, sorted."""
         catalogue, f = self._catalogue, self._f
+        # An empty first part gives the columns their shapes and types if nothing was found.
         none = f.samples[:0]
         parts = [PointTable(none, none[:, 0].long(), none.to(torch.complex128), none[:, 0].bool())]
-        parts += self._rows(catalogue.regular, catalogue.same)
-        parts += self._rows(catalogue.degenerate, DEGENERATE_RADIUS, catalogue.isolated)
+        parts += self._tables_by_period(catalogue.regular, catalogue.same)
+        parts += self._tables_by_period(catalogue.degenerate, DEGENERATE_RADIUS, catalogue.isolated)
         points, *columns = map(torch.cat, zip(*parts, strict=True))
-        order = in_reading_order(points := on_lower_faces(points, f.periodic, f.tolerance))
+        points = on_lower_faces(points, f.periodic, f.tolerance)
+        order = lexicographic_order(points)
         return PointTable(points[order], *(column[order] for column in columns))
 
     @property
-    def _full(self) -> bool:
+    def _is_full(self) -> bool:
         return len(self._catalogue.regular) * self._period * self._f.dim > _MOST_COORDINATES
 
     @property
-    def _words(self) -> str:
+    def _progress_text(self) -> str:
         return f"{len(self._catalogue.regular):,} cycles"
 
-    def _from_the_pool(self, with_divisors: bool) -> Cycles:
-        """A short cycle is one among very many long ones, so each divisor may get guesses too."""
+    def _guesses_from_pool(self, with_divisors: bool) -> Cycles:
+        """Return guesses of the full period from the true orbits that back the pool.
+
+        A short cycle is one among very many long ones. So `with_divisors`, each divisor of the
+        period gets guesses of its own, which are repeated up to the full period.
+        """
         f, graph, sites = self._f, self._search.graph, self._search.pool.sites
+        periods = [self._period]
+        if with_divisors:
+            periods = [each for each in range(1, self._period + 1) if self._period % each == 0]
         found = []
-        for period in range(1, self._period + 1) if with_divisors else [self._period]:
-            if self._period % period == 0:
-                cycles = guesses.around_sites(f, graph, sites, period)
-                cycles += guesses.closest_returns(f, graph.points, period, len(sites))
-                found.append(cycles.stacked(period).repeat(1, self._period // period, 1))
+        for period in periods:
+            cycles = guesses.around_sites(f, graph, sites, period)
+            cycles += guesses.closest_returns(f, graph.points, period, len(sites))
+            found.append(cycles.stacked(period).repeat(1, self._period // period, 1))
         return Cycles.of(torch.cat(found))
 
     def _cross_over(self) -> Steps:
         """Try crossovers until many of them for each known cycle have given no new one."""
-        f, period, catalogue, failures = self._f, self._period, self._catalogue, 0
-        for_each = _CROSSOVERS_WITH_INTEGRATION if f.integrates else _CROSSOVERS
-        batch = BATCH_POINTS // (period * f.dim * (_INTEGRATION_COST if f.integrates else 1)) + 1
-        while period >= _LEAST_CROSSOVER_PERIOD and len(catalogue.regular) > 1 and not self._full:
-            enough = self._search.scaled_for_cost(for_each * len(catalogue.regular))
+        f, period, catalogue = self._f, self._period, self._catalogue
+        if period < _LEAST_CROSSOVER_PERIOD:
+            return
+        tries_per_cycle = _CROSSOVERS_WITH_INTEGRATION if f.integrates else _CROSSOVERS
+        cost = _INTEGRATION_COST if f.integrates else 1
+        largest_batch = BATCH_POINTS // (period * f.dim * cost) + 1
+        failures = 0
+        while len(catalogue.regular) > 1 and not self._is_full:
+            enough = self._search.scaled_for_cost(tries_per_cycle * len(catalogue.regular))
             if failures >= enough:
                 return
-            count = min(enough // 2 + 1, batch)
+            count = min(enough // 2 + 1, largest_batch)
             tries = guesses.crossovers(f, catalogue.regular, period, count, self._search.random)
             failures = 0 if catalogue.admit(tries) else failures + count
-            yield failures / enough / (_QUIET_ROUNDS + 1), self._words
+            yield failures / enough / (_QUIET_ROUNDS + 1), self._progress_text
 
-    def _rows(
+    def _tables_by_period(
         self, cycles: Cycles, same: float, isolated: Tensor | None = None
     ) -> list[PointTable]:
-        """The rows of some cycles, by least period.
+        """Return the points of some cycles, in one table for each least period.
 
-        Degenerate cycles come with their `isolated` flags. The catalogue has them once from each
-        of their points, so they give only their first point.
+        Points closer than `same` count as equal when the least period is found. Degenerate cycles
+        come with their `isolated` flags. The catalogue has them once from each of their points, so
+        they give only their first point.
         """
-        periods, parts = self._catalogue.least_periods(cycles, same), []
-        for least in periods.unique().tolist():
-            own = cycles.stacked(self._period)[periods == least, :least]
-            copies = least if isolated is None else 1
-            points = own[:, :copies].flatten(0, 1)
-            alone = points.new_ones(len(points)) if isolated is None else isolated[periods == least]
-            values = multipliers(self._f, Cycles.of(own)).repeat_interleave(copies, 0)
-            parts.append(
-                PointTable(points, periods.new_full(alone.shape, least), values, alone.bool())
+        periods = self._catalogue.least_periods(cycles, same)
+        tables = []
+        for period in periods.unique().tolist():
+            chosen = periods == period
+            orbits = cycles.stacked(self._period)[chosen, :period]
+            points_per_cycle = period if isolated is None else 1
+            points = orbits[:, :points_per_cycle].flatten(0, 1)
+            flags = points.new_ones(len(points)) if isolated is None else isolated[chosen]
+            values = multipliers(self._f, Cycles.of(orbits)).repeat_interleave(points_per_cycle, 0)
+            tables.append(
+                PointTable(points, periods.new_full(flags.shape, period), values, flags.bool())
             )
-        return parts
+        return tables

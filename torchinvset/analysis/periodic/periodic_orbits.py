@@ -1,4 +1,4 @@
-"""The closed orbits of a flow."""
+"""The entry point `periodic_orbits`, which finds the closed orbits of a flow, and its result."""
 
 from __future__ import annotations
 
@@ -33,22 +33,58 @@ from ...search.stages import coarse_search
 from ..autonomous import autonomous_flow
 from .flow_search import FlowSearch
 
-MAX_STEPS = 20_000  # of the flow's own, in the longest period
-_FINE = 1e-11  # the integrator's tolerance for the last digits
-_SAMPLES, _PER_STEP = 256, 8  # of a path: at least so many, and so many for each step
+#: The most steps of the flow's own T in the longest period. Each is an unknown of Newton's method.
+MAX_STEPS = 20_000
+#: The integrator's tolerance when a cycle is polished, which gives its last digits.
+_FINE_TOLERANCE = 1e-11
+#: That integration takes shorter steps, so it may take this many times as many.
+_FINE_STEP_ALLOWANCE = 10
+#: A returned path has at least so many samples, and at least so many for each step of the longest
+#: cycle. More give a smoother curve and a larger result.
+_FEWEST_PATH_SAMPLES, _PATH_SAMPLES_PER_STEP = 256, 8
 
 
 @dataclass(eq=False, repr=False)
 class PeriodicOrbits(Answer, kind="set of periodic orbits"):
-    #: `(m, d)`: a point on each orbit, by rising period.
+    """The closed orbits of a flow, by rising period, as `periodic_orbits` returns them.
+
+    Its `len` is their number m. Like every result it can be plotted and saved.
+
+    Attributes
+    ----------
+    points : Tensor
+        `(m, d)`: one point on each orbit.
+    periods : Tensor
+        The `(m,)` least periods, in the flow's time.
+    multipliers : Tensor
+        The `(m, d)` complex Floquet multipliers, by falling modulus. One of them is the 1 that
+        belongs to the direction along the orbit.
+    paths : Tensor
+        `(m, samples, d)`: each orbit at evenly spaced times, from its point round to that again.
+    isolated : Tensor
+        `(m,)` booleans, which are False for the orbits that only sample a continuous family.
+    status : Status
+        `finite` or `empty` if the search found nothing more, `continuum` if some orbits are not
+        isolated, `incomplete` if there may be more, or `interrupted`.
+    message : str
+        The status in words, with a remedy where there is one.
+    box : Box
+        The box of the run.
+    settings : dict
+        The arguments that reproduce the run.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> found = tis.periodic_orbits(tis.systems.Radial(), longest=7, progress=False)
+    >>> bool((found.paths[:, 0] == found.paths[:, -1]).all())
+    True
+    """
+
     points: Tensor
-    #: `(m,)` least periods.
     periods: Tensor
-    #: `(m, d)` complex Floquet multipliers, by falling modulus. One is the 1 along the orbit.
     multipliers: Tensor
-    #: `(m, samples, d)` at even times, from each point round to itself.
     paths: Tensor
-    #: `(m,)`; False for the orbits that only sample a family.
     isolated: Tensor
     status: Status
     message: str
@@ -68,7 +104,8 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
         return listing(f"{self.status}: {self.message}", len(self), line)
 
     def _kinds(self) -> np.ndarray:
-        # The multiplier nearest to 1 is the one along the orbit.
+        """Return the stability of each orbit as a word, such as "saddle"."""
+        # The multiplier nearest to 1 is the one along the orbit, and says nothing about stability.
         across = self.multipliers.gather(1, (self.multipliers - 1).abs().argsort(1)[:, 1:])
         return stabilities(array(across.abs() - 1), array(is_neutral(across)))
 
@@ -97,13 +134,60 @@ def periodic_orbits(
     progress: bool = True,
     max_seconds: float | None = None,
 ) -> PeriodicOrbits:
-    """Each closed orbit of an autonomous flow in the box with a least period up to `longest`, once.
+    """Find each closed orbit of an autonomous flow in the box, up to a longest period, once.
 
-    The flow's own T plays no part. The search goes on until six times as many guesses find
-    nothing new. `avoid` and `constraint` are as for `invariant_set`.
-    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
+    The invariant set is outlined, and pseudo-orbits on it that nearly return are closed by
+    Newton's method. The search goes on until six times as many guesses find nothing new. Above
+    four dimensions, a lone saddle or repeller can be missed.
+
+    Parameters
+    ----------
+    flow : Flow
+        An autonomous flow, or a built-in system that is one. Its `T` plays no part.
+    box : Box or sequence of (low, high) pairs, optional
+        The box, with one pair for each of the d axes. By default it is the system's own `box`.
+    longest : float
+        The longest least period to look for, in the flow's time. It must be given.
+    avoid : callable, optional
+        A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
+        outside the box.
+    constraint : callable, optional
+        A function of `(n, d)` points that the system conserves, as for `invariant_set`. Only the
+        level on which it is 0 is searched.
+    seed : int, default 0
+        The seed of all random choices.
+    device : torch.device or str, optional
+        The device that large batches may run on, and that holds the result. By default it is the
+        GPU that the system's tensors are on, or else the CPU.
+    backend : {"auto", "kdtree", "keops"}, default "auto"
+        How nearest neighbours are found.
+    progress : bool, default True
+        Whether to show the progress on standard error.
+    max_seconds : float, optional
+        A time limit. When it is reached, or on Ctrl-C, the function returns what it has with the
+        status `interrupted`.
+
+    Returns
+    -------
+    PeriodicOrbits
+        The orbits as `paths`, with their `periods` and Floquet `multipliers`.
+
+    Raises
+    ------
+    TypeError
+        If `longest` is not given.
+    ValueError
+        If the system is a map or a forced flow, or if `longest` is more than 20,000 of the steps
+        that are chosen for the flow.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> found = tis.periodic_orbits(tis.systems.Radial(), longest=7, progress=False)
+    >>> print(found.status, round(found.periods[0].item(), 4))
+    finite 6.2832
     """
-    free = autonomous_flow(flow, "periodic_orbits")
+    autonomous = autonomous_flow(flow, "periodic_orbits")
     if longest is None:
         raise TypeError("give the longest period to look for, as in longest=10")
     longest = checks.positive_number("longest", longest)
@@ -118,26 +202,32 @@ def periodic_orbits(
         constraint=constraint,
     )
     job.settings["longest"] = longest
-    set_up = partial(_Attempts, job, free, longest)
+    set_up = partial(_Attempts, job, autonomous, longest)
     return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
 class _Attempts:
     """The search for closed orbits, which begins again with a shorter T if a cycle needs that."""
 
-    def __init__(self, job: Job, free: Flow, longest: float) -> None:
-        self._job, self._free, self.longest = job, free, longest
+    #: The search of the current attempt, and the T that was chosen for it.
+    search: FlowSearch
+    T: float
+
+    def __init__(self, job: Job, flow: Flow, longest: float) -> None:
+        self._job, self._flow, self.longest = job, flow, longest
         self._begin(None)
 
     def steps(self) -> Steps:
+        """Run the first attempt, and a second if the first met cycles too steep for its T."""
         yield from self.search.steps()
         if steep := self._survey.to_hand_on:
             self._begin(steep)
             yield from self.search.steps()
 
     def _begin(self, steep: Steep | None) -> None:
-        job, free, longest = self._job, self._free, self.longest
-        job.prepare(free, shorter=steep.shorter if steep else 1)
+        """Set an attempt up, with a T that is short enough for the `steep` cycles, if any."""
+        job, flow, longest = self._job, self._flow, self.longest
+        job.prepare(flow, shorter=steep.shorter if steep else 1)
         T = job.settings["T"]
         if longest > MAX_STEPS * T:
             raise ValueError(
@@ -147,21 +237,29 @@ class _Attempts:
 
         @cache
         def finer(constrained: bool = True) -> InnerMap:
-            options: dict[str, Any] = {"max_steps": 10 * free.max_steps, "method": free.method}
-            fine = Flow(free.field, T, tolerance=min(free.tolerance, _FINE), **options)
-            level = job.constraint if constrained else None
-            return model(fine, job.box, job.device, constraint=level).f
+            """Return the flow with a finer tolerance. It is compiled only if a cycle needs it."""
+            fine = Flow(
+                flow.field,
+                T,
+                tolerance=min(flow.tolerance, _FINE_TOLERANCE),
+                max_steps=_FINE_STEP_ALLOWANCE * flow.max_steps,
+                method=flow.method,
+            )
+            constraint = job.constraint if constrained else None
+            return model(fine, job.box, job.device, constraint=constraint).f
 
         self._survey = coarse_search(job, steep)
+        # These change together, so that an interrupted run never pairs a search with another's T.
         self.search, self.T, self.finer = FlowSearch(self._survey, longest / T, finer), T, finer
 
 
 def _no_answer(job: Job) -> PeriodicOrbits:
+    """Return the empty result of a job that was stopped before its search began."""
     return PeriodicOrbits(
         job.no_rows(job.box.dim),
         job.no_rows(),
         job.no_rows(job.box.dim, dtype=torch.complex128),
-        job.no_rows(_SAMPLES + 1, job.box.dim),
+        job.no_rows(_FEWEST_PATH_SAMPLES + 1, job.box.dim),
         job.no_rows(dtype=torch.bool),
         *NOT_STARTED,
         job.box,
@@ -170,44 +268,56 @@ def _no_answer(job: Job) -> PeriodicOrbits:
 
 
 def _answer(job: Job, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
-    search, longest, T, finer = attempts.search, attempts.longest, attempts.T, attempts.finer
-    status, message = _verdict(search, longest) if finished else INTERRUPTED
-    cycles = search.catalogue.regular + search.catalogue.degenerate
-    cycles = cycles[order := cycles.periods.argsort(stable=True)]
-    # The pull toward a level would replace the multiplier across it, which is 1.
-    f = finer(False) if job.level and len(cycles) else search.catalogue.f
-    values = multipliers(f, cycles, free_period=True)
-    values = by_modulus(torch.cat([values, values.new_ones(len(cycles), 1)], 1))
-    paths = job.to_user(_evenly(search.catalogue.f, cycles))
-    periods, values, isolated = (
-        column.to(job.device)
-        for column in (cycles.periods * T, values, order < len(search.catalogue.regular))
-    )
-    points = paths[:, 0].clone()
+    """Sort the cycles that were found, compute their multipliers and paths, and build a result."""
+    catalogue = attempts.search.catalogue
+    status, message = _verdict(attempts.search, attempts.longest) if finished else INTERRUPTED
+    cycles = catalogue.regular + catalogue.degenerate
+    order = cycles.periods.argsort(stable=True)
+    cycles = cycles[order]
+    isolated = order < len(catalogue.regular)
+
+    # The pull toward a constraint's level would replace the multiplier across it, which is 1.
+    f = attempts.finer(False) if job.level and len(cycles) else catalogue.f
+    across = multipliers(f, cycles, free_period=True)
+    along = across.new_ones(len(cycles), 1)
+    paths = job.to_user(_sampled_evenly(catalogue.f, cycles))
     return PeriodicOrbits(
-        points, periods, values, paths, isolated, status, message, job.box, job.settings
+        points=paths[:, 0].clone(),
+        periods=(cycles.periods * attempts.T).to(job.device),
+        multipliers=by_modulus(torch.cat([across, along], 1)).to(job.device),
+        paths=paths,
+        isolated=isolated.to(job.device),
+        status=status,
+        message=message,
+        box=job.box,
+        settings=job.settings,
     )
 
 
-def _evenly(f: InnerMap, cycles: Cycles) -> Tensor:
-    count = max(_SAMPLES, _PER_STEP * max(cycles.paths.counts.tolist(), default=0))
+def _sampled_evenly(f: InnerMap, cycles: Cycles) -> Tensor:
+    """Return `(m, samples, d)` points at even times round each cycle, ending with the first."""
+    most_points = max(cycles.paths.counts.tolist(), default=0)
+    count = max(_FEWEST_PATH_SAMPLES, _PATH_SAMPLES_PER_STEP * most_points)
     shares = torch.arange(count, dtype=torch.float64, device="cpu") / count
     which = torch.arange(len(cycles), device="cpu").repeat_interleave(count)
-    paths = cycles.at(f, which, (cycles.periods[:, None] * shares).flatten()).view(-1, count, f.dim)
+    times = (cycles.periods[:, None] * shares).flatten()
+    paths = cycles.at(f, which, times).view(-1, count, f.dim)
     return confine(torch.cat([paths, paths[:, :1]], 1), f.periodic)
 
 
 def _verdict(search: FlowSearch, longest: float) -> tuple[Status, str]:
+    """Return the status and the message of a search that was not interrupted."""
     if len(search.catalogue.degenerate):
         return Status.CONTINUUM, (
             "there is a family of closed orbits; those not `isolated` only sample it. If a "
             "quantity is conserved, choose a level with constraint="
         )
-    count = len(search.catalogue.regular)
+    count, dim = len(search.catalogue.regular), search.catalogue.f.dim
     found = f"{counted(count, 'closed orbit')} with a period up to {longest:g}"
     if search.doubt:
         advice = "Use a lower longest or a smaller box"
         return Status.INCOMPLETE, f"{found}, but there may be more: {search.doubt}. {advice}"
-    if (dim := search.catalogue.f.dim) > COVERED_DIMS:
+    if dim > COVERED_DIMS:
         found += f". In {dim} dimensions a lone saddle or repeller could have been missed"
-    return Status.FINITE if len(search.catalogue.regular) else Status.EMPTY, found
+    status = Status.FINITE if count else Status.EMPTY
+    return status, found

@@ -1,4 +1,4 @@
-"""The periodic points inside the invariant set."""
+"""The entry point `periodic_points`, which finds the cycles of a map, and its result."""
 
 from __future__ import annotations
 
@@ -33,20 +33,55 @@ from ...results.summary import counted
 from ...runs.job import Job
 from ...runs.supervision import job_context
 from ...search.stages import coarse_search
-from .map_search import MapSearch
+from .map_search import MapSearch, PointTable
 
+#: The longest period that may be asked for. On a chaotic set the number of periodic points grows
+#: exponentially with the period.
 MAX_PERIOD = 200
+#: The bytes that a search is expected to need for each coordinate of one cycle, since it solves
+#: thousands of guesses at a time. This only serves to refuse a job that cannot fit.
+_BYTES_PER_COORDINATE = 1e5
 
 
 @dataclass(eq=False, repr=False)
 class PeriodicPoints(Answer, kind="set of periodic points"):
-    #: `(m, d)`, sorted.
+    """The periodic points of a map, as `periodic_points` returns them.
+
+    Every point of a cycle has a row of its own, and `len` is the number m of the rows. Like every
+    result it can be plotted and saved.
+
+    Attributes
+    ----------
+    points : Tensor
+        The `(m, d)` points, sorted by one coordinate after another.
+    periods : Tensor
+        Their `(m,)` least periods.
+    multipliers : Tensor
+        The `(m, d)` complex eigenvalues of the map's derivative over the least period, by falling
+        modulus.
+    isolated : Tensor
+        `(m,)` booleans, which are False for the points that only sample a continuum.
+    status : Status
+        `finite` or `empty` if the search found nothing more, `continuum` if some points are not
+        isolated, `incomplete` if there may be more, or `interrupted`.
+    message : str
+        The status in words, with a remedy where there is one.
+    box : Box
+        The box of the run.
+    settings : dict
+        The arguments that reproduce the run.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> found = tis.periodic_points(tis.systems.HenonClassic(), period=2, progress=False)
+    >>> found.periods.tolist()
+    [1, 2, 1, 2]
+    """
+
     points: Tensor
-    #: `(m,)` least periods.
     periods: Tensor
-    #: `(m, d)` complex eigenvalues of the derivative over the least period, largest first.
     multipliers: Tensor
-    #: `(m,)`; False for the points that only sample a continuum.
     isolated: Tensor
     status: Status
     message: str
@@ -57,9 +92,11 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
         return len(self.points)
 
     def __repr__(self) -> str:
-        periods, counts = (part.tolist() for part in self.periods.unique(return_counts=True))
-        lines = [f"period {p}: {count:,} points" for p, count in zip(periods, counts, strict=True)]
-        return "\n".join([f"{self.status}: {self.message}", *lines])
+        periods, counts = self.periods.unique(return_counts=True)
+        lines = [f"{self.status}: {self.message}"]
+        for period, count in zip(periods.tolist(), counts.tolist(), strict=True):
+            lines.append(f"period {period}: {count:,} points")
+        return "\n".join(lines)
 
     def _layers(self) -> list[Layer]:
         sizes = np.abs(array(self.multipliers))
@@ -75,8 +112,9 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
 
     @classmethod
     def _restored(cls, archive: Archive, **known: Any) -> PeriodicPoints:
-        """Files of the first release have neither a box nor a message."""
+        """Rebuild the result from a file, whose arrays are named like the columns of a CSV."""
         header, points = archive.header, archive["points"]
+        # Files of the first release have neither a box nor a message.
         if "box" not in header:
             rows = torch.from_numpy(points if len(points) else np.zeros((1, points.shape[1])))
             header |= {"box": enclosing_cube(rows).bounds, "periodic": ()}
@@ -85,7 +123,8 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
             archive[f"multiplier{axis}_real"] + 1j * archive[f"multiplier{axis}_imag"]
             for axis in range(points.shape[1])
         ]
-        archive["periods"], archive["multipliers"] = archive["period"], np.stack(values, 1)
+        archive["periods"] = archive["period"]
+        archive["multipliers"] = np.stack(values, 1)
         return super()._restored(archive, settings=stored_settings(header))
 
 
@@ -102,11 +141,54 @@ def periodic_points(
     progress: bool = True,
     max_seconds: float | None = None,
 ) -> PeriodicPoints:
-    """Each point whose orbit stays in the box and whose period divides `period`, once.
+    """Find each point whose orbit stays in the box and whose period divides `period`, once.
 
-    The search goes on until nine times as many starts find nothing new. Points that the map's own
-    wrap makes equal, as with `% 1`, are one. Those for which `avoid` is True count as outside.
-    After `max_seconds`, or on Ctrl-C, it returns what it has with the status `interrupted`.
+    Parts of true orbits are closed into cycles by Newton's method, and known cycles are crossed
+    with each other. The search goes on until nine times as many starts find nothing new. If the
+    map wraps an axis itself, as with `% 1`, points that the wrap makes equal count as one.
+
+    Parameters
+    ----------
+    f : callable
+        The system: a map from `(n, d)` points to their `(n, d)` images, or anything else that
+        `invariant_set` takes, such as a `Flow`.
+    box : Box or sequence of (low, high) pairs, optional
+        The box, with one pair for each of the d axes. By default it is the system's own `box`.
+    period : int, default 1
+        The number of steps after which a point must be back. It is at most 200.
+    avoid : callable, optional
+        A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
+        outside the box.
+    seed : int, default 0
+        The seed of all random choices.
+    device : torch.device or str, optional
+        The device that large batches may run on, and that holds the result. By default it is the
+        GPU that the system's tensors are on, or else the CPU.
+    backend : {"auto", "kdtree", "keops"}, default "auto"
+        How nearest neighbours are found.
+    progress : bool, default True
+        Whether to show the progress on standard error.
+    max_seconds : float, optional
+        A time limit. When it is reached, or on Ctrl-C, the function returns what it has with the
+        status `interrupted`.
+
+    Returns
+    -------
+    PeriodicPoints
+        The `points`, with their least `periods` and their `multipliers`.
+
+    Raises
+    ------
+    ValueError
+        If `period` is past its limit, or if `f` is a `Flow` without a `T`. Use `periodic_orbits`
+        for the closed orbits of a flow.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> found = tis.periodic_points(tis.systems.HenonClassic(), period=6, progress=False)
+    >>> print(found.status, len(found))
+    finite 16
     """
     job = Job(f, box, Deadline(max_seconds), seed=seed, device=device, backend=backend, avoid=avoid)
     if isinstance(f, Flow) and f.T is None:
@@ -117,7 +199,7 @@ def periodic_points(
     period, dim = checks.whole_number("period", period), job.box.dim
     if period > MAX_PERIOD:
         raise ValueError(f"period = {period} is past the limit of {MAX_PERIOD}. Use a lower one")
-    checks.within_limits(1, dim, period, 1e5 * period * dim, torch.device("cpu"))
+    checks.within_limits(1, dim, period, _BYTES_PER_COORDINATE * period * dim, torch.device("cpu"))
     job.settings["period"] = period
 
     def set_up() -> MapSearch:
@@ -128,6 +210,7 @@ def periodic_points(
 
 
 def _no_answer(job: Job) -> PeriodicPoints:
+    """Return the empty result of a job that was stopped before its search began."""
     return PeriodicPoints(
         job.no_rows(job.box.dim),
         job.no_rows(dtype=torch.long),
@@ -140,20 +223,30 @@ def _no_answer(job: Job) -> PeriodicPoints:
 
 
 def _answer(job: Job, search: MapSearch, finished: bool) -> PeriodicPoints:
-    found, period = search.table(), job.settings["period"]
-    if not finished:
-        status, message = INTERRUPTED
-    elif not found.isolated.all():
-        status = Status.CONTINUUM
-        message = "there is a continuum of periodic points; those not `isolated` only sample it"
-    elif not search.complete:
-        status = Status.INCOMPLETE
-        message = "more starts kept finding more points. Use a lower period or a smaller box"
-    else:
-        status = Status.FINITE if len(found.points) else Status.EMPTY
-        message = f"{counted(len(found.points), 'point')} with a period that divides {period}"
-    periods, multipliers, isolated = (column.to(job.device) for column in found[1:])
-    points = job.to_user(found.points)
+    """Build the result from the cycles that were found."""
+    found = search.table()
+    status, message = _verdict(search, found, job.settings["period"]) if finished else INTERRUPTED
     return PeriodicPoints(
-        points, periods, multipliers, isolated, status, message, job.box, job.settings
+        points=job.to_user(found.points),
+        periods=found.periods.to(job.device),
+        multipliers=found.multipliers.to(job.device),
+        isolated=found.isolated.to(job.device),
+        status=status,
+        message=message,
+        box=job.box,
+        settings=job.settings,
     )
+
+
+def _verdict(search: MapSearch, found: PointTable, period: int) -> tuple[Status, str]:
+    """Return the status and the message of a search that was not interrupted."""
+    if not found.isolated.all():
+        return Status.CONTINUUM, (
+            "there is a continuum of periodic points; those not `isolated` only sample it"
+        )
+    if not search.complete:
+        return Status.INCOMPLETE, (
+            "more starts kept finding more points. Use a lower period or a smaller box"
+        )
+    status = Status.FINITE if len(found.points) else Status.EMPTY
+    return status, f"{counted(len(found.points), 'point')} with a period that divides {period}"

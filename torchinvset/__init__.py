@@ -1,6 +1,21 @@
 """Maximal invariant sets of maps and ODEs, as point clouds backed by true orbits.
 
-After Junge and Kevrekidis, "On the sighting of unicorns" (arXiv:1610.04843).
+The maximal invariant set of a system in a box consists of the points whose orbits stay in the box
+for all time, forward and backward. It holds the attractors, and also the saddles, the repellers and
+the orbits that connect them, which a simulation does not show.
+
+`invariant_set` computes this set, and `follow` does so for each value of a parameter. `minimize` is
+the variational method of Junge and Kevrekidis, "On the sighting of unicorns" (arXiv:1610.04843),
+from which the library starts. `cover` and `morse_graph` describe the set by cells. `equilibria`,
+`periodic_points`, `periodic_orbits`, `natural_measure`, `manifold` and `basins` analyse the
+dynamics on it. `systems` has ready-made examples.
+
+Examples
+--------
+>>> import torchinvset as tis
+>>> result = tis.invariant_set(tis.systems.Connecting1D(), n=50, progress=False)
+>>> print(result.status, tuple(result.points.shape))
+converged (50, 1)
 """
 
 from . import released_modules, systems

@@ -15,16 +15,21 @@ from .layers import Dots
 from .still import draw
 from .view import Shown
 
+#: How long each picture is shown. A shorter time looks smoother, but leaves less time to see each.
 _FRAME_MILLISECONDS = 150
 
 
 def save_animation(
     path: Path, frames: Sequence[tuple[str, np.ndarray]], box: Box, axes: Shown
 ) -> None:
-    """One frame for each title and cloud."""
-    images, everything = [], np.concatenate([points for _, points in frames])
+    """Write a looping GIF, with one frame for each pair of a title and an `(n, d)` cloud.
+
+    Principal axes are fitted to all the clouds together, so that the view stays still.
+    """
+    all_points = np.concatenate([points for _, points in frames])
+    images = []
     for title, points in frames:
-        ax = draw(None, [Dots(points)], box, axes, everything)
+        ax = draw(None, [Dots(points)], box, axes, all_points)
         ax.set_title(title, parse_math=False)
         ax.figure.canvas.draw()
         images.append(Image.fromarray(np.array(ax.figure.canvas.buffer_rgba())).convert("RGB"))

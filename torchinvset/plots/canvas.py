@@ -1,4 +1,4 @@
-"""Matplotlib's axes: new ones, their frame, and their files."""
+"""Matplotlib's axes: making them, giving them labels and limits, and saving them to a file."""
 
 from __future__ import annotations
 
@@ -14,48 +14,72 @@ from ..files.atomic import replacing
 from ..models.box import Box
 from .view import Shown, View
 
+#: The resolution of saved pictures, and of the rasterized parts of vector files, in dots per inch.
 _DPI = 200
+#: The size of a new figure, in inches.
+_WIDTH, _HEIGHT = 6.0, 5.4
+#: The height of a figure that shows one coordinate only, and of one that shows a curve.
+_STRIP_HEIGHT = 1.6
+CURVE_HEIGHT = 4
+#: Axes in perspective get few ticks, and are shrunk a little, to leave room for their labels.
+_TICKS_3D, _ZOOM_3D = 5, 0.92
 
-#: Whatever is drawn later on principal axes must be projected alike.
+#: The view of each of matplotlib's axes that shows principal axes. Whatever is drawn there later
+#: must be projected in the same way.
 _principal_views: WeakKeyDictionary[Any, View] = WeakKeyDictionary()
 
 
-def new_axes(height: float = 5.4, **options: Any) -> Any:
-    return plt.figure(figsize=(6.0, height), layout="constrained").add_subplot(**options)
+def new_axes(height: float = _HEIGHT, **options: Any) -> Any:
+    """The axes of a new figure. The `options` go to matplotlib's `add_subplot`."""
+    return plt.figure(figsize=(_WIDTH, height), layout="constrained").add_subplot(**options)
 
 
-def framed(ax: Any, box: Box, axes: Shown, points: np.ndarray) -> tuple[Any, View]:
-    """The given axes or new ones, labelled and limited, and what they show."""
-    room, principal = 3 if ax is None or ax.name == "3d" else 2, isinstance(axes, str)
+def prepared_axes(ax: Any, box: Box, axes: Shown, points: np.ndarray) -> tuple[Any, View]:
+    """Return `ax`, or new axes if it is None, with labels and limits, and the view that they show.
+
+    `axes` is the user's choice of coordinates. Principal axes are fitted to the `(n, d)` points.
+    """
+    principal = isinstance(axes, str)
     if ax is not None and ax in _principal_views and ax.has_data() and (axes is None or principal):
         return ax, _principal_views[ax]
-    usual = room if ax is not None or (box.dim == 3 and not principal) else 2
-    view = View.of(box, axes, points, usual, room)
     if ax is None:
-        ax = new_axes(1.6 if view.size == 1 else 5.4, projection="3d" if view.size == 3 else None)
-    for letter, label, limits in zip("xyz", view.labels, view.limits, strict=False):
-        getattr(ax, f"set_{letter}label")(label, parse_math=False)
-        ax.set(**{f"{letter}lim": limits})
-    if view.size == 1:
-        ax.set(yticks=[], ylim=(-1, 1))
-    if ax.name == "3d":
-        ax.computed_zorder = False  # or a cloud would hide the marks among it
-        ax.locator_params(nbins=5)
-        ax.set_box_aspect(None, zoom=0.92)
-        for axis in ax.xaxis, ax.yaxis, ax.zaxis:
-            axis.set_pane_color((1, 1, 1, 0))
-        ax.grid(False)
+        default_size = 3 if box.dim == 3 and not principal else 2
+        view = View.of(box, axes, points, default_size)
+        height = _STRIP_HEIGHT if view.size == 1 else _HEIGHT
+        ax = new_axes(height, projection="3d" if view.size == 3 else None)
+    else:
+        size = 3 if ax.name == "3d" else 2
+        view = View.of(box, axes, points, default_size=size, largest_size=size)
+    _decorate(ax, view)
     _principal_views.pop(ax, None)
     if principal:
         _principal_views[ax] = view
     return ax, view
 
 
+def _decorate(ax: Any, view: View) -> None:
+    """Give the axes the view's labels and limits, and a plain background in three dimensions."""
+    for letter, label, limits in zip("xyz", view.labels, view.limits, strict=False):
+        getattr(ax, f"set_{letter}label")(label, parse_math=False)
+        ax.set(**{f"{letter}lim": limits})
+    if view.size == 1:
+        ax.set(yticks=[], ylim=(-1, 1))
+    if ax.name == "3d":
+        ax.computed_zorder = False  # otherwise a cloud would hide the marks inside it
+        ax.locator_params(nbins=_TICKS_3D)
+        ax.set_box_aspect(None, zoom=_ZOOM_3D)
+        for axis in ax.xaxis, ax.yaxis, ax.zaxis:
+            axis.set_pane_color((1, 1, 1, 0))
+        ax.grid(False)
+
+
 def picture_suffixes() -> list[str]:
+    """The extensions of the formats that matplotlib can write, each with its dot."""
     return [f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes()]
 
 
 def save_picture(ax: Any, path: Path, title: str = "") -> None:
+    """Write the figure of `ax` in the format that the path's extension names, and close it."""
     if title:
         ax.set_title(title, parse_math=False)  # a $ in a file's name is not a formula
     with replacing(path) as stream:

@@ -1,4 +1,4 @@
-"""The energy's history, and the fit behind a dimension."""
+"""Line plots: the history of a run's energy, and the fit behind a box-counting dimension."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .canvas import new_axes
+from .canvas import CURVE_HEIGHT, new_axes
 from .layers import FAINT, INK
 
 
 def draw_history(ax: Any, energies: Sequence[float], **style: Any) -> Any:
-    ax = ax or new_axes(4)
+    """Draw the energies on `ax`, or on new axes if it is None, and return the axes."""
+    ax = ax or new_axes(CURVE_HEIGHT)
     ax.plot(np.arange(1, len(energies) + 1), energies, **style)
     ax.set(xlabel="step", ylabel="energy")
     if any(energy > 0 for energy in energies):
@@ -21,8 +22,10 @@ def draw_history(ax: Any, energies: Sequence[float], **style: Any) -> Any:
 
 
 def draw_fit(ax: Any, across: np.ndarray, counts: np.ndarray, slope: float) -> Any:
-    ax = ax or new_axes(4)
-    line = np.exp(np.mean(np.log(counts) - slope * np.log(across))) * across**slope
+    """Draw box counts with the best power law of the given slope, and return the axes."""
+    ax = ax or new_axes(CURVE_HEIGHT)
+    intercept = np.mean(np.log(counts) - slope * np.log(across))
+    line = np.exp(intercept) * across**slope
     ax.loglog(across, line, color=FAINT, label=f"dimension {slope:.3f}")
     ax.loglog(across, counts, "o", color=INK)
     ax.set(xlabel="boxes across the set", ylabel="occupied boxes")

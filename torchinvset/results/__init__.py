@@ -1,1 +1,1 @@
-"""What all kinds of result share."""
+"""The base class of all results, the point cloud `Result`, and the loading of saved results."""

@@ -1,4 +1,8 @@
-"""The cloud that `invariant_set`, `manifold` and `minimize` return, and the way back from files."""
+"""`Result`, the cloud that `invariant_set`, `follow`, `manifold` and `minimize` return.
+
+This module also loads saved results of every kind, and saves and loads sweeps. A sweep is a series
+of results, one for each value of a parameter.
+"""
 
 from __future__ import annotations
 
@@ -24,39 +28,76 @@ from .summary import table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: The tensors that a `Result` may lack. Its file has only those that are there.
 _OPTIONAL = ("error", "orbits", "trails")
 
 
 @dataclass(eq=False, repr=False)
 class Result(Answer, kind="result"):
-    """A cloud, in the user's units, with what is known of its quality."""
+    """A cloud of points, in the user's units, with what is known of its quality.
 
-    #: `(n, d)`
+    `invariant_set`, `follow`, `manifold` and `minimize` return this class. Read `status` first.
+    `spacing` and `error` are estimates, and not proofs. `numpy.asarray(result)` gives the points.
+
+    Attributes
+    ----------
+    points : Tensor
+        The `(n, d)` points.
+    status : Status
+        Why the run stopped. It compares equal to its string, such as `"converged"`.
+    message : str
+        The same in words, with what to do about it.
+    history : list of Record
+        A record of each round or iteration, with its `energy`, `n`, `seconds` and `stage`.
+    spacing : float
+        An estimate of the largest distance from the set to the cloud. From `minimize` it is only
+        the widest gap that the cloud's own images reveal.
+    box : Box
+        The box in which the set was sought.
+    error : Tensor or None
+        `(n,)` estimates of each point's distance to the set. `minimize` gives None.
+    horizon : int or None
+        The number of steps, each way, for which each point's orbit is known to stay in the box.
+        `minimize` gives None.
+    orbits : Tensor or None
+        With `keep_orbits=True`, the `(n, 2·horizon + 1, d)` witnesses: a true orbit through each
+        point, such that `orbits[i, horizon]` is `points[i]`. The witnesses of a manifold go only
+        one way in time.
+    settings : dict
+        The arguments that reproduce the run.
+    trails : Tensor or None
+        For a flow, `(m, k, d)` short parts of the trajectories of some points, which plots show.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> result = tis.invariant_set(tis.systems.Connecting1D(), n=50, progress=False)
+    >>> print(result.status, tuple(result.points.shape))
+    converged (50, 1)
+    >>> result.spacing < 0.1
+    True
+    """
+
     points: Tensor
     status: Status
-    #: Why the run stopped, and what to do about it.
     message: str
     history: list[Record]
-    #: An estimate of the largest distance from the set to the cloud.
     spacing: float
     box: Box
-    #: `(n,)` estimates of each point's distance to the set. None from `minimize`.
     error: Tensor | None = None
-    #: The steps for which each point's orbit is known to stay in the box, each way.
     horizon: int | None = None
-    #: `(n, 2·horizon + 1, d)` witnesses, with `keep_orbits=True`. A manifold's go only one way.
     orbits: Tensor | None = None
-    #: The arguments that reproduce the run.
     settings: dict[str, Any] = field(default_factory=dict)
-    #: `(m, k, d)` short pieces of the trajectories of some of a flow's points, for plots.
     trails: Tensor | None = None
 
     @property
     def seconds(self) -> float:
+        """The time that the run took, in seconds, or 0 if it has no history."""
         return self.history[-1].seconds if self.history else 0.0
 
     @property
     def energy(self) -> float:
+        """The invariance energy in the last record of `history`, or NaN if there is none."""
         return self.history[-1].energy if self.history else float("nan")
 
     def __repr__(self) -> str:
@@ -74,9 +115,23 @@ class Result(Answer, kind="result"):
         return table(lines)
 
     def dimension(self, *, plot: bool | Axes = False) -> float:
-        """The box-counting dimension, over the scales that the cloud resolves.
+        """Estimate the box-counting dimension of the set, over the scales that the cloud resolves.
 
-        With `plot`, the counts and their fit are drawn on new axes, or on the given ones.
+        Parameters
+        ----------
+        plot : bool or matplotlib.axes.Axes, default False
+            If True, the counts and the fitted line are drawn in a new figure. If axes are given,
+            they are drawn there.
+
+        Returns
+        -------
+        float
+            The dimension. It is 0 if the status is `finite`.
+
+        Raises
+        ------
+        ValueError
+            If the cloud has no points, or too few to resolve a range of scales.
         """
         if not len(self.points):
             raise ValueError(f"a result with no points has no dimension (status: {self.status})")
@@ -88,15 +143,30 @@ class Result(Answer, kind="result"):
         return fit.dimension
 
     def plot_history(self, ax: Axes | None = None, **style: Any) -> Axes:
-        """Draw the energy of each iteration or round."""
+        """Draw the energy of each iteration or round, on a logarithmic scale.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Options for matplotlib's `plot`, such as `color` or `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from ..plots.curves import draw_history
 
         return draw_history(ax, [record.energy for record in self.history], **style)
 
     def _layers(self) -> list[Layer]:
-        points, method = array(self.points), str(self.settings.get("method", ""))
         trails = None if self.trails is None else array(self.trails)
-        return [Dots(points, trails=trails, label=method * method.endswith("manifold"))]
+        # A manifold is labelled, so that a legend tells the stable one from the unstable one.
+        method = str(self.settings.get("method", ""))
+        label = method if method.endswith("manifold") else ""
+        return [Dots(array(self.points), trails=trails, label=label)]
 
     def _stored(self) -> Stored:
         header = self._header() | {"spacing": self.spacing, "horizon": self.horizon}
@@ -106,19 +176,59 @@ class Result(Answer, kind="result"):
 
     @classmethod
     def _restored(cls, archive: Archive, **known: Any) -> Result:
-        return _member(archive, archive.header)
+        return _stored_result(archive, archive.header)
 
 
 def without_points(
     points: Tensor, status: Status, message: str, box: Box, settings: dict[str, Any], orbits: bool
 ) -> Result:
-    """The result of a run that found nothing. `points` is `(0, d)`, in its dtype and device."""
-    kept = points[:, None] if orbits else None
-    return Result(points, status, message, [], math.inf, box, points[:, 0], 0, kept, settings)
+    """The result of a run that found nothing.
+
+    `points` is `(0, d)`, and gives the dtype and the device. `orbits` says whether the user asked
+    for witnesses, in which case the result has an empty tensor of them.
+    """
+    return Result(
+        points,
+        status,
+        message,
+        history=[],
+        spacing=math.inf,
+        box=box,
+        error=points[:, 0],
+        horizon=0,
+        orbits=points[:, None] if orbits else None,
+        settings=settings,
+    )
 
 
 def load(path: PathLike) -> Any:
-    """The result, of any kind, that `save` wrote to an `.npz`. Its tensors are on the CPU."""
+    """Read a result of any kind from the `.npz` file that its `save` method wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. It is read without pickle, so it cannot run code.
+
+    Returns
+    -------
+    Result or another result class
+        An object of the class that was saved, such as `Result`, `Covering` or `Basins`. Its tensors
+        are on the CPU.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, was not written by torchinvset, has a newer format, or holds a sweep
+        or a checkpoint.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> result = tis.invariant_set(tis.systems.Connecting1D(), n=50, progress=False)
+    >>> result.save("interval.npz")
+    >>> tis.load("interval.npz").points.equal(result.points)
+    True
+    """
     archive = read_archive(path)
     if archive.kind not in KINDS:
         advice = {"sweep": "Give it to load_sweep", "checkpoint": "Give it to checkpoint="}
@@ -129,17 +239,40 @@ def load(path: PathLike) -> Any:
 
 
 def save_sweep(path: PathLike, values: Sequence[float], results: Sequence[Result]) -> None:
-    """Write the results of `follow`, one for each value, into one `.npz`."""
+    """Write the results of `follow`, with their parameter values, into one file.
+
+    Parameters
+    ----------
+    path : str or path
+        A name that ends in `.npz`. `load_sweep` reads the file back.
+    values : sequence of float
+        The values of the parameter.
+    results : sequence of Result
+        One result for each value. `follow` returns an iterator, so make a list of that first.
+
+    Raises
+    ------
+    ValueError
+        If the numbers of values and results differ, or the name does not end in `.npz`.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> values = [0.7, 0.8]
+    >>> results = list(tis.follow(tis.systems.Connecting1D, values, n=20, progress=False))
+    >>> tis.save_sweep("sweep.npz", values, results)
+    """
     write_sweep(path, values, results, finished=True)
 
 
 def write_sweep(
     path: PathLike, values: Sequence[float], results: Sequence[Result], finished: bool
 ) -> None:
-    """`save_sweep`, for a sweep that may have been meant to have more values."""
+    """Write a sweep as `save_sweep` does. Unless it is `finished`, loading it gives a warning."""
     if len(values) != len(results):
         raise ValueError(f"{len(values)} values do not match {len(results)} results")
-    headers, arrays = [], {"values": np.array(values, dtype=float)}
+    headers = []
+    arrays = {"values": np.array(values, dtype=float)}
     for number, result in enumerate(results):
         header, own = result._stored()
         headers.append(header)
@@ -149,21 +282,55 @@ def write_sweep(
 
 
 def load_sweep(path: PathLike) -> tuple[list[float], list[Result]]:
-    """The values and results that `save_sweep`, or `torchinvset follow`, wrote."""
+    """Read the sweep that `save_sweep`, or the command `torchinvset follow`, wrote.
+
+    A sweep that was stopped before its end loads with a warning, since values may be missing.
+
+    Parameters
+    ----------
+    path : str or path
+        The `.npz` file.
+
+    Returns
+    -------
+    values : list of float
+        The values of the parameter.
+    results : list of Result
+        The result for each value, with its tensors on the CPU.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or does not hold a sweep.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> result = tis.invariant_set(tis.systems.Connecting1D(a=0.8), n=20, progress=False)
+    >>> tis.save_sweep("sweep.npz", [0.8], [result])
+    >>> values, results = tis.load_sweep("sweep.npz")
+    >>> values, len(results[0].points)
+    ([0.8], 20)
+    """
     archive = read_archive(path)
     if archive.kind != "sweep":
         raise ValueError(f"{path} is a {archive.kind}, not a sweep. Open a result with load")
     with read_whole(archive):
-        results = [_member(archive, h, f"_{i}") for i, h in enumerate(archive.header["results"])]
+        results = [
+            _stored_result(archive, header, f"_{number}")
+            for number, header in enumerate(archive.header["results"])
+        ]
     if not archive.header.get("finished", True):
         text = f"{path} is from a sweep that did not finish, so some values may be missing"
         warnings.warn(text, stacklevel=2)
     return archive["values"].tolist(), results
 
 
-def _member(archive: Archive, header: Mapping[str, Any], suffix: str = "") -> Result:
+def _stored_result(archive: Archive, header: Mapping[str, Any], suffix: str = "") -> Result:
+    """The `Result` with this header. In a sweep, the names of its arrays end in `suffix`."""
     fields = {name: header[name] for name in ("message", "spacing", "horizon", "settings")}
-    for name in "points", *(name for name in _OPTIONAL if name + suffix in archive):
+    present = [name for name in _OPTIONAL if name + suffix in archive]
+    for name in ("points", *present):
         fields[name] = torch.from_numpy(archive[name + suffix])
     return Result(
         status=Status(header["status"]),

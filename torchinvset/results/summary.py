@@ -1,4 +1,4 @@
-"""The words and numbers of a result's `repr`."""
+"""Formatting for the `repr` of results: counts, vectors, numbered lists and tables."""
 
 from __future__ import annotations
 
@@ -6,28 +6,48 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-_MOST_LINES, _MOST_NUMBERS = 20, 6
+#: A list is cut off after this many entries, so that a summary fits on a screen.
+_MOST_LINES = 20
+#: A vector is cut off after this many numbers, so that it fits on a line.
+_MOST_NUMBERS = 6
+#: The first column of a table is at least this wide, so that different summaries line up.
+_NAME_WIDTH = 8
+#: An entry is taken for the error of a solver if it is below this, both absolutely and relative to
+#: the vector's largest entry.
+_SOLVER_ERROR = 1e-9
+#: An entry is taken for rounding if it is below this, absolutely or relative to the largest entry.
+_ROUNDING_ERROR = 1e-12
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
+    """The count with its noun, as in "1,200 cycles". An irregular noun needs its `plural`."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def numbers(values: Tensor | Sequence[float], digits: int = 4, exact: bool = False) -> str:
-    """The first few, in brackets. Unless `exact`, what is only rounding shows as 0."""
+    """The first few values in parentheses, each with `digits` significant digits.
+
+    Unless `exact`, a value that differs from zero only by numerical error is shown as 0.
+    """
     listed = values.tolist() if isinstance(values, Tensor) else list(values)
     largest = max(map(abs, listed), default=0)
-    floor = 0 if exact else min(1e-9 * largest, 1e-12 * largest + 1e-9) + 1e-12
+    noise = min(_SOLVER_ERROR * largest, _ROUNDING_ERROR * largest + _SOLVER_ERROR)
+    floor = 0 if exact else noise + _ROUNDING_ERROR
     shown = [f"{value if abs(value) > floor else 0:.{digits}g}" for value in listed[:_MOST_NUMBERS]]
-    return f"({', '.join(shown)}{', …' * (len(listed) > _MOST_NUMBERS)})"
+    if len(listed) > _MOST_NUMBERS:
+        shown.append("…")
+    return f"({', '.join(shown)})"
 
 
 def listing(headline: str, count: int, line: Callable[[int], str]) -> str:
+    """The headline, and below it `line(number)` for the first of `count` numbered entries."""
     lines = [f"{number}: {line(number)}" for number in range(min(count, _MOST_LINES))]
-    more = [f"and {count - _MOST_LINES:,} more"] * (count > _MOST_LINES)
-    return "\n".join([headline, *lines, *more])
+    if count > _MOST_LINES:
+        lines.append(f"and {count - _MOST_LINES:,} more")
+    return "\n".join([headline, *lines])
 
 
 def table(rows: dict[str, str]) -> str:
-    width = max(8, *map(len, rows))
+    """Two aligned columns, with a name and its text on each line."""
+    width = max(_NAME_WIDTH, *map(len, rows))
     return "\n".join(f"{name:<{width}} {text}" for name, text in rows.items())

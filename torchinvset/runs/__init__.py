@@ -1,1 +1,1 @@
-"""What surrounds a run: its limits, its progress bar, its checkpoint and its workers."""
+"""What surrounds a computation: its set-up, time limit, progress bar, checkpoint and workers."""

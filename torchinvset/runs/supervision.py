@@ -1,4 +1,8 @@
-"""Run a job so that it ends with an answer, however it is stopped."""
+"""Run a job so that it ends with an answer, however it is stopped.
+
+Ctrl-C and the end of `max_seconds` both arrive as a KeyboardInterrupt. It is caught here, so that
+the user gets what has been found so far.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,8 @@ WRAP_UP_SECONDS = 3.0
 
 
 class Work(Protocol):
+    """A computation that `supervised` can run, and can stop at any time."""
+
     def steps(self) -> Steps:
         """Do the work. What has been found must be usable wherever this is interrupted."""
 
@@ -32,10 +38,11 @@ _Answer = TypeVar("_Answer")
 
 @contextmanager
 def job_context() -> Iterator[None]:
-    """What every job runs in. It also serves as a decorator.
+    """Set torch's modes for a job, and explain memory errors. This also serves as a decorator.
 
     Jobs change tensors in place, keep some for later jobs, and may need autograd. None of that
-    works with the tensors of `torch.inference_mode`, so that mode is left.
+    works with the tensors of `torch.inference_mode`, so that mode is switched off. Whether
+    gradients are enabled stays as the caller set it.
     """
     with_gradients = torch.is_grad_enabled()
     with (
@@ -67,7 +74,8 @@ def supervised(
     Ctrl-C or the deadline gives the answer from the unfinished work, or `no_answer()` if it comes
     during the set-up. A second Ctrl-C is not caught.
     """
-    if (work := _set_up_in_time(set_up, deadline)) is None:
+    work = _set_up_in_time(set_up, deadline)
+    if work is None:
         return no_answer()
     try:
         with limited(deadline.remaining):

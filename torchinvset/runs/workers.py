@@ -1,4 +1,7 @@
-"""Run a task for many values on an executor's workers, and hand the outcomes back in order."""
+"""Run a task for many values on an executor's workers, and hand the outcomes back in order.
+
+`follow` uses this to spread a sweep over threads, processes or a Dask cluster.
+"""
 
 from __future__ import annotations
 
@@ -20,15 +23,20 @@ from ..base.limits import Deadline, TimeIsUp
 from ..neighbors.kdtree import keep_to_one_thread
 from .progress import progress_bar
 
-_AHEAD = 1024  # values that are handed out before their turn, since a series may have no end
-# Dask's futures and the standard library's time out with different errors, so both are polled.
+#: At most this many values are handed out before their turn, since a series may have no end.
+_AHEAD = 1024
+#: The time between two looks at a future. Dask's futures and the standard library's time out with
+#: different errors, so both are polled instead.
 _POLL_SECONDS = 0.01
+#: The process that imported this module. A worker with another id was forked from it.
 _IMPORTED_IN = os.getpid()
 
 _Outcome = TypeVar("_Outcome")
 
 
 class _Pending(NamedTuple):
+    """A value that was handed out, with its position in the series."""
+
     position: int
     value: Any
     future: Future
@@ -37,8 +45,9 @@ class _Pending(NamedTuple):
 class Workers(Generic[_Outcome]):
     """Runs `task(value)` on an executor from `concurrent.futures`, or on a Dask client.
 
-    Dask gives a lost worker's values to another. Those of a broken pool are computed here. If a
-    value keeps killing Dask's workers, `lost(reason)` stands for its outcome.
+    When a worker dies, Dask gives its values to another. A pool of processes breaks instead, and
+    its remaining values are then computed in this process. If a value keeps killing Dask's workers,
+    `lost(reason)` stands for its outcome.
     """
 
     def __init__(
@@ -48,18 +57,22 @@ class Workers(Generic[_Outcome]):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}"
             )
-        self._task, self._lost, self._warned = task, lost, False
+        self._task, self._lost = task, lost
+        self._warned = False
         self._waiting = deque[_Pending]()
         # Dask would take a repeated value's result from its cache, as the same object.
         options = {"pure": False} if hasattr(executor, "scheduler") else {}
         self._in_threads = isinstance(executor, ThreadPoolExecutor)
-        remote = (task,) if self._in_threads else (_unpacked, _packed(task))
+        remote = (task,) if self._in_threads else (_run_packed, _packed(task))
         self._submit = partial(executor.submit, *remote, **options)
 
     def in_order(
         self, values: Iterator[Any], deadline: Deadline, progress: bool
     ) -> Iterator[_Outcome]:
-        """The outcomes. A task's error is raised in its turn, and TimeIsUp at the deadline."""
+        """Yield the outcome of each value, in the order of the values.
+
+        A task's error is raised when its turn comes. TimeIsUp is raised at the deadline.
+        """
         numbered, waiting = enumerate(values), self._waiting
         with progress_bar(progress, total=1, unit="value") as bar:
             while True:
@@ -76,31 +89,35 @@ class Workers(Generic[_Outcome]):
                 yield outcome
 
     def done_out_of_turn(self, deadline: Deadline) -> dict[int, _Outcome]:
-        """The outcomes that `in_order` has not yielded and that are there by the deadline.
+        """The outcomes that `in_order` has not yielded and that are ready by the deadline.
 
-        Each is under the position of its value. Tasks that have failed are left out.
+        The keys are the positions of their values. Tasks that have failed are left out.
         """
         done = {}
         for pending in self._waiting:
             if _is_done_by(pending.future, deadline):
                 with suppress(Exception, KeyboardInterrupt):
-                    done[pending.position] = self._unpack(pending.future)
+                    done[pending.position] = self._result_of(pending.future)
         return done
 
     def cancel(self) -> None:
+        """Ask the executor to drop every task whose outcome has not been yielded."""
         for pending in self._waiting:
             pending.future.cancel()
 
     def _submitted(self, value: Any) -> Future:
+        """Hand a value out. If the pool is broken, the future that is returned holds that error."""
         try:
             return self._submit(value)
         except BrokenExecutor as error:
-            (failed := Future[Any]()).set_exception(error)
+            failed = Future[Any]()
+            failed.set_exception(error)
             return failed
 
     def _outcome_of(self, pending: _Pending) -> _Outcome:
+        """The outcome of a task that is done, or a substitute for it if its worker was lost."""
         try:
-            return self._unpack(pending.future)
+            return self._result_of(pending.future)
         except CancelledError as error:
             raise OSError(
                 f"the executor was shut down or lost its scheduler before {pending.value!r} was "
@@ -113,7 +130,8 @@ class Workers(Generic[_Outcome]):
             self._warned = True
             return self._task(pending.value)
         except Exception as error:
-            if type(error).__name__ != "KilledWorker":  # Dask's, which need not be installed
+            # This error is known by its name, because Dask need not be installed.
+            if type(error).__name__ != "KilledWorker":
                 raise
         reason = (
             f"the value {pending.value!r} killed every worker that took it, so it has no result. "
@@ -122,18 +140,19 @@ class Workers(Generic[_Outcome]):
         warnings.warn(reason, stacklevel=2)
         return self._lost(reason)
 
-    def _unpack(self, future: Future) -> _Outcome:
+    def _result_of(self, future: Future) -> _Outcome:
         return future.result() if self._in_threads else pickle.loads(future.result())
 
 
 def _is_done_by(future: Future, deadline: Deadline) -> bool:
+    """Wait for the future until the deadline, and return whether it is done."""
     while not future.done() and deadline.remaining:
         time.sleep(_POLL_SECONDS)
     return future.done()
 
 
 def _packed(task: Callable[[Any], Any]) -> bytes:
-    """Unlike pickle, this takes lambdas, and functions from a notebook."""
+    """The task as bytes. Unlike pickle, cloudpickle takes lambdas and a notebook's functions."""
     import cloudpickle
 
     try:
@@ -145,8 +164,12 @@ def _packed(task: Callable[[Any], Any]) -> bytes:
         ) from error
 
 
-def _unpacked(task: bytes, value: Any) -> bytes:
-    """The outcome goes back as bytes, since torch would share memory that dies with the worker."""
+def _run_packed(task: bytes, value: Any) -> bytes:
+    """Run a packed task in a worker process, and return its pickled outcome.
+
+    The outcome goes back as bytes, since torch would otherwise send its tensors through shared
+    memory, which dies with the worker.
+    """
     if os.getpid() != _IMPORTED_IN:  # after a fork, OpenMP waits for threads that are gone
         torch.set_num_threads(1)
         keep_to_one_thread()

@@ -1,4 +1,8 @@
-"""What each command does. Those that can be interrupted return their status."""
+"""What each command does, given its parsed flags.
+
+A command that computes something returns the status of its result, from which `main` takes the exit
+status. It checks its output files first, so that a bad name does not cost a long run.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +17,22 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-import torchinvset as tis
-
+from ..analysis.basins.basins import basins
+from ..analysis.equilibria.equilibria import equilibria
+from ..analysis.manifolds.manifold import manifold
 from ..analysis.measure.natural_measure import natural_measure
 from ..analysis.morse_graph import morse_graph
 from ..analysis.periodic.periodic_orbits import periodic_orbits
 from ..analysis.periodic.periodic_points import periodic_points
 from ..base import checks
 from ..base.status import Status
+from ..cells.covering import cover
 from ..files.points import starting_points
 from ..models.box import Box
 from ..models.validation import Map
 from ..results.answer import Answer
 from ..results.result import Result, load, write_sweep
+from ..search.invariant_set import follow, invariant_set
 from ..systems import BY_NAME
 from ..variational.cloud import PointCloud
 from ..variational.lennard_jones import LennardJones
@@ -35,13 +42,19 @@ from .outputs import check_outputs, deliver, present, spare_earlier_files
 from .saving import SweepFile, rescued
 from .workers import workers
 
+#: The flags of the Lennard-Jones potential, each with the parameter that it sets.
 _POTENTIAL = {"weight": "weight", "exponent": "p", "delta": "delta", "local_delta": "local"}
+#: The flags that only one of the two methods of `run` takes.
 _ENERGY_ONLY = ("init", "steps", "tol", "multilevel", "lennard_jones", *_POTENTIAL)
 _ORBITS_ONLY = ("horizon", "keep_orbits")
+#: The flags that name a function in a file of the user's.
 _FUNCTIONS = ("avoid", "constraint")
+#: The size of the cloud for `--method energy` without `-n`. It is the default of `invariant_set`.
+_DEFAULT_POINTS = 1000
 
 
-def run(options: Namespace) -> Status:
+def run_command(options: Namespace) -> Status:
+    """Compute the invariant set, from orbits or by minimizing the paper's energy."""
     f, box = load_system(options)
     check_outputs(options, box)
     overlay = _overlays(options, box)
@@ -51,19 +64,24 @@ def run(options: Namespace) -> Status:
     else:
         _refuse(options, _ENERGY_ONLY, "needs --method energy")
         more = _given(options, "start", "checkpoint")
-        result = tis.invariant_set(f, box, **_search_options(options), **more)
+        result = invariant_set(f, box, **_search_options(options), **more)
     result.settings["command"] = options.line
     deliver(result, options, options.system, overlay=overlay)
     return result.status
 
 
-def follow(options: Namespace) -> Status:
+def follow_command(options: Namespace) -> Status:
+    """Compute the invariant set for each value of `--sweep`, and save the results as they come."""
     name, values = options.sweep
     family = load_family(options)
-    box = family(**{name: values[0]})[1]
+    _, box = family(**{name: values[0]})
     check_outputs(options, box, (".npz",))
-    done: dict[int, Result] = {}
-    file, finished = options.out and SweepFile(options.out), False
+    file = SweepFile(options.out) if options.out else None
+    done: dict[int, Result] = {}  # by the position of the value
+    finished = False
+
+    def system_at(value: float) -> Map:
+        return family(**{name: value})[0]
 
     def so_far() -> tuple[list[float], list[Result]]:
         return [values[position] for position in done], list(done.values())
@@ -71,9 +89,10 @@ def follow(options: Namespace) -> Status:
     try:
         with suppress(KeyboardInterrupt), workers(options.scheduler) as executor:
             settings = _search_options(options) | {"executor": executor}
-            series = tis.follow(lambda v: family(**{name: v})[0], values, box, **settings)
+            series = follow(system_at, values, box, **settings)
             for position, result in _numbered(series):
-                value, done[position] = values[position], result
+                value = values[position]
+                done[position] = result
                 result.settings |= {"command": options.line, "parameter": name, "value": value}
                 if file:
                     file.update(*so_far())
@@ -90,7 +109,11 @@ def follow(options: Namespace) -> Status:
 
 
 def _numbered(series: Iterator[Result]) -> Iterator[tuple[int, Result]]:
-    """The results with the positions of their values. Those done out of turn precede an error."""
+    """Yield each result of `follow` with the position of its value.
+
+    If a value fails, the results that workers have finished out of turn are yielded before the
+    error is raised, so that they can be saved too.
+    """
     try:
         yield from enumerate(series)
     except Exception:
@@ -99,9 +122,14 @@ def _numbered(series: Iterator[Result]) -> Iterator[tuple[int, Result]]:
 
 
 def _animate(
-    options: Namespace, name: str, box: Box, values: list[float], results: list[Result],
+    options: Namespace,
+    name: str,
+    box: Box,
+    values: list[float],
+    results: list[Result],
     finished: bool,
-) -> None:  # fmt: skip
+) -> None:
+    """Write the `--animate` file. If that fails and there is no `--out`, rescue the sweep."""
     from ..plots.animation import save_animation
 
     if not finished:
@@ -117,40 +145,41 @@ def _animate(
         raise OSError(f"{error}. {kept}") from error
 
 
-def cover(options: Namespace) -> Status:
-    return _answered(options, tis.cover, "levels", "max_cells")
+def cover_command(options: Namespace) -> Status:
+    return _run_analysis(options, cover, "levels", "max_cells")
 
 
-def morse(options: Namespace) -> Status:
-    return _answered(options, morse_graph, "levels", "max_cells")
+def morse_command(options: Namespace) -> Status:
+    return _run_analysis(options, morse_graph, "levels", "max_cells")
 
 
-def periodic(options: Namespace) -> Status:
-    return _answered(options, periodic_points, "period", "seed", "backend")
+def periodic_command(options: Namespace) -> Status:
+    return _run_analysis(options, periodic_points, "period", "seed", "backend")
 
 
-def equilibria(options: Namespace) -> Status:
-    return _answered(options, tis.equilibria, "seed")
+def equilibria_command(options: Namespace) -> Status:
+    return _run_analysis(options, equilibria, "seed")
 
 
-def orbits(options: Namespace) -> Status:
-    return _answered(options, periodic_orbits, "longest", "seed", "backend")
+def orbits_command(options: Namespace) -> Status:
+    return _run_analysis(options, periodic_orbits, "longest", "seed", "backend")
 
 
-def measure(options: Namespace) -> Status:
-    return _answered(options, natural_measure, "n", "tolerance", "seed")
+def measure_command(options: Namespace) -> Status:
+    return _run_analysis(options, natural_measure, "n", "tolerance", "seed")
 
 
-def manifold(options: Namespace) -> Status:
+def manifold_command(options: Namespace) -> Status:
     flags = ("through", "kind", "n", "longest", "keep_orbits", "seed", "backend")
-    return _answered(options, tis.manifold, *flags)
+    return _run_analysis(options, manifold, *flags)
 
 
-def basins(options: Namespace) -> Status:
-    return _answered(options, tis.basins, "starts", "seed")
+def basins_command(options: Namespace) -> Status:
+    return _run_analysis(options, basins, "starts", "seed")
 
 
-def show(options: Namespace) -> None:
+def show_command(options: Namespace) -> None:
+    """Print the summary of a saved result, and draw or convert it as the flags ask."""
     answer = load(options.file)
     check_outputs(options, answer.box)
     overlay = _overlays(options, answer.box, answer)
@@ -161,57 +190,70 @@ def show(options: Namespace) -> None:
     present(answer, options, options.file, overlay=overlay)
 
 
-def systems(options: Namespace) -> None:
+def systems_command(options: Namespace) -> None:
+    """List the built-in systems, each with its defaults and the opening of its docstring."""
     for name, system in BY_NAME.items():
-        defaults = (
-            f"{p.name}={p.default:g}" for p in inspect.signature(system).parameters.values()
-        )
-        print(f"{name:<18} {' '.join(defaults)}\n{indent(inspect.getdoc(system) or '', '    ')}")
+        parameters = inspect.signature(system).parameters.values()
+        defaults = " ".join(f"{each.name}={each.default:g}" for each in parameters)
+        description = (inspect.getdoc(system) or "").partition("\n\nParameters\n")[0]
+        print(f"{name:<18} {defaults}\n{indent(description, '    ')}")
 
 
 def _minimized(f: Map, box: Box, options: Namespace) -> Result:
-    device, dtype = checks.present_device(options.device), getattr(torch, options.dtype)
-    if options.start is None:
-        n = 1000 if options.n is None else options.n
-        cloud = PointCloud.sample(
-            box, n, **_given(options, "init", "seed"), device=device, dtype=dtype
-        )
-        origin = {"init": options.init or "random", "seed": options.seed}
-    else:
-        _refuse(options, ("n", "init"), "conflicts with --start, which is the whole cloud")
-        cloud = PointCloud(
-            starting_points(options.start, box.dim, box.names).to(device, dtype), box=box
-        )
-        origin = {"start": options.start}
-    potential = None
-    if options.lennard_jones is None:
-        _refuse(options, tuple(_POTENTIAL), "needs --lennard-jones M")
-    else:
-        given = {_POTENTIAL[flag]: value for flag, value in _given(options, *_POTENTIAL).items()}
-        potential = LennardJones(options.lennard_jones, **given)
+    """The result of `run --method energy`."""
+    cloud, origin = _first_cloud(box, options)
+    potential = _potential(options)
     settings = _given(options, "steps", "tol", "multilevel", "backend", "checkpoint", "max_seconds")
     result = minimize(f, cloud, potential=potential, progress=not options.quiet, **settings)
     result.settings |= origin
     return result
 
 
-def _answered(options: Namespace, compute: Callable[..., Answer], *flags: str) -> Status:
-    """Call `compute` with the system, its functions and these flags, and deliver its answer."""
+def _first_cloud(box: Box, options: Namespace) -> tuple[PointCloud, dict[str, Any]]:
+    """The cloud that `minimize` starts from, and the settings that say where it came from."""
+    device = checks.present_device(options.device)
+    dtype = getattr(torch, options.dtype)
+    if options.start is not None:
+        _refuse(options, ("n", "init"), "conflicts with --start, which is the whole cloud")
+        points = starting_points(options.start, box.dim, box.names).to(device, dtype)
+        return PointCloud(points, box=box), {"start": options.start}
+    n = _DEFAULT_POINTS if options.n is None else options.n
+    cloud = PointCloud.sample(box, n, **_given(options, "init", "seed"), device=device, dtype=dtype)
+    return cloud, {"init": options.init or "random", "seed": options.seed}
+
+
+def _potential(options: Namespace) -> LennardJones | None:
+    """The potential that `--lennard-jones` asks for, if it is given."""
+    if options.lennard_jones is None:
+        _refuse(options, tuple(_POTENTIAL), "needs --lennard-jones M")
+        return None
+    given = {_POTENTIAL[flag]: value for flag, value in _given(options, *_POTENTIAL).items()}
+    return LennardJones(options.lennard_jones, **given)
+
+
+def _run_analysis(options: Namespace, compute: Callable[..., Answer], *flags: str) -> Status:
+    """Call the entry point `compute` on the system, deliver its answer, and return the status.
+
+    `flags` names the options that are passed on, besides those that every entry point takes.
+    """
     f, box = load_system(options)
     check_outputs(options, box)
     _overlays(options, box)  # so that a bad file is refused before the work
     options.progress = not options.quiet
-    functions = load_functions(options, *filter(options.__contains__, _FUNCTIONS))
-    answer = compute(
-        f, box, **_given(options, "device", "progress", "max_seconds", *flags), **functions
-    )
+    functions = load_functions(options, *(flag for flag in _FUNCTIONS if flag in options))
+    settings = _given(options, "device", "progress", "max_seconds", *flags)
+    answer = compute(f, box, **settings, **functions)
     answer.settings["command"] = options.line
     deliver(answer, options, options.system, overlay=_overlays(options, box, answer))
     return answer.status
 
 
 def _overlays(options: Namespace, box: Box, under: Any = None) -> list[Any]:
-    """Saved results look as they do alone. A cloud over cells takes its colours from those."""
+    """Read the `--overlay` files, for drawing over the answer `under`.
+
+    A saved result keeps the look that it has alone, and any other file gives plain points. A cloud
+    that is drawn over cells takes its colours from the cells.
+    """
     found: list[Any] = []
     for file in options.overlay:
         layer: Any = starting_points(file, box.dim, box.names, "overlay")
@@ -224,16 +266,19 @@ def _overlays(options: Namespace, box: Box, under: Any = None) -> list[Any]:
 
 
 def _search_options(options: Namespace) -> dict[str, Any]:
+    """The keyword arguments that `invariant_set` and `follow` share."""
     given = _given(options, "n", "seed", "device", "backend", "max_seconds", *_ORBITS_ONLY)
     given |= load_functions(options, *_FUNCTIONS)
     return given | {"dtype": getattr(torch, options.dtype), "progress": not options.quiet}
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
-    """The flags that were set; the others keep the library's defaults."""
+    """The values of those of the named flags that are set. The rest keep the library's defaults."""
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
 def _refuse(options: Namespace, names: tuple[str, ...], reason: str) -> None:
+    """Raise a ValueError with this reason if any of the named flags is set."""
     for name in _given(options, *names):
-        raise ValueError(f"{'-n' if name == 'n' else '--' + name.replace('_', '-')} {reason}")
+        flag = "-n" if name == "n" else "--" + name.replace("_", "-")
+        raise ValueError(f"{flag} {reason}")

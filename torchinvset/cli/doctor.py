@@ -1,4 +1,4 @@
-"""`torchinvset doctor`: what is installed, and whether it works."""
+"""`torchinvset doctor`: report what is installed, and try whether it works on each device."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from ..search.invariant_set import invariant_set
 from ..systems import Connecting1D, Henon
 from ..version import __version__
 
+#: The dependencies whose versions are reported.
 _PACKAGES = (
     "torch",
     "numpy",
@@ -39,11 +40,20 @@ _PACKAGES = (
     "cloudpickle",
 )
 _REINSTALL = "reinstall with `pip install --force-reinstall {}`"
+#: The width of the report's first column.
+_NAME_WIDTH = 22
+#: The sizes of the trials of neighbour search and of `invariant_set`. They are small, to be quick.
+_SEARCH_POINTS, _SOLVE_POINTS = 300, 50
+#: The size of the trial of fused kernels, which must be large enough for the GPU to be used.
+_FUSED_POINTS = 2000
+#: How far outside the known set a point of the trial may lie.
+_SOLVE_TOLERANCE = 1e-6
 
 
 def doctor(options: Namespace) -> None:
+    """Print the facts and the outcome of each trial. Exit with status 1 if a trial fails."""
     for name, value in _facts().items():
-        print(f"{name:<22} {value}")
+        print(f"{name:<{_NAME_WIDTH}} {value}")
     devices = ["cpu"] + [f"cuda:{number}" for number in range(torch.cuda.device_count())]
     passed = []
     for device in devices:
@@ -68,6 +78,7 @@ def doctor(options: Namespace) -> None:
 
 
 def _facts() -> dict[str, str]:
+    """The versions and the resources of this installation, as text by name."""
     facts = {
         "torchinvset": __version__,
         "python": f"{platform.python_version()}, {platform.platform()}",
@@ -80,26 +91,31 @@ def _facts() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             facts[package] = f"missing: pip install {package}"
     facts["threads"] = f"{torch.get_num_threads()} of {os.cpu_count()} (set OMP_NUM_THREADS)"
-    facts["memory"] = f"{gigabytes((limit := tightest_limit()).free)} free, of {limit}"
-    facts["cache"] = "not writable, so every run compiles again (set TORCHINVSET_CACHE)"
+    limit = tightest_limit()
+    facts["memory"] = f"{gigabytes(limit.free)} free, of {limit}"
     if cache.is_writable():
         facts["cache"] = str(cache.cache_folder())
+    else:
+        facts["cache"] = "not writable, so every run compiles again (set TORCHINVSET_CACHE)"
     missing = " and ".join(missing_tools())
     facts["compiler"] = f"{missing} not found" if missing else str(shutil.which(compiler_name()))
-    if torch.cuda.is_available():
-        names = ", ".join(map(torch.cuda.get_device_name, range(torch.cuda.device_count())))
-        facts["CUDA"] = (
-            f"{torch.version.cuda}, {names}; CUDA_PATH={os.environ.get('CUDA_PATH', '')}"
-        )
-    elif torch.version.cuda:
-        facts["CUDA"] = "no device: check nvidia-smi, and in Docker add --gpus all"
-    else:
-        facts["CUDA"] = "none: this is the CPU build of torch"
+    facts["CUDA"] = _cuda_facts()
     return facts
 
 
+def _cuda_facts() -> str:
+    """CUDA's version and devices, or the reason why there are none."""
+    if torch.cuda.is_available():
+        names = ", ".join(map(torch.cuda.get_device_name, range(torch.cuda.device_count())))
+        return f"{torch.version.cuda}, {names}; CUDA_PATH={os.environ.get('CUDA_PATH', '')}"
+    if torch.version.cuda:
+        return "no device: check nvidia-smi, and in Docker add --gpus all"
+    return "none: this is the CPU build of torch"
+
+
 def _report(name: str, check: Callable[[], bool], remedy: str) -> bool:
-    print(f"{name:<22} ", end="", flush=True)
+    """Run one trial, print its outcome and any remedy, and return whether it passed."""
+    print(f"{name:<{_NAME_WIDTH}} ", end="", flush=True)
     try:
         problem = "" if check() else "the answer was wrong"
     except Exception as error:
@@ -109,21 +125,29 @@ def _report(name: str, check: Callable[[], bool], remedy: str) -> bool:
 
 
 def _search(backend: str, device: str) -> bool:
-    points, queries = Random(0, torch.device(device), torch.float64).uniform(2, 300, 2)
+    """Whether a backend finds the same nearest neighbours as comparing all pairs does."""
+    points, queries = Random(0, torch.device(device), torch.float64).uniform(2, _SEARCH_POINTS, 2)
     found = Neighbors(backend).nearest(points, queries)[1]
     return torch.equal(found, torch.cdist(queries, points).argmin(1))
 
 
 def _solve(device: str) -> bool:
+    """Whether `invariant_set` gives points of [0, 1] for a map whose set is that interval."""
     f = Connecting1D()
-    points = invariant_set(f, f.box, 50, device=device, backend="kdtree", progress=False).points
-    return len(points) == 50 and bool(((points - 0.5).abs() < 0.5 + 1e-6).all())
+    result = invariant_set(f, f.box, _SOLVE_POINTS, device=device, backend="kdtree", progress=False)
+    in_interval = (result.points - 0.5).abs() < 0.5 + _SOLVE_TOLERANCE
+    return len(result.points) == _SOLVE_POINTS and bool(in_interval.all())
 
 
 def _fuse(device: str) -> bool:
-    """A run that is large enough for the GPU. A kernel that fails its own check warns."""
+    """Whether a run on a GPU converges, and uses fused kernels.
+
+    A kernel that fails its own check only gives a warning, which is made an error here.
+    """
     f = Henon()
     with warnings.catch_warnings():
         warnings.filterwarnings("error", message="(?s).*torchinvset doctor")
-        result = invariant_set(f, f.box, 2000, device=device, backend="kdtree", progress=False)
+        result = invariant_set(
+            f, f.box, _FUSED_POINTS, device=device, backend="kdtree", progress=False
+        )
     return result.status == "converged" and "fused" in result.settings["device_kernels"]

@@ -1,11 +1,14 @@
-"""From a name on the command line to a map and its box."""
+"""Build a map and its box from the command line.
+
+The system is a built-in name, or `FILE.py:name` for a function or a class in a file of the user's.
+Flags give its parameters, say how it is written, and may replace its box.
+"""
 
 from __future__ import annotations
 
 import difflib
 import importlib.util
 import inspect
-import math
 import numbers
 import sys
 from argparse import Namespace
@@ -29,74 +32,105 @@ from ..systems.base import FlowSystem
 
 
 def load_system(options: Namespace) -> tuple[Map, Box]:
+    """The map and the box that the options describe."""
     return load_family(options)()
 
 
 def load_family(options: Namespace) -> Callable[..., tuple[Map, Box]]:
-    """From further parameters to the map and its box. It pickles with the user's own code."""
+    """A function that takes further parameters as keywords, and returns the map and its box.
+
+    The function can be pickled together with the user's own code, so a sweep can send it to
+    workers.
+    """
     if options.forced and options.flow in (None, "auto"):
         raise ValueError("--forced needs --flow T, with T the forcing period")
     if options.numpy and options.flow is not None:
         raise ValueError("--numpy is for maps. A field of one point takes --point or --scipy")
     if ":" in options.system or options.system.endswith(".py"):
-        return partial(_member, options, *_from_file(options.system))
+        return partial(_build_system, options, *_from_file(options.system))
     source = _built_in(options.system, dict(options.param))
     if options.flow is not None or options.numpy or options.point or options.scipy:
         raise ValueError(
             "--flow, --numpy, --point and --scipy are for your own FILE.py:name. Use --param T=…"
         )
-    return partial(_member, options, source, None)
+    return partial(_build_system, options, source, None)
 
 
 def load_functions(options: Namespace, *flags: str) -> dict[str, Any]:
-    """Those that these flags name, in the system's file or in another."""
-    file, functions = options.system.rpartition(":")[0], {}
+    """The user's functions that these flags name, by flag. Flags that are not set are left out.
+
+    A bare name is looked up in the system's own file, and `FILE.py:name` in another.
+    """
+    system_file = options.system.rpartition(":")[0]
+    functions = {}
     for flag in flags:
-        if (name := getattr(options, flag)) is not None:
-            if ":" not in name and not file:
+        name = getattr(options, flag)
+        if name is None:
+            continue
+        if ":" not in name:
+            if not system_file:
                 raise ValueError(f"with a built-in system, give --{flag} as FILE.py:{name}")
-            functions[flag] = _from_file(name if ":" in name else f"{file}:{name}")[0]
+            name = f"{system_file}:{name}"
+        functions[flag], _ = _from_file(name)
     return functions
 
 
-def _member(options: Namespace, source: Any, own: Any, /, **swept: float) -> tuple[Map, Box]:
+def _build_system(
+    options: Namespace, source: Any, file_box: Any, /, **swept: float
+) -> tuple[Map, Box]:
+    """The map and the box for the class or function `source`, with the `swept` parameters.
+
+    `file_box` is the variable `box` of the user's file, if there is one. The system's own `.box`
+    takes precedence over it, and `--box` over both.
+    """
     f = _with_parameters(source, dict(options.param) | swept, options.system)
-    own, f = getattr(f, "box", None) or own, _wrapped(f, options)
-    if options.section:  # the system's own box has the section's axis too
-        (name, value, direction), whole = options.section, None if own is None else Box(own)
-        f = PoincareMap(f, axis := _axis(name, whole), value, direction)
-        own = whole and whole.without(axis)
-    return f, _box(options, own, built_in=source in BY_NAME.values())
+    default_box = getattr(f, "box", None) or file_box
+    f = _wrapped(f, options)
+    if options.section:
+        name, value, direction = options.section
+        # The flow's box has the section's axis too, which the return map's box lacks.
+        flow_box = None if default_box is None else Box(default_box)
+        axis = _axis(name, flow_box)
+        f = PoincareMap(f, axis, value, direction)
+        default_box = None if flow_box is None else flow_box.without(axis)
+    return f, _box(options, default_box, built_in=source in BY_NAME.values())
 
 
 def _wrapped(f: Any, options: Namespace) -> Map:
+    """The user's function as a map of tensors, by the flags that say how it is written."""
     T = None if options.flow == "auto" else options.flow
     if options.scipy:
         return Flow.from_scipy(f, T, forced=options.forced)
     if options.point and options.forced:
         raise ValueError("a forced field of one point, fun(t, y), takes --scipy and not --point")
-    f = PointMap(f) if options.point else NumpyMap(f) if options.numpy else f
+    if options.point:
+        f = PointMap(f)
+    elif options.numpy:
+        f = NumpyMap(f)
     if options.flow is not None or (options.section and not isinstance(f, Flow | FlowSystem)):
         return Flow(f, T, forced=options.forced)
     return f
 
 
 def _axis(name: str, box: Box | None) -> int:
-    names = (box and box.names) or "xyz"[: box.dim if box else 3]
-    axis = list(names).index(name) if name in list(names) else int(name) if name.isdecimal() else -1
-    if not 0 <= axis < (box.dim if box else math.inf):
-        raise ValueError(
-            f"--section names the axis {name!r}: give its number from 0, or one of "
-            + ", ".join(names)
-        )
-    return axis
+    """The number of the axis that `--section` gives by its name or by its number."""
+    names = list("xyz" if box is None else box.names or "xyz"[: box.dim])
+    if name in names:
+        return names.index(name)
+    if name.isdecimal() and (box is None or int(name) < box.dim):
+        return int(name)
+    raise ValueError(
+        f"--section names the axis {name!r}: give its number from 0, or one of " + ", ".join(names)
+    )
 
 
 def _built_in(name: str, parameters: dict[str, Any]) -> Any:
+    """The class of a built-in system, after checking that its parameters are numbers."""
     if name not in BY_NAME:
         close = difflib.get_close_matches(name.lower(), BY_NAME, 1)
+        hint = f"Did you mean {close[0]}? " if close else ""
         raise ValueError(
-            f"unknown system {name!r}. {f'Did you mean {close[0]}? ' if close else ''}"
+            f"unknown system {name!r}. {hint}"
             "`torchinvset systems` lists them, and FILE.py:name gives your own"
         )
     for key, value in parameters.items():
@@ -106,6 +140,7 @@ def _built_in(name: str, parameters: dict[str, Any]) -> Any:
 
 
 def _from_file(spec: str) -> tuple[Any, Any]:
+    """The function or class that `FILE.py:name` names, and the file's variable `box` or None."""
     file, _, name = spec.rpartition(":")
     if not file or not name:
         raise ValueError(f"name the map in {spec!r} as FILE.py:name, like my_model.py:step")
@@ -120,6 +155,7 @@ def _from_file(spec: str) -> tuple[Any, Any]:
 
 @cache
 def _import(path: Path) -> ModuleType:
+    """Run a file of the user's as a module. The cache keeps it from being run twice."""
     # The prefix keeps a file such as random.py from replacing the module of that name.
     spec = importlib.util.spec_from_file_location(f"_user_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
@@ -135,13 +171,18 @@ def _import(path: Path) -> ModuleType:
 
 
 def _with_parameters(source: Any, parameters: dict[str, Any], name: str) -> Any:
-    """A class is called with the parameters; a function gets them as keywords."""
+    """Apply the parameters: a class is called with them, and a function gets them as keywords.
+
+    `name` is the system's name, for the error about a parameter that it does not have.
+    """
     if parameters:
         called = source.forward if isinstance(source, nn.Module) else source
         accepted = inspect.signature(called).parameters
         takes_any = any(p.kind == p.VAR_KEYWORD for p in accepted.values())
-        if (unknown := parameters.keys() - accepted.keys()) and not takes_any:
-            names = list(accepted)[0 if isinstance(source, type) else 1 :]
+        unknown = parameters.keys() - accepted.keys()
+        if unknown and not takes_any:
+            # A function's first argument is the points, and not a parameter.
+            names = list(accepted) if isinstance(source, type) else list(accepted)[1:]
             raise ValueError(
                 f"{name} has no parameter {min(unknown)!r}; it has {', '.join(names) or 'none'}"
             )
@@ -151,6 +192,7 @@ def _with_parameters(source: Any, parameters: dict[str, Any], name: str) -> Any:
 
 
 def _box(options: Namespace, default: Any, built_in: bool) -> Box:
+    """The system's `default` box, as changed by `--box`, `--periodic` and `--names`."""
     if options.box is None and default is None:
         raise ValueError(f"{options.system} has no box of its own: give one, like --box=-2:2,-2:2")
     if built_in and options.box and len(options.box) != default.dim:
@@ -158,9 +200,11 @@ def _box(options: Namespace, default: Any, built_in: bool) -> Box:
             f"{options.system} has {default.dim} axes, but --box has {len(options.box)}"
         )
     box = Box(options.box or default)
-    # An axis of the system's own box still wraps, unless the new box cuts it.
-    alike = isinstance(default, Box) and default.dim == box.dim
-    own = default.periodic if alike else ()
-    kept = [axis for axis in own if box.bounds[axis] == default.bounds[axis]]
-    names = options.names or (default.names if alike else None)
-    return Box(box.bounds, kept if options.periodic is None else options.periodic, names=names)
+    periodic, names = [], None
+    if isinstance(default, Box) and default.dim == box.dim:
+        # A periodic axis of the system's own box stays periodic, unless its bounds have changed.
+        periodic = [axis for axis in default.periodic if box.bounds[axis] == default.bounds[axis]]
+        names = default.names
+    if options.periodic is not None:
+        periodic = options.periodic
+    return Box(box.bounds, periodic, names=options.names or names)

@@ -8,29 +8,31 @@ import tempfile
 import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 from ..base.signals import uninterrupted
 from ..results.result import Result, write_sweep
 from ..runs.checkpoint import SaveTimer
 
+#: A function that writes one file to the path that it is given.
 Write = Callable[[Path], None]
 
 
 def note(text: str) -> None:
+    """Print a remark on standard error."""
     with suppress(OSError):  # the terminal may be gone
         print(f"torchinvset: {text}", file=sys.stderr)
 
 
 def beside_any_earlier(paths: Collection[Path]) -> dict[Path, Path]:
-    """Where to write unfinished work that was meant for these paths.
+    """For each of these paths, where to write unfinished work that was meant for it.
 
     If one of them holds a file, they all get a tag, as in `henon.interrupted-2.npz`. It is the
     first tag that replaces nothing.
     """
-    for number in count():
-        tag = "" if not number else ".interrupted" + (f"-{number}" if number > 1 else "")
+    numbered_tags = (f".interrupted-{number}" for number in count(2))
+    for tag in chain(["", ".interrupted"], numbered_tags):
         tagged = {path: path.with_name(path.stem + tag + path.suffix) for path in paths}
         if not any(path.exists() and path.stat().st_size for path in tagged.values()):
             break
@@ -47,7 +49,10 @@ def save_or_rescue(write: Write, path: Path) -> None:
 
 
 def rescued(write: Write, name: str) -> str:
-    """Write a file of this name to the first place that takes it, and say in a sentence where."""
+    """Write a file of this name to the first place that takes it.
+
+    Returns a sentence for an error message, which says where the file is, or that no place took it.
+    """
     # The temporary folder comes last, since a container or a batch job takes that with it.
     for place in Path.cwd, Path.home, tempfile.gettempdir:
         with suppress(OSError, RuntimeError):
@@ -61,20 +66,27 @@ def rescued(write: Write, name: str) -> str:
 
 
 class SweepFile(SaveTimer):
-    """The `--out` of a sweep. It is written as the sweep goes, so that even a kill loses little."""
+    """The `--out` file of a sweep, which is written as the sweep goes, so that a kill loses little.
+
+    The unfinished sweep goes to a draft. That is the file itself, unless an earlier run left one
+    there, which only a finished sweep may replace.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__()
-        self._path, self._draft = path, beside_any_earlier([path])[path]
+        self._path = path
+        self._draft = beside_any_earlier([path])[path]
 
     def update(self, values: list[float], results: list[Result]) -> None:
+        """Write the results so far to the draft, if a save is due."""
         if self.due:
             began = time.monotonic()
-            with suppress(OSError):  # `close` reports it, if it lasts
+            with suppress(OSError):  # if the failure lasts, `close` reports it
                 write_sweep(self._draft, values, results, finished=False)
             self.saved(began)
 
     def close(self, values: list[float], results: list[Result], finished: bool) -> None:
+        """Write the results for the last time. A finished sweep also removes a separate draft."""
         target = self._path if finished else self._draft
         with uninterrupted():
             save_or_rescue(lambda path: write_sweep(path, values, results, finished), target)

@@ -16,6 +16,7 @@ from ..base.signals import handling_stops
 #: Signals this close together count as one. `timeout` sends its signal to the process and then to
 #: its group, and the second must not cut short the saving that the first has begun.
 _ECHO_SECONDS = 1.0
+#: ASCII spellings of the mathematical symbols that messages use.
 _IN_ASCII = {"→": "->", "−": "-", "…": "...", "×": "x", "±": "+-", "·": "*", "≥": ">=", "≤": "<="}
 
 
@@ -43,10 +44,12 @@ def print_in_any_encoding() -> None:
 
 
 def _spell_out(error: Any) -> tuple[str, int]:
+    """An error handler for codecs: return the replacement text, and the position to go on from."""
     return "".join(map(_in_ascii, error.object[error.start : error.end])), error.end
 
 
 def _in_ascii(character: str) -> str:
+    """An ASCII spelling of the character, such as "delta" for δ, or else its escape sequence."""
     name = unicodedata.name(character, "")
     if name.startswith("GREEK") and " LETTER " in name:
         return name.split()[-1].lower().replace("lamda", "lambda")
@@ -55,6 +58,5 @@ def _in_ascii(character: str) -> str:
         return f"^{plain}"
     if "DOT ABOVE" in name:  # a derivative in time, as in ẋ
         return f"{plain}'"
-    return (
-        _IN_ASCII.get(character) or plain or character.encode("ascii", "backslashreplace").decode()
-    )
+    escaped = character.encode("ascii", "backslashreplace").decode()
+    return _IN_ASCII.get(character) or plain or escaped

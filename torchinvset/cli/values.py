@@ -1,4 +1,4 @@
-"""From the text of a flag to its value."""
+"""Converters from the text of a flag to its value, for the `type=` of argparse."""
 
 from __future__ import annotations
 
@@ -10,10 +10,16 @@ from typing import Any
 
 import numpy as np
 
-_MOST_VALUES = 100_000  # in one sweep
+#: The largest COUNT of a sweep. The values are listed at once, so a mistyped one must be refused.
+_MOST_VALUES = 100_000
 
 
 def _expecting(form: str) -> Callable[[Callable[[str], Any]], Callable[[str], Any]]:
+    """Decorate a converter, so that text which it cannot read is reported as "expected `form`".
+
+    The converter gets its text stripped, and with any typographic minus sign made a hyphen.
+    """
+
     def decorate(convert: Callable[[str], Any]) -> Callable[[str], Any]:
         def checked(text: str) -> Any:
             try:
@@ -46,6 +52,7 @@ def box(text: str) -> list[tuple[float, float]]:
 
 @_expecting("a time, like 0.5, or nothing")
 def step(text: str) -> float | str:
+    """The time T of `--flow`. The bare flag gives "auto", which leaves T to the library."""
     return text if text == "auto" else float(text)
 
 
@@ -55,6 +62,7 @@ def names(text: str) -> list[str]:
 
 @_expecting("AXIS=VALUE, like 2=27, and ,down for falling crossings")
 def section(text: str) -> tuple[str, float, int]:
+    """The axis as it was written, the plane's position on it, and the direction as 1 or -1."""
     match = re.fullmatch(r"(.+)=([^,]+)(?:,\s*(up|down))?", text)
     if not match:
         raise ValueError
@@ -67,11 +75,13 @@ def axes(text: str) -> list[int]:
 
 
 def shown(text: str) -> list[int] | str:
+    """The axes of a picture: their numbers, or "pca"."""
     return "pca" if text.strip().lower() == "pca" else axes(text)
 
 
 @_expecting("NAME=VALUE, like a=1.4")
 def parameter(text: str) -> tuple[str, Any]:
+    """A name and its value. The value is read as a Python literal, or else kept as text."""
     name, value = (part.strip() for part in text.split("=", 1))
     if re.fullmatch(r"[+-]?\d+,\d+", value):  # a decimal comma, not a pair
         raise ValueError
@@ -83,6 +93,7 @@ def parameter(text: str) -> tuple[str, Any]:
 
 @_expecting(f"NAME=FROM:TO:COUNT with a COUNT of 1 to {_MOST_VALUES}, or NAME=V1,V2,…")
 def sweep(text: str) -> tuple[str, list[float]]:
+    """A parameter's name and its values, which are either listed or evenly spaced."""
     name, values = text.split("=", 1)
     if ":" not in values:
         return name.strip(), [float(value) for value in values.split(",")]
@@ -93,7 +104,7 @@ def sweep(text: str) -> tuple[str, list[float]]:
 
 
 def points_or_file(text: str) -> list[list[float]] | str:
-    """X,Y,… for a point, with a semicolon before the next. Anything else names a file."""
+    """Points written as `X,Y;X,Y`, as rows of numbers. Any other text is kept as a file's name."""
     try:
         rows = text.replace("\u2212", "-").strip("; ").split(";")
         return [[float(number) for number in row.strip("()[] ").split(",")] for row in rows]
@@ -102,4 +113,5 @@ def points_or_file(text: str) -> list[list[float]] | str:
 
 
 def count_or_file(text: str) -> int | str:
+    """A whole number if the text looks like a number, and otherwise a file's name."""
     return count(text) if re.fullmatch(r"[\d\s.e+-]+", text) else text

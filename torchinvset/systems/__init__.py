@@ -1,4 +1,13 @@
-"""Built-in systems. Each is an `nn.Module` map that carries its usual box as `.box`."""
+"""Built-in systems, as examples and as tests with known answers.
+
+Each is an `nn.Module` that maps `(..., d)` points to their images, and carries its usual box as
+`.box`. The entry points use that box unless they are given another. An ODE is represented by its
+time-T map, and has its vector field as `.field`.
+
+The real parameters of the equations are `nn.Parameter`s under their own names. They have no
+gradient until `requires_grad_()` is called. `BY_NAME` lists the classes by their names on the
+command line.
+"""
 
 from collections.abc import Callable
 

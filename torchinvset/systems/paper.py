@@ -8,7 +8,23 @@ from .base import Coordinates, System
 
 
 class Linear(System):
-    """x → ax. The set is {0}."""
+    """The linear map x → ax, in the box [-1, 1].
+
+    The invariant set is {0}, unless |a| = 1.
+
+    Parameters
+    ----------
+    a : float, default 0.1
+        The multiplier of the fixed point.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> f = tis.systems.Linear()
+    >>> f(torch.tensor([[0.5]], dtype=torch.float64)).round(decimals=3).tolist()
+    [[0.05]]
+    """
 
     def __init__(self, a: float = 0.1) -> None:
         super().__init__([(-1, 1)], a=a)
@@ -18,7 +34,23 @@ class Linear(System):
 
 
 class Connecting1D(System):
-    """x → x + ax(1 − x). The set is [0, 1], the orbits from a source to a sink."""
+    """The map x → x + ax(1 − x), in the box [-1, 2].
+
+    The invariant set is [0, 1]: a source at 0, a sink at 1, and the orbits from one to the other.
+
+    Parameters
+    ----------
+    a : float, default 0.8
+        The rate of growth. The multipliers are 1 + a at the source and 1 − a at the sink.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> f = tis.systems.Connecting1D()
+    >>> f(torch.tensor([[0.5]], dtype=torch.float64)).round(decimals=3).tolist()
+    [[0.7]]
+    """
 
     def __init__(self, a: float = 0.8) -> None:
         super().__init__([(-1, 2)], a=a)
@@ -28,7 +60,23 @@ class Connecting1D(System):
 
 
 class Connecting2D(System):
-    """(1.5x³ − 0.5x, ay). The set is [-1, 1] × {0}, from two sources to a saddle."""
+    """The map (x, y) → (1.5x³ − 0.5x, ay), in the box [-2, 2]².
+
+    The invariant set is [-1, 1] × {0}, which holds the orbits from two sources to a saddle.
+
+    Parameters
+    ----------
+    a : float, default 10.0
+        The expansion along y.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> f = tis.systems.Connecting2D()
+    >>> f(torch.tensor([[1.0, 0.1]], dtype=torch.float64)).round(decimals=3).tolist()
+    [[1.0, 1.0]]
+    """
 
     def __init__(self, a: float = 10.0) -> None:
         super().__init__([(-2, 2)] * 2, a=a)
@@ -38,7 +86,25 @@ class Connecting2D(System):
 
 
 class Disk(System):
-    """An Euler step h of (−y + ax(r² − 1), x + ay(r² − 1)). The set is a repelling disk."""
+    """One Euler step of a planar field whose invariant set is a repelling disk.
+
+    The field is (−y + ax(r² − 1), x + ay(r² − 1)), with r² = x² + y². The box is [-2, 2]².
+
+    Parameters
+    ----------
+    a : float, default 10.0
+        The strength of the repulsion from the disk's edge.
+    h : float, default 0.1
+        The length of the Euler step.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> f = tis.systems.Disk()
+    >>> f(torch.tensor([[1.0, 0.0]], dtype=torch.float64)).round(decimals=3).tolist()
+    [[1.0, 0.1]]
+    """
 
     def __init__(self, a: float = 10.0, h: float = 0.1) -> None:
         super().__init__([(-2, 2)] * 2, a=a, h=h)
@@ -49,7 +115,25 @@ class Disk(System):
 
 
 class Henon(System):
-    """(1 − ax² + y/3, 3bx), Hénon's map with y scaled: an attractor, a saddle and their link."""
+    """Hénon's map with y scaled, (x, y) → (1 − ax² + y/3, 3bx), in the box [-2, 2]².
+
+    The invariant set consists of an attractor, a saddle, and the orbits that connect them.
+
+    Parameters
+    ----------
+    a : float, default 1.3
+        The strength of the fold.
+    b : float, default 0.3
+        The factor by which areas shrink.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> f = tis.systems.Henon()
+    >>> f(torch.tensor([[1.0, 0.0]], dtype=torch.float64)).round(decimals=3).tolist()
+    [[-0.3, 0.9]]
+    """
 
     def __init__(self, a: float = 1.3, b: float = 0.3) -> None:
         super().__init__([(-2, 2)] * 2, a=a, b=b)
@@ -59,7 +143,27 @@ class Henon(System):
 
 
 class Saddle3D(System):
-    """(y, z, a + bx + cy − z²). The set is a chaotic saddle, the paper's unicorn."""
+    """The map (x, y, z) → (y, z, a + bx + cy − z²), in the box [-2, 2]³.
+
+    The invariant set is a chaotic saddle, the "unicorn" of Junge and Kevrekidis's paper.
+
+    Parameters
+    ----------
+    a : float, default 1.4
+        The constant term.
+    b : float, default 0.1
+        The coefficient of x, which is the factor by which volumes shrink.
+    c : float, default 0.3
+        The coefficient of y.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> f = tis.systems.Saddle3D()
+    >>> f(torch.tensor([[0.0, 0.0, 1.0]], dtype=torch.float64)).round(decimals=3).tolist()
+    [[0.0, 1.0, 0.4]]
+    """
 
     def __init__(self, a: float = 1.4, b: float = 0.1, c: float = 0.3) -> None:
         super().__init__([(-2, 2)] * 3, a=a, b=b, c=c)

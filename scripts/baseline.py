@@ -1,4 +1,8 @@
-"""The yardsticks: the paper's method as written, and stagger-and-step for chaotic saddles."""
+"""The two methods that `benchmark.py` compares the library with.
+
+One is the method of Junge and Kevrekidis's paper, written plainly. The other is stagger-and-step,
+the usual way to find a chaotic saddle.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +17,28 @@ from torch import Tensor
 
 import torchinvset as tis
 
+#: The number of earlier steps that L-BFGS remembers.
+LBFGS_HISTORY = 10
+#: The evaluations that L-BFGS may use for each step, on average. The limit is generous, so that the
+#: number of steps ends the run.
+EVALUATIONS_PER_STEP = 10
+#: The powers of ten between which the size of a kick lies. A new start may be kicked by up to 1.
+SMALLEST_KICK, LARGEST_KICK, LARGEST_FIRST_KICK = -15, -7.0, 0.0
+#: After this many kicks without success, the orbit is given up and a new one is started.
+MOST_KICKS = 100_000
+
 
 def plain_minimize(system: tis.systems.System, n: int, steps: int) -> tuple[Tensor, float]:
-    """The cloud after `steps` of L-BFGS, and its energy. It starts at random, and uses SciPy."""
+    """Minimize the paper's energy from n random points, by `steps` iterations of torch's L-BFGS.
+
+    Returns the `(n, d)` cloud and its energy per point. Nearest neighbours come from SciPy.
+    """
     cloud = tis.PointCloud.sample(system.box, n).points
 
     def total() -> Tensor:
-        both = (cloud, system(cloud))
+        images = system(cloud)
         sums = []
-        for these, those in (both, both[::-1]):
+        for these, those in (cloud, images), (images, cloud):
             nearest = KDTree(those.detach().numpy()).query(these.detach().numpy(), workers=-1)[1]
             sums.append(torch.sum((these - those[nearest]) ** 2))
         return (sums[0] + sums[1]) / 2
@@ -32,30 +49,35 @@ def plain_minimize(system: tis.systems.System, n: int, steps: int) -> tuple[Tens
         loss.backward()
         return loss
 
-    # The sum, not the mean, and no tolerances: otherwise it would stop early at large n.
-    settings = {
-        "max_iter": steps,
-        "max_eval": 10 * steps,
-        "tolerance_grad": 0,
-        "tolerance_change": 0,
-    }
-    torch.optim.LBFGS([cloud], history_size=10, line_search_fn="strong_wolfe", **settings).step(
-        closure
+    # The loss is a sum and not a mean, and the tolerances are 0. Otherwise L-BFGS would stop early
+    # at large n.
+    optimizer = torch.optim.LBFGS(
+        [cloud],
+        max_iter=steps,
+        max_eval=EVALUATIONS_PER_STEP * steps,
+        tolerance_grad=0,
+        tolerance_change=0,
+        history_size=LBFGS_HISTORY,
+        line_search_fn="strong_wolfe",
     )
+    optimizer.step(closure)
     return cloud.detach(), float(total().detach()) / n
 
 
 def stagger_and_step(step: Callable[..., Any], box: tis.Box, lifetime: int) -> Callable[[int], Any]:
-    """A compiled function from n to as many points of a pseudo-orbit near a chaotic saddle.
+    """A compiled function that takes n, and returns `(n, d)` points near a chaotic saddle.
 
-    After Sweet, Nusse and Yorke, Phys. Rev. Lett. 86, 2261 (2001). A point that would leave within
-    `lifetime` steps is first kicked until it would not, by 1e-15 to 1e-7 with every power of ten as
-    likely. `step(x)` changes an array in place.
+    The points form a pseudo-orbit, after Sweet, Nusse and Yorke, Phys. Rev. Lett. 86, 2261 (2001).
+    A point that would leave the box within `lifetime` steps is first kicked until it would not, by
+    1e-15 to 1e-7 with every power of ten as likely. `step(x)` must apply the map to an array in
+    place.
     """
-    low, high, step = box.low.numpy(), box.high.numpy(), numba.njit(step)
+    low, high = box.low.numpy(), box.high.numpy()
+    step = numba.njit(step)
 
     @numba.njit
-    def lives(x: np.ndarray, scratch: np.ndarray) -> int:
+    def steps_inside(x: np.ndarray, scratch: np.ndarray) -> int:
+        """The number of steps for which x stays in the box, up to `lifetime`."""
         scratch[:] = x
         for time in range(lifetime):
             for axis in range(len(x)):
@@ -66,14 +88,15 @@ def stagger_and_step(step: Callable[..., Any], box: tis.Box, lifetime: int) -> C
 
     @numba.njit
     def staggered(x: np.ndarray, largest: float, trial: np.ndarray, scratch: np.ndarray) -> bool:
-        best = lives(x, scratch)
-        for _ in range(100_000):
+        """Kick x in place, by up to 10^largest, and return whether it then stays long enough."""
+        best = steps_inside(x, scratch)
+        for _ in range(MOST_KICKS):
             if best == lifetime:
                 return True
-            size = 10.0 ** np.random.uniform(-15, largest)
+            size = 10.0 ** np.random.uniform(SMALLEST_KICK, largest)
             for axis in range(len(x)):
                 trial[axis] = x[axis] + size * np.random.uniform(-1, 1)
-            longer = lives(trial, scratch)
+            longer = steps_inside(trial, scratch)
             if longer > best:
                 best = longer
                 x[:] = trial
@@ -82,16 +105,20 @@ def stagger_and_step(step: Callable[..., Any], box: tis.Box, lifetime: int) -> C
     @numba.njit
     def orbit(n: int) -> np.ndarray:
         np.random.seed(0)
-        points, count, age = np.empty((n, len(low))), 0, 0
+        points = np.empty((n, len(low)))
+        count = 0
+        age = 0  # the steps since the orbit was started
         x, trial, scratch = low.copy(), low.copy(), low.copy()
         while count < n:
             if age == 0:
                 x[:] = low + (high - low) * np.random.random(len(x))
-            age = age + 1 if staggered(x, -7.0 if age else 0.0, trial, scratch) else 0
-            if age > lifetime:  # by now it has come down the stable manifold
-                points[count], count = x, count + 1
+            largest = LARGEST_KICK if age else LARGEST_FIRST_KICK
+            age = age + 1 if staggered(x, largest, trial, scratch) else 0
+            if age > lifetime:  # by now the orbit has come down the stable manifold
+                points[count] = x
+                count += 1
             step(x)
         return points
 
-    orbit(1)
+    orbit(1)  # compiles it, so that the caller does not time the compilation
     return orbit

@@ -1,4 +1,4 @@
-"""Speed and memory as ratios measured side by side, with accuracy beside them.
+"""Time the library beside other methods, and print the ratios with the accuracy of each run.
 
 python scripts/benchmark.py                  everything, in about 25 minutes
 python scripts/benchmark.py sets minimize    some parts
@@ -29,12 +29,20 @@ import torchinvset as tis
 from torchinvset.neighbors import Neighbors
 
 SYSTEMS = {name: system() for name, system in tis.systems.BY_NAME.items()}
+#: The parts that need another package, which comes with the `bench` extra.
 PEERS = {"cover": "CMGDB", "exponents": "pynamicalsys", "basins": "pynamicalsys"}
+#: The iterations that the baseline gets. `minimize` takes as many by default.
+BASELINE_STEPS = 200
+#: A cloud is scored against a sample of the set with this many times as many points.
+SAMPLE_FACTOR = 10
+#: Stagger-and-step gets no more points once it has taken this many times as long as the library.
+PATIENCE = 4
+#: The command line's options. `--quick` sets `shrink`, by which the sizes are divided.
 options = argparse.Namespace(device="cpu", shrink=1)
 
 
 def timed(job: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The least seconds that the job takes, and what it returns."""
+    """Run the job `repeats` times. Return its shortest time in seconds, and its last outcome."""
     seconds = []
     for _ in range(repeats):
         began = time.perf_counter()
@@ -46,6 +54,7 @@ def timed(job: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 def row(measure: str, ours: float, theirs: float, beside: str, note: str = "") -> None:
+    """Print a row of the table, with our seconds and those of the method named `beside`."""
     print(
         f"| {measure} | {ours:.3g} s | {beside}: {theirs:.3g} s | {ours / theirs:.2g} | {note} |",
         flush=True,
@@ -53,7 +62,13 @@ def row(measure: str, ours: float, theirs: float, beside: str, note: str = "") -
 
 
 def largest_error(result: tis.Result) -> str:
+    """The result's status and largest error, as a note for the table."""
     return "" if result.error is None else f"{result.status}, errors to {result.error.max():.0e}"
+
+
+def warm_up(name: str) -> None:
+    """Solve a tiny problem, so that compiling the system's kernels is not timed."""
+    solve(name, 10)
 
 
 def solve(name: str, n: int, seed: int = 0) -> tis.Result:
@@ -65,7 +80,8 @@ def solve(name: str, n: int, seed: int = 0) -> tis.Result:
 
 @cache
 def baseline(name: str, n: int) -> tuple[float, tuple[torch.Tensor, float]]:
-    return timed(partial(plain_minimize, SYSTEMS[name], n, 200))
+    """The seconds that the paper's plain method takes, and its cloud with that cloud's energy."""
+    return timed(partial(plain_minimize, SYSTEMS[name], n, BASELINE_STEPS))
 
 
 @cache
@@ -87,9 +103,9 @@ def dense(name: str, n: int) -> tuple[tis.Result, float]:
 
 
 def sets() -> None:
-    """`invariant_set` beside the baseline's 200 steps. Hénon is scored on ten times the points."""
+    """Time `invariant_set` beside the baseline, and score both on a dense sample of the set."""
     for name, sample_size in [("henon", 10**6), ("saddle-3d", 10**5)]:
-        solve(name, 10)
+        warm_up(name)
         for n in (10**4 // options.shrink, 10**5 // options.shrink):
             seconds, result = timed(partial(solve, name, n))
             theirs, (cloud, _) = baseline(name, n)
@@ -98,33 +114,41 @@ def sets() -> None:
             if len(sample) > n:
                 note += f"; gap/ideal {score(result.points, sample).gap / ideal_gap(sample, n):.2f}"
             row(f"`invariant_set`, {name}, n = {n:,}", seconds, theirs, "baseline", note)
-            if name == "henon" and len(sample) == 10 * n:
+            if name == "henon" and len(sample) == SAMPLE_FACTOR * n:
                 large, peak = dense(name, len(sample))
                 note = f"{peak:.1f} GB at the peak, {largest_error(large)}"
                 row(f"the same, n = {len(sample):,}", large.seconds, seconds, f"n = {n:,}", note)
 
 
 def saddles() -> None:
-    """Stagger-and-step gets as many points, and then enough to leave as small a gap in a third."""
+    """Time `invariant_set` beside stagger-and-step, on two chaotic saddles.
+
+    Stagger-and-step first gets as many points. Their number is then doubled until it leaves as
+    small a gap in an independent dense sample, or has taken too long.
+    """
 
     def saddle_3d(x: np.ndarray) -> None:
         x[0], x[1], x[2] = x[1], x[2], 1.4 + 0.1 * x[0] + 0.3 * x[1] - x[2] ** 2
 
     def saddle_4d(x: np.ndarray) -> None:
-        pull, first, second = 0.4 * (x[0] - x[2]), 3 + 0.3 * x[1], 5 + 0.3 * x[3]
+        pull = 0.4 * (x[0] - x[2])
+        first, second = 3 + 0.3 * x[1], 5 + 0.3 * x[3]
         x[0], x[1], x[2], x[3] = first - x[0] ** 2 + pull, x[0], second - x[2] ** 2 - pull, x[2]
 
     n = 10**4 // options.shrink
     # In these lifetimes a kick of 1e-10 grows to about the size of the box.
     for name, step, lifetime in ("saddle-3d", saddle_3d, 50), ("saddle-4d", saddle_4d, 20):
-        orbit, sample = stagger_and_step(step, SYSTEMS[name].box, lifetime), dense(name, 10 * n)[0]
-        solve(name, 10)
+        orbit = stagger_and_step(step, SYSTEMS[name].box, lifetime)
+        sample, _ = dense(name, SAMPLE_FACTOR * n)
+        warm_up(name)
         seconds, result = timed(partial(solve, name, n))
-        ours, count = score(result.points, sample.points).gap, n
+        ours = score(result.points, sample.points).gap
+        count = n
         while True:
             theirs, points = timed(partial(orbit, count))
             gap = score(torch.from_numpy(points), sample.points).gap
-            if (last := gap <= ours or theirs > 4 * seconds) or count == n:
+            last = gap <= ours or theirs > PATIENCE * seconds
+            if last or count == n:
                 note = f"widest gap {ours:.2g}, against {gap:.2g} with {count:,} points"
                 row(
                     f"`invariant_set`, {name}, n = {n:,}", seconds, theirs, "stagger-and-step", note
@@ -135,7 +159,10 @@ def saddles() -> None:
 
 
 def exponents() -> None:
-    """pynamicalsys follows one orbit for as long as all of ours together; a flow by its RK4."""
+    """Time the Lyapunov exponents of `natural_measure` beside those of pynamicalsys.
+
+    pynamicalsys follows one orbit for as long as all of ours together. It integrates a flow by RK4.
+    """
     import pynamicalsys
 
     henon = pynamicalsys.DiscreteDynamicalSystem(model="henon map")
@@ -148,20 +175,21 @@ def exponents() -> None:
         seconds, found = timed(partial(job, tolerance=5e-4 * options.shrink**0.5), 2)
         duration = int(found.settings["duration"])
         spectrum = partial(peer.lyapunov, start, parameters=parameters, transient_time=100)
-        spectrum(200)
+        spectrum(200)  # a short run, so that no compilation is timed
         theirs, values = timed(partial(spectrum, duration))
         note = f"first exponent {found.lyapunov[0]:.4f}, against {np.max(values):.4f}"
         row(f"exponents, {name}, time {duration:.1e}", seconds, theirs, "pynamicalsys", note)
 
 
 def basins() -> None:
-    """pynamicalsys has basins only for flows. It gets 30 periods to settle, and 6 to cluster."""
+    """Time `basins` beside pynamicalsys, on the forced Duffing oscillator.
+
+    pynamicalsys has basins only for flows. Its orbits get 30 periods to settle, and 6 to cluster.
+    """
     import pynamicalsys
 
-    f, peer = (
-        tis.systems.Duffing(0.25, 0.15),
-        pynamicalsys.ContinuousDynamicalSystem(model="duffing"),
-    )
+    f = tis.systems.Duffing(0.25, 0.15)
+    peer = pynamicalsys.ContinuousDynamicalSystem(model="duffing")
     across = int(100 / options.shrink**0.5)
     job = partial(tis.basins, f, None, across, device=options.device, progress=False)
     seconds, found = timed(job, 2)
@@ -171,15 +199,20 @@ def basins() -> None:
         "parameters": [0.25, 1, 1, 0.15, 1],
     }
     label = partial(peer.basin_of_attraction, num_intersections=6, **settings)
-    label(np.asarray(found)[:4])
+    label(np.asarray(found)[:4])  # a few starts, so that no compilation is timed
     theirs, labels = timed(partial(label, np.asarray(found)))
     ours = found.labels.cpu().numpy()
-    alike = sum(np.bincount(labels[ours == each] + 1).max() for each in np.unique(ours)) / len(ours)
+    # The two number their basins differently, so each of ours is matched with the label that is
+    # most common in it. The shift by 1 makes a label of -1 countable.
+    matches = [np.bincount(labels[ours == each] + 1).max() for each in np.unique(ours)]
+    alike = sum(matches) / len(ours)
     note = f"{len(found.attractors)} attractors; {alike:.2%} of the labels agree"
     row(f"`basins`, forced Duffing, {across}² starts", seconds, theirs, "pynamicalsys", note)
 
 
 def minimize() -> None:
+    """Time one step of `minimize`, and its multilevel method, beside the baseline."""
+
     def run(n: int, name: str = "henon", **settings: Any) -> tis.Result:
         cloud = tis.PointCloud.sample(SYSTEMS[name].box, n, device=options.device)
         return tis.minimize(SYSTEMS[name], cloud, progress=False, **settings)
@@ -192,13 +225,13 @@ def minimize() -> None:
         row(
             f"one step of `minimize`, n = {n:,}",
             seconds / len(result.history),
-            theirs / 200,
+            theirs / BASELINE_STEPS,
             "baseline",
             note,
         )
     for name in "henon", "horseshoe":
         seconds, result = timed(partial(run, n, name, multilevel=True))
-        sample = dense(name, 10 * n)[0].points
+        sample = dense(name, SAMPLE_FACTOR * n)[0].points
         found, ideal = score(result.points, sample), ideal_gap(sample, n)
         note = f"{found.off:.1g} off; gap/ideal {found.gap / ideal:.1f}"
         theirs = baseline(name, n)[0]
@@ -210,7 +243,10 @@ def with_scipy(points: np.ndarray, queries: np.ndarray) -> Any:
 
 
 def search() -> None:
-    """One build and one query. The sizes and dimensions are those that decide `auto`."""
+    """Time the neighbour search beside SciPy's, for one build and one query.
+
+    The sizes and the dimensions are those that decide which backend `auto` chooses.
+    """
     generator = torch.Generator().manual_seed(0)
     for n, dim in [(10**5, 2), (10**5, 3), (10**3, 2), (10**4, 8), (10**3, 16), (10**4, 16)]:
         both = torch.rand(2, n // options.shrink, dim, generator=generator, dtype=torch.float64)
@@ -227,14 +263,20 @@ def search() -> None:
 
 
 def cover() -> None:
-    """CMGDB gets a batched map, and our first grid: from a single cell it loses the set."""
+    """Time `cover` beside CMGDB.
+
+    CMGDB gets a batched map, and starts from our first grid, since it loses the set if it starts
+    from a single cell.
+    """
     import CMGDB
 
     def unbatched(box: list[float]) -> list[float]:
         raise RuntimeError("CMGDB asked for a single box, so its batched map is not what is timed")
 
     for name, levels in [("henon", 13), ("saddle-3d", 9)]:
-        f, levels = SYSTEMS[name], levels - 2 * (options.shrink > 1)
+        f = SYSTEMS[name]
+        if options.shrink > 1:
+            levels -= 2
         seconds, cells = timed(
             partial(tis.cover, f, f.box, levels, device=options.device, progress=False), 3
         )
@@ -242,7 +284,8 @@ def cover() -> None:
             boxes = partial(
                 CMGDB.BoxMapBatch, lambda x, f=f: f(torch.from_numpy(x)).numpy(), padding=padding
             )
-            depth, bounds = levels * f.box.dim, (f.box.low.tolist(), f.box.high.tolist())
+            depth = levels * f.box.dim  # CMGDB halves one axis at a time
+            bounds = f.box.low.tolist(), f.box.high.tolist()
             model = CMGDB.Model(depth, depth, 12, 10_000, *bounds, unbatched)
             model.set_batch_map(boxes)
             theirs, (graph, _) = timed(partial(CMGDB.ComputeMorseGraph, model))
@@ -258,7 +301,8 @@ def cover() -> None:
 
 
 def flows() -> None:
-    solve("lorenz", 10)
+    """Time `invariant_set` on a flow, beside a map with as many points."""
+    warm_up("lorenz")
     seconds, result = timed(partial(solve, "lorenz", 2000 // options.shrink))
     theirs, _ = timed(partial(solve, "henon-classic", 2000 // options.shrink), 2)
     row(
@@ -271,6 +315,7 @@ def flows() -> None:
 
 
 def follow() -> None:
+    """Time a sweep by `follow`, beside a fresh `invariant_set` for each value."""
     values, box = np.linspace(1, 1.6, 30).tolist(), SYSTEMS["henon"].box
     settings: dict[str, Any] = {"device": options.device, "progress": False}
     seconds, warm = timed(lambda: list(tis.follow(tis.systems.Henon, values, box, **settings)))
@@ -290,6 +335,7 @@ def follow() -> None:
 
 
 def startup() -> None:
+    """Time the import of the library beside that of torch, in new processes."""
     code = (
         "import time; a = time.time(); import torch; b = time.time();"
         "import torchinvset; print(time.time() - b, b - a)"

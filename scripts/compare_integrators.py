@@ -1,4 +1,8 @@
-"""`tis.Flow` beside torchdiffeq and torchode, on what a search for an invariant set asks of it."""
+"""Compare `tis.Flow` with torchdiffeq and torchode, on what a search for an invariant set needs.
+
+The table has the time and the error for a large batch, how much a point's image depends on the rest
+of its batch, and what happens to a batch in which some orbits blow up.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,8 @@ import torchinvset as tis
 from torchinvset.evaluation.inner_map import InnerMap
 from torchinvset.models.units import Units
 
-REACH = 64  # of a box around every start. A power of 2 scales points without rounding
+#: The half-width of a box that holds every start. A power of 2 scales points without rounding.
+REACH = 64
 
 Field = Callable[[Tensor], Tensor]
 
@@ -37,6 +42,7 @@ def with_torchode(field: Field, x: Tensor, T: float) -> Tensor:
 
 @cache
 def compiled(field: Field, dim: int, T: float) -> InnerMap:
+    """The time-T map as the search uses it: compiled, and in inner coordinates."""
     units = Units(tis.Box([(-REACH, REACH)] * dim), torch.device("cpu"), torch.float64)
     return InnerMap(tis.Flow(field, T), units)
 
@@ -51,7 +57,8 @@ INTEGRATORS: dict[str, Callable[[Field, Tensor, float], Tensor]] = {
 
 @torch.no_grad()
 def main() -> None:
-    lorenz, line = tis.systems.Lorenz(), torch.linspace(-2, 2, 1000, dtype=torch.float64)[:, None]
+    lorenz = tis.systems.Lorenz()
+    line = torch.linspace(-2, 2, 1000, dtype=torch.float64)[:, None]
     x = tis.PointCloud.sample(lorenz.box, 20_000).points.detach()
     exact = tis.Flow(lorenz.field, 0.1, tolerance=1e-13)(x)
     print("| integrator | 20,000 Lorenz points | error | change with the batch | blow-ups |")
@@ -61,6 +68,7 @@ def main() -> None:
         began = time.perf_counter()
         ends = integrate(lorenz.field, x, 0.1)
         seconds = time.perf_counter() - began
+        # The solution of ẋ = x² is x/(1 − tx), so the starts from 1 on blow up within the time 1.
         try:
             errors = (integrate(torch.square, line, 1.0) - line / (1 - line)).abs()
             right = errors[line < 0.9] < 1e-5

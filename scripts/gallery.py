@@ -15,6 +15,8 @@ import torchinvset as tis
 from torchinvset import cli, systems
 
 ROOT = Path(__file__).parents[1]
+#: The pictures are reduced to a palette of this many colours, and so to a third of their size.
+PALETTE_COLOURS = 128
 
 
 def solve(f: systems.System, n: int) -> tis.Result:
@@ -22,13 +24,13 @@ def solve(f: systems.System, n: int) -> tis.Result:
 
 
 def cloud(ax: Any, f: systems.System, n: int, **style: Any) -> None:
-    """The cloud alone, filling its panel."""
+    """Draw a system's invariant set alone, so that it fills its panel."""
     solve(f, n).plot(ax, s=0.5, **style)
     ax.autoscale()
 
 
 def draw_front(folder: Path) -> None:
-    """By the commands that the README gives for its pictures."""
+    """Draw the README's pictures, by running the commands that it gives for them."""
     for line in re.findall(r"`torchinvset (run [^`]*\.png)`", (ROOT / "README.md").read_text()):
         *words, name = line.split()
         cli.main([*words, str(folder / name), "--quiet"])
@@ -37,6 +39,7 @@ def draw_front(folder: Path) -> None:
 
 
 def draw_gallery(folder: Path) -> None:
+    """Draw gallery.png, whose nine panels show different systems and analyses."""
     figure = plt.figure(figsize=(12, 11), layout="constrained")
 
     def panel(position: int, title: str, **options: Any) -> Any:
@@ -72,8 +75,8 @@ def main() -> None:
     draw_gallery(folder)
     for name in EXPERIMENTS:
         reproduce(name, 1, folder)
-    for path in folder.glob("*.png"):  # a palette makes them a third of the size
-        Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)
+    for path in folder.glob("*.png"):
+        Image.open(path).convert("RGB").quantize(PALETTE_COLOURS).save(path, optimize=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The analyses on systems with known answers: what they find, and how long they take.
+"""Run the analyses on systems with known answers, and print what they find and how long they take.
 
 python scripts/known_dynamics.py                   everything, in five to ten minutes
 python scripts/known_dynamics.py measure basins    some parts
@@ -21,8 +21,12 @@ import torchinvset as tis
 from torchinvset import systems
 
 HENON, LORENZ = systems.HenonClassic(), systems.Lorenz()
-#: The shortest orbits: periods from Viswanath, Nonlinearity 16, 1035 (2003), and multipliers
-#: computed with SciPy.
+#: The number of seeds over which the scatter of `natural_measure` is taken.
+SEEDS = 20
+#: Basins are checked by simulating one start in `CHECK_STRIDE` for `CHECK_STEPS` steps.
+CHECK_STRIDE, CHECK_STEPS = 41, 200
+#: The period and the largest multiplier of Lorenz's shortest cycles. The periods are from
+#: Viswanath, Nonlinearity 16, 1035 (2003), and the multipliers were computed with SciPy.
 LORENZ_ORBITS = [
     (1.5586522107162, 4.71294727),
     (2.3059072639398, 9.16549182),
@@ -35,17 +39,21 @@ LORENZ_ORBITS = [
 
 
 def report(case: str, job: Callable[..., Any], describe: Callable[[Any], str]) -> None:
+    """Time the job and print its row, in which `describe(result)` says what was found."""
     seconds, found = timed(partial(job, progress=False))
     print(f"| {case} | {found.status} | {describe(found)} | {seconds:.2g} s |", flush=True)
 
 
 def equilibria() -> None:
-    tis.equilibria(systems.Radial(), progress=False)
+    """Count the equilibria of two flows."""
+    tis.equilibria(systems.Radial(), progress=False)  # so that first-use costs are not timed
     for name, f in ("Lorenz", LORENZ), ("Chafee-Infante, 32 modes", systems.ChafeeInfante(32)):
         report(f"`equilibria`, {name}", partial(tis.equilibria, f), lambda found: f"{len(found)}")
 
 
 def orbits() -> None:
+    """Compare the periods and the multipliers of flows' cycles with known ones."""
+
     def errors(known: list[tuple[float, float]], found: tis.PeriodicOrbits) -> str:
         periods, sizes = torch.tensor(known, dtype=torch.float64).T
         misses, rows = (found.periods - periods[:, None]).abs().min(1)
@@ -62,6 +70,8 @@ def orbits() -> None:
 
 
 def points() -> None:
+    """Compare the numbers of Hénon's periodic points with the known counts."""
+
     def beside(count: int, found: tis.PeriodicPoints) -> str:
         return f"{len(found):,} of {count:,}"
 
@@ -71,24 +81,29 @@ def points() -> None:
 
 
 def measure() -> None:
-    """Each case has its escape rate, first exponent and dimension."""
+    """Compare `natural_measure` with a known escape rate, first exponent and dimension.
+
+    The scatter over several seeds is also compared with the `uncertainty` that the runs report.
+    """
 
     def figures(of: dict[str, Any]) -> np.ndarray:
         return np.array([of["escape_rate"], of["lyapunov"][0], of["dimension"], of["entropy"]])
 
     def over_seeds(job: Callable[..., Any], known: list[float], _: Any) -> str:
-        runs = [job(seed=seed, progress=False) for seed in range(20)]
-        exact = np.array([*known, known[1] - known[0]])
-        values = np.array([figures(vars(run)) for run in runs])[:, exact > 0]
-        errors = np.array([figures(run.uncertainty) for run in runs])[:, exact > 0]
-        worst, ratios = (
-            np.abs(values / exact[exact > 0] - 1).max(),
-            values.std(0, ddof=1) / errors.mean(0),
-        )
+        runs = [job(seed=seed, progress=False) for seed in range(SEEDS)]
+        escape_rate, exponent, dimension = known
+        entropy = exponent - escape_rate
+        exact = np.array([escape_rate, exponent, dimension, entropy])
+        nonzero = exact > 0  # an attractor's escape rate has no relative error
+        values = np.array([figures(vars(run)) for run in runs])[:, nonzero]
+        errors = np.array([figures(run.uncertainty) for run in runs])[:, nonzero]
+        worst = np.abs(values / exact[nonzero] - 1).max()
+        ratios = values.std(0, ddof=1) / errors.mean(0)
         return (
             f"within {worst:.2%}; scatter {ratios.min():.1f} to {ratios.max():.1f} of `uncertainty`"
         )
 
+    # A tent map with the slopes 3 and 5 keeps 1/3 + 1/5 of the interval, so its figures are exact.
     escape, exponent = math.log(15 / 8), (5 * math.log(3) + 3 * math.log(5)) / 8
     branches = partial(tis.natural_measure, lambda x: (3 * x).minimum(5 - 5 * x), [(0, 1)])
     saddle = partial(tis.natural_measure, systems.HenonClassic(2.0))
@@ -107,6 +122,8 @@ def measure() -> None:
 
 
 def manifolds() -> None:
+    """Report the spacing and the errors of some stable and unstable manifolds."""
+
     def quality(found: tis.Result) -> str:
         return f"spacing {found.spacing:.2g}, errors to {found.error.max():.0e}"  # type: ignore[union-attr]
 
@@ -123,6 +140,8 @@ def manifolds() -> None:
 
 
 def basins() -> None:
+    """Compare the labels of `basins` with plain simulation."""
+
     def newton(x: Tensor) -> Tensor:
         z = torch.complex(x[:, 0], x[:, 1])
         return torch.view_as_real(z - (z**3 - 1) / (3 * z * z))
@@ -134,14 +153,14 @@ def basins() -> None:
         return torch.stack([x[:, 1], 1.66 * t.cos() - x[:, 0].sin() - x[:, 1] / 5], -1)
 
     def agreement(f: Callable[[Tensor], Tensor], found: tis.Basins) -> str:
-        """With the nearest attractor after 200 plain steps, on every 41st start."""
-        ends = found.points[::41]
-        for _ in range(200):
+        """Say how many labels name the attractor that is nearest after a plain simulation."""
+        ends = found.points[::CHECK_STRIDE]
+        for _ in range(CHECK_STEPS):
             ends = f(ends)
         for axis in found.box.periodic:
             ends[:, axis] = (ends[:, axis] + math.pi) % math.tau - math.pi
         distances = torch.stack([torch.cdist(ends, each).amin(1) for each in found.attractors])
-        share = (distances.argmin(0) == found.labels[::41]).double().mean()
+        share = (distances.argmin(0) == found.labels[::CHECK_STRIDE]).double().mean()
         return f"{len(found.attractors)} attractors; {share:.1%} agree with simulation"
 
     square, cylinder = [(-2, 2)] * 2, tis.Box([(-math.pi, math.pi), (-3, 3)], periodic=[0])
@@ -162,7 +181,8 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    if unknown := set(chosen := parser.parse_args().parts) - parts.keys():
+    chosen = parser.parse_args().parts
+    if unknown := set(chosen) - parts.keys():
         parser.error(f"unknown part {min(unknown)}: choose from {', '.join(parts)}")
     print("| case | status | found | time |\n|---|---|---|---|")
     for name in chosen or parts:

@@ -25,13 +25,22 @@ from torch import Tensor
 import torchinvset as tis
 from torchinvset import systems
 
+#: An experiment draws its figure, and yields each figure of merit with its label.
 Measures = Iterator[tuple[str, float]]
-SET_COLOUR = "#f2b366"
+
+#: The colours of the true set, and of the cloud that is drawn over it.
+SET_COLOUR, CLOUD_COLOUR = "#f2b366", "#17365d"
+#: A quick trial divides the steps of every run with at least `LONG_RUN` steps by `QUICK_DIVISOR`.
+LONG_RUN, QUICK_DIVISOR = 200, 5
+#: The size of the dense sample that stands for the true set, in a full and in a quick trial.
+SAMPLE_POINTS, QUICK_SAMPLE_POINTS = 30_000, 3000
+#: The paper stops its one-dimensional runs at this gradient of the mean energy.
+PAPER_TOLERANCE = 1e-6
 
 
 @dataclass
 class Trial:
-    """One seed of one experiment. `quick` cuts the long runs to a fifth."""
+    """One seed of one experiment, with the figure that it draws. `quick` shortens the long runs."""
 
     seed: int
     figure: Figure
@@ -40,14 +49,17 @@ class Trial:
     def descend(
         self, f: systems.System, n: int, steps: int, init: str = "random", **options: Any
     ) -> tuple[tis.Result, list[Tensor]]:
-        """The result, and the cloud before the first step and after each."""
+        """Run `minimize`. Return its result, and the cloud before the first step and after each."""
         cloud = tis.PointCloud.sample(f.box, n, init, self.seed)
         path = [cloud.points.detach().clone()]
+        if self.quick and steps >= LONG_RUN:
+            steps //= QUICK_DIVISOR
         result = tis.minimize(
             f,
             cloud,
-            steps=steps // 5 if self.quick and steps >= 200 else steps,
-            tol=n * 1e-6 if f.box.dim == 1 else 0,  # the paper's rule is for the mean, not the sum
+            steps=steps,
+            # The paper's rule is for the mean over the points, and `tol` is for the sum.
+            tol=n * PAPER_TOLERANCE if f.box.dim == 1 else 0,
             callback=lambda step, moved: path.append(moved.points.detach().clone()),
             progress=False,
             **options,
@@ -55,23 +67,28 @@ class Trial:
         return result, path
 
     def panels(self, count: int, rows: int = 1, **options: Any) -> list[Any]:
+        """Divide the figure into `rows` rows of `count` panels, and return their axes."""
         self.figure.set_size_inches(3.3 * count, 3.2 * rows)
         return list(np.ravel(self.figure.subplots(rows, count, subplot_kw=options)))
 
     def known(self, name: str) -> Tensor:
-        return _dense(name, 3000 if self.quick else 30_000)
+        """A dense sample of the named system's invariant set, which stands for the true set."""
+        return _dense(name, QUICK_SAMPLE_POINTS if self.quick else SAMPLE_POINTS)
 
     def snapshot(self, ax: Any, points: Tensor, name: str, title: str, size: float = 2) -> None:
-        """The cloud over the true set."""
+        """Draw the cloud over the true set."""
         ax.scatter(*self.known(name).T, s=3, color=SET_COLOUR, linewidths=0)
-        ax.scatter(*points.T, s=size, color="#17365d", linewidths=0)
+        ax.scatter(*points.T, s=size, color=CLOUD_COLOUR, linewidths=0)
         ax.set(title=title, xlim=(-2, 2), ylim=(-2, 2), aspect="equal")
 
     def scored(self, label: str, points: Tensor, name: str) -> Measures:
+        """Yield how far the cloud is off the true set, and the widest gap that it leaves."""
         found = score(points, self.known(name))
-        yield from {f"{label}: off": found.off, f"{label}: gap": found.gap}.items()
+        yield f"{label}: off", found.off
+        yield f"{label}: gap", found.gap
 
     def refined(self, name: str, n: int) -> Measures:
+        """Yield the error and the gap of `invariant_set` on the same problem, for comparison."""
         f = systems.BY_NAME[name]()
         result = tis.invariant_set(f, f.box, n, seed=self.seed, progress=False)
         yield (
@@ -88,9 +105,11 @@ def _dense(name: str, n: int) -> Tensor:
 
 
 def linear(trial: Trial) -> Measures:
+    """Follow the points of a linear map toward 0, for multipliers far from 1 and near it."""
     for a, ax in zip((0.1, 10, 1.1, 1.01), trial.panels(4), strict=True):
-        result, path = trial.descend(f := systems.Linear(a), 40, 1000)
-        ax.plot(torch.cat(path, 1).T, color="#17365d", lw=0.5)
+        f = systems.Linear(a)
+        result, path = trial.descend(f, 40, 1000)
+        ax.plot(torch.cat(path, 1).T, color=CLOUD_COLOUR, lw=0.5)
         ax.set(title=f"a = {a}", xlabel="step", ylabel="x")
         yield f"a = {a}: steps", len(result.history)
         yield f"a = {a}: energy", result.energy
@@ -101,11 +120,12 @@ def linear(trial: Trial) -> Measures:
 
 
 def connecting_1d(trial: Trial) -> Measures:
+    """Follow the points toward the interval [0, 1], and draw their Hausdorff distance to it."""
     left, right = trial.panels(2)
     _, path = trial.descend(systems.Connecting1D(), 100, 100)
     distances = [score(cloud, torch.linspace(0, 1, 10_000)[:, None]).hausdorff for cloud in path]
     left.axhspan(0, 1, color=SET_COLOUR, alpha=0.5)
-    left.plot(torch.cat(path, 1).T, color="#17365d", lw=0.4)
+    left.plot(torch.cat(path, 1).T, color=CLOUD_COLOUR, lw=0.4)
     left.set(xlabel="step", ylabel="x")
     right.semilogy(distances)
     right.set(xlabel="step", ylabel="Hausdorff distance")
@@ -116,6 +136,7 @@ def connecting_1d(trial: Trial) -> Measures:
 def _snapshots(
     trial: Trial, name: str, n: int, steps: tuple[int, ...], axes: list[Any]
 ) -> Measures:
+    """Draw one run's cloud after each of these steps, and score the last cloud."""
     _, path = trial.descend(systems.BY_NAME[name](), n, steps[-1])
     for step, ax in zip(steps, axes, strict=True):
         step = min(step, len(path) - 1)
@@ -125,14 +146,17 @@ def _snapshots(
 
 
 def connecting_2d(trial: Trial) -> Measures:
+    """Show the cloud as it settles on the orbits from two sources to a saddle."""
     yield from _snapshots(trial, "connecting-2d", 100, (0, 3, 30), trial.panels(3))
 
 
 def disk(trial: Trial) -> Measures:
+    """Show the cloud as it settles on a repelling disk."""
     yield from _snapshots(trial, "disk", 1000, (3, 30), trial.panels(2))
 
 
 def starts(trial: Trial) -> Measures:
+    """Compare the clouds that a grid, random points and Halton points lead to on the disk."""
     for init, ax in zip(("grid", "random", "halton"), trial.panels(3), strict=True):
         result, _ = trial.descend(systems.Disk(), 1000, 500, init)
         trial.snapshot(ax, result.points, "disk", init)
@@ -140,6 +164,7 @@ def starts(trial: Trial) -> Measures:
 
 
 def henon(trial: Trial) -> Measures:
+    """Show Hénon's attractor, a covering of the invariant set, and the cloud."""
     f, (first, second, *rest) = systems.Henon(), trial.panels(4)
     attractor = tis.PointCloud.sample([(0, 0.1)] * 2, 5000).points.detach()
     for _ in range(100):
@@ -147,18 +172,20 @@ def henon(trial: Trial) -> Measures:
     tis.cover(f, f.box, 7, progress=False).plot(second, points=attractor).set_title(
         "covering, and attractor"
     )
-    first.scatter(*attractor.T, s=0.5, color="#17365d", linewidths=0)
+    first.scatter(*attractor.T, s=0.5, color=CLOUD_COLOUR, linewidths=0)
     first.set(title="attractor", xlim=(-2, 2), ylim=(-2, 2), aspect="equal")
     yield from _snapshots(trial, "henon", 1000, (20, 200), rest)
 
 
 def saddle_3d(trial: Trial) -> Measures:
+    """Show a covering of the chaotic saddle in three dimensions, and the cloud."""
     f, (first, *rest) = systems.Saddle3D(), trial.panels(3, projection="3d", computed_zorder=False)
     tis.cover(f, f.box, 7, progress=False).plot(first).set_title("covering")
     yield from _snapshots(trial, "saddle-3d", 1000, (20, 200), rest)
 
 
 def lennard_jones(trial: Trial) -> Measures:
+    """Show how the Lennard-Jones term spreads the cloud, with a ball of radius δ at each point."""
     cases = [
         ("disk", 6, 1),
         ("disk", 30, 1),
@@ -167,9 +194,10 @@ def lennard_jones(trial: Trial) -> Measures:
         ("henon", 6, 0.01),
         ("henon", 30, 0.01),
     ]
-    axes = np.array(trial.panels(3, 2)).reshape(2, 3).T.ravel()
+    axes = np.array(trial.panels(3, 2)).reshape(2, 3).T.ravel()  # column by column
     for (name, m, weight), ax in zip(cases, axes, strict=True):
-        potential, label = tis.LennardJones(m, weight=weight), f"{name}, m = {m}, weight {weight}"
+        potential = tis.LennardJones(m, weight=weight)
+        label = f"{name}, m = {m}, weight {weight}"
         result = trial.descend(systems.BY_NAME[name](), 1024, 500, "grid", potential=potential)[0]
         points = result.points
         width = 2 * float(potential.delta)
@@ -179,11 +207,10 @@ def lennard_jones(trial: Trial) -> Measures:
         ax.add_collection(balls)
         trial.snapshot(ax, points, name, label)
         found = score(points, trial.known(name))
-        yield (
-            (f"{label}: gap", found.gap)
-            if name == "disk"
-            else (f"{label}: median off", found.median_off)
-        )
+        if name == "disk":
+            yield f"{label}: gap", found.gap
+        else:
+            yield f"{label}: median off", found.median_off
 
 
 EXPERIMENTS: dict[str, Callable[[Trial], Measures]] = {
@@ -202,7 +229,10 @@ EXPERIMENTS: dict[str, Callable[[Trial], Measures]] = {
 
 
 def reproduce(name: str, seeds: int, folder: Path, quick: bool = False) -> dict[str, list[float]]:
-    """Each measure over the seeds. The first seed's figure goes into `folder`."""
+    """Run an experiment with each seed, and return the values of each measure by its label.
+
+    The first seed's figure is written into `folder`.
+    """
     measures = defaultdict(list)
     for seed in range(1 if name == "lennard-jones" else seeds):  # a grid start has no seed
         figure = plt.figure(layout="constrained")

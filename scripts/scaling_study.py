@@ -26,10 +26,11 @@ from torchinvset.neighbors import BACKENDS
 
 
 def grid(options: argparse.Namespace) -> list[Row]:
+    """Every combination of the options, once each, as rows that have only their `KEYS`."""
     choices = [[f"{name}={value}" for value in values] for name, values in options.param]
     params = [" ".join(choice) for choice in itertools.product(*choices)]
     single = [[options.device], [options.dtype], [options.steps], [options.reference]]
-    axes = [
+    axes = [  # in the order of KEYS
         options.systems,
         params,
         options.methods,
@@ -45,7 +46,10 @@ def grid(options: argparse.Namespace) -> list[Row]:
 
 
 def finished(path: Path) -> list[Row]:
-    """The rows so far. One that a kill cut short is removed, and so runs again."""
+    """The rows of the table so far. A table that does not exist yet is started.
+
+    A last row that a kill cut short is removed from the file, so that it runs again.
+    """
     data = path.read_bytes() if path.exists() else b""
     rows = csv.DictReader(io.StringIO(data.decode("utf-8-sig", "replace")))
     if not data:
@@ -59,6 +63,7 @@ def finished(path: Path) -> list[Row]:
 
 
 def on_cluster(runs: list[Row], address: str) -> Iterator[Row]:
+    """Yield the rows of these runs as the workers of a Dask cluster finish them."""
     try:
         from distributed import Client, as_completed
     except ImportError:
@@ -118,19 +123,19 @@ def arguments() -> argparse.ArgumentParser:
 
 
 def main() -> None:
-    options = (parser := arguments()).parse_args()
+    parser = arguments()
+    options = parser.parse_args()
     try:
-        out, picture = (
-            writable(options.out),
-            options.plot and writable(options.plot, [".png", ".pdf", ".svg"]),
-        )
+        out = writable(options.out)
+        picture = writable(options.plot, [".png", ".pdf", ".svg"]) if options.plot else None
         earlier = [
             row for row in finished(out) if row["status"] != "failed" or not options.retry_failed
         ]
         done = {tuple(row[key] for key in KEYS) for row in earlier}
         runs = [run for run in grid(options) if tuple(run.values()) not in done]
         print(f"{len(runs)} runs to do", file=sys.stderr)
-        for row in on_cluster(runs, options.scheduler) if options.scheduler else map(run_one, runs):
+        rows = on_cluster(runs, options.scheduler) if options.scheduler else map(run_one, runs)
+        for row in rows:
             with out.open("a", newline="", encoding="utf-8") as stream:
                 csv.DictWriter(stream, COLUMNS, lineterminator="\n").writerow(row)
             print(

@@ -1,4 +1,4 @@
-"""What each stage of `invariant_set` contributes: the quality of the cloud after it."""
+"""Tabulate what each stage of `invariant_set` contributes, by scoring the cloud after it."""
 
 from __future__ import annotations
 
@@ -15,13 +15,17 @@ from torchinvset.search.selection import Selector
 from torchinvset.search.stages import explore
 from torchinvset.search.state import Search
 
+#: The size of the cloud, and of the dense sample that it is scored against.
 N = 1000
+SAMPLE_POINTS = 30 * N
 
 
 def table(name: str) -> None:
+    """Print the rows for one built-in system, with the paper's method first for comparison."""
     f = tis.systems.BY_NAME[name]()
-    sample = tis.invariant_set(f, f.box, 30 * N, seed=1, progress=False).points
-    units, ideal = Units(f.box, torch.device("cpu"), torch.float64), ideal_gap(sample, N)
+    sample = tis.invariant_set(f, f.box, SAMPLE_POINTS, seed=1, progress=False).points
+    units = Units(f.box, torch.device("cpu"), torch.float64)
+    ideal = ideal_gap(sample, N)
     paper = tis.minimize(f, tis.PointCloud.sample(f.box, N), progress=False)
     rows = [("(`minimize`, 200 steps)", paper.points, paper.seconds)]
     search, began = Search(InnerMap(f, units), Neighbors(), N, 0), time.perf_counter()

@@ -1,4 +1,4 @@
-"""`invariant_set`, with its defaults, on the maps and flows of Gilpin's dysts collection.
+"""Try `invariant_set`, with its defaults, on the maps and flows of Gilpin's dysts collection.
 
     python scripts/survey.py                  # all of them
     python scripts/survey.py Rossler HenonMap
@@ -35,8 +35,26 @@ from scipy.spatial import KDTree
 
 import torchinvset as tis
 
+#: The modules of dysts, each with the file that lists its systems' parameters.
 KINDS = {"maps": "discrete_maps.json", "flows": "chaotic_attractors.json"}
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+#: The points that a simulation gives. An equally long transient before them is discarded.
+SIMULATED_POINTS = 4000
+#: The number of a flow's listed periods that these points span.
+SIMULATED_PERIODS = 100
+#: Rest points are sought from this many random starts, and accepted below this residual.
+REST_STARTS, REST_RESIDUAL = 100, 1e-11
+#: A simulation gives no box if its width along an axis is below this share of its largest value.
+LEAST_WIDTH = 1e-3
+#: The box is wider than the simulation by this share of the width, on each side.
+MARGIN = 1 / 4
+#: A flow takes this many steps in its listed period.
+STEPS_PER_PERIOD = 5
+#: A known point may be this many spacings from the cloud.
+ALLOWED_SPACINGS = 2
+#: This share of the width is added to the spacing, since that of a finite set may be 0.
+SPACING_FLOOR = 1e-6
 
 
 class EitherLibrary:
@@ -55,22 +73,34 @@ class EitherLibrary:
 
 
 class System:
+    """One system of the collection, from its formula `rule` and the `facts` in the data file."""
+
     def __init__(self, rule: Callable[..., Any], facts: dict[str, Any], is_flow: bool) -> None:
-        self.is_flow, self.start = is_flow, np.atleast_1d(facts["initial_conditions"]).astype(float)
-        self.period, self._rule = float(facts.get("period") or 1), rule
-        self._extra = [0.0] * is_flow + [value for _, value in sorted(facts["parameters"].items())]
+        self.is_flow = is_flow
+        self.start = np.atleast_1d(facts["initial_conditions"]).astype(float)
+        self.period = float(facts.get("period") or 1)
+        self._rule = rule
+        # After the coordinates, a formula takes the time if it is a flow's, and then its parameters
+        # in alphabetical order.
+        parameters = [value for _, value in sorted(facts["parameters"].items())]
+        self._extra = [0.0, *parameters] if is_flow else parameters
 
     def on_arrays(self, x: np.ndarray) -> np.ndarray:
+        """The image of one `(d,)` point, or a flow's velocity there."""
         return np.atleast_1d(self._rule(*x, *self._extra)).astype(float)
 
     def on_tensors(self, points: torch.Tensor) -> torch.Tensor:
+        """The images of `(n, d)` points, or a flow's velocities there."""
         values = self._rule(*points.unbind(-1), *self._extra)
         values = values if isinstance(values, tuple) else [values]
         return torch.stack([value + torch.zeros_like(points[:, 0]) for value in values], -1)
 
     def simulation(self) -> np.ndarray:
+        """The second half of a long orbit from the listed start, as `(m, d)` points."""
         if self.is_flow:
-            times = self.period * np.linspace(100, 200, 4000)
+            times = self.period * np.linspace(
+                SIMULATED_PERIODS, 2 * SIMULATED_PERIODS, SIMULATED_POINTS
+            )
             solved = solve_ivp(
                 lambda t, x: self.on_arrays(x),
                 (0, times[-1]),
@@ -82,17 +112,23 @@ class System:
             )
             return solved.y.T
         orbit = [self.start]
-        for _ in range(8000):
+        for _ in range(2 * SIMULATED_POINTS):
             orbit.append(self.on_arrays(orbit[-1]))
-        return np.array(orbit[4000:])
+        return np.array(orbit[SIMULATED_POINTS:])
 
     def rest_points(self, low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
+        """The equilibria or fixed points that SciPy finds in the box, with repetitions."""
+
         def motion(x: np.ndarray) -> np.ndarray:
             return self.on_arrays(x) - (0 if self.is_flow else x)
 
-        starts = np.random.default_rng(0).uniform(low, high, (100, len(low)))
+        starts = np.random.default_rng(0).uniform(low, high, (REST_STARTS, len(low)))
         found = (fsolve(motion, start, xtol=1e-13, full_output=True)[0] for start in starts)
-        return [x for x in found if abs(motion(x)).max() < 1e-11 and ((low < x) & (x < high)).all()]
+        return [
+            x
+            for x in found
+            if abs(motion(x)).max() < REST_RESIDUAL and ((low < x) & (x < high)).all()
+        ]
 
 
 def collection() -> dict[str, System]:
@@ -104,50 +140,55 @@ def collection() -> dict[str, System]:
     for kind, file in KINDS.items():
         module: Any = importlib.import_module(f"dysts.{kind}")
         module.np = EitherLibrary()
-        for name, facts in json.loads(
-            (Path(spec.origin).parent / "data" / file).read_text()
-        ).items():
+        entries = json.loads((Path(spec.origin).parent / "data" / file).read_text())
+        for name, facts in entries.items():
             rule = getattr(getattr(module, name, None), "_rhs", None)
-            rule = getattr(rule, "py_func", rule)
+            rule = getattr(rule, "py_func", rule)  # the plain function, if Numba has wrapped it
             unfit = any(facts.get(word) for word in ("delay", "nonautonomous", "unbounded_indices"))
             if rule is None or unfit or not all(map(np.isscalar, facts["parameters"].values())):
                 continue
             system = System(rule, facts, kind == "flows")
             if "self" not in inspect.signature(rule).parameters and takes_tensors(system):
-                systems[name + "Map" * (kind == "maps")] = system
+                systems[f"{name}Map" if kind == "maps" else name] = system
     return systems
 
 
 def takes_tensors(system: System) -> bool:
+    """Whether the system's formula works on a batch of tensors, and gives every coordinate."""
     try:
-        return system.on_tensors(torch.from_numpy(system.start).repeat(2, 1)).shape[1] == len(
-            system.start
-        )
+        values = system.on_tensors(torch.from_numpy(system.start).repeat(2, 1))
     except (TypeError, RuntimeError, AttributeError):
         return False
+    return values.shape[1] == len(system.start)
 
 
 def judge(system: System, n: int) -> dict[str, Any]:
+    """Run `invariant_set` on one system, and return the "verdict" and the CPU "seconds"."""
     with np.errstate(all="ignore"):
         path = system.simulation()
         width = np.ptp(path, axis=0)
-        if not (width > 1e-3 * np.abs(path).max()).all():  # NaN too
+        if not (width > LEAST_WIDTH * np.abs(path).max()).all():  # this also catches NaN
             return {"verdict": "no box", "seconds": None}
-        low, high = path.min(0) - width / 4, path.max(0) + width / 4
+        low, high = path.min(0) - MARGIN * width, path.max(0) + MARGIN * width
         known = np.vstack([path, *system.rest_points(low, high)])
-    f = tis.Flow(system.on_tensors, system.period / 5) if system.is_flow else system.on_tensors
+    T = system.period / STEPS_PER_PERIOD
+    f = tis.Flow(system.on_tensors, T) if system.is_flow else system.on_tensors
     began = time.process_time()
     result = tis.invariant_set(f, np.c_[low, high].tolist(), n, progress=False)
     seconds = time.process_time() - began
     widest = KDTree(result.points.numpy()).query(known)[0].max()
-    miss = widest / (result.spacing + 1e-6 * width.max())
-    verdict = "right" if miss <= 2 else "wrong"
+    miss = widest / (result.spacing + SPACING_FLOOR * width.max())
+    verdict = "right" if miss <= ALLOWED_SPACINGS else "wrong"
     done = result.status in ("converged", "finite", "empty")
     return {"verdict": verdict if done else str(result.status), "seconds": seconds}
 
 
 def in_own_process(name: str, n: int, limit: float, shared: str) -> dict[str, Any]:
-    """The kernels that all systems share are compiled already, as after any first run."""
+    """Judge one system in a new process, which is stopped after `limit` seconds.
+
+    The process gets a copy of the cache folder `shared`. So the kernels that all systems share are
+    compiled already, as they are after any first run.
+    """
     with tempfile.TemporaryDirectory() as folder:
         cache = shutil.copytree(shared, folder, dirs_exist_ok=True)
         command = [sys.executable, __file__, name, "--here", "-n", str(n)]
@@ -182,10 +223,12 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as shared:
         os.environ["TORCHINVSET_CACHE"] = shared
-        for dim in 1, 2, 3, 4:
-            tis.invariant_set(f := tis.systems.Product(dim), f.box, 10, progress=False)
+        for dim in 1, 2, 3, 4:  # fill the cache with the kernels that all systems share
+            f = tis.systems.Product(dim)
+            tis.invariant_set(f, f.box, 10, progress=False)
         for name in options.names or systems:
-            rows.append(row := in_own_process(name, options.n, options.limit, shared))
+            row = in_own_process(name, options.n, options.limit, shared)
+            rows.append(row)
             print(f"{name:24} {row['verdict']:10} {row['seconds'] or 0:5.1f} s", flush=True)
     print(dict(Counter(row["verdict"] for row in rows)))
     if times := [row["seconds"] for row in rows if row["seconds"]]:

@@ -1,6 +1,6 @@
 """Runs KeOps' own GPU kernels on the pretend device, and prints what it saw as JSON.
 
-`test_keops_gpu.py` starts this in a process of its own, since KeOps looks for CUDA only once.
+`neighbors/test_keops.py` starts this in a process of its own, since KeOps looks for CUDA only once.
 """
 
 import ctypes

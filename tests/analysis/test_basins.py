@@ -60,8 +60,8 @@ def test_basins_takes_neither_a_transient_nor_a_neutral_set_for_an_attractor():
 
 
 def test_basins_keeps_the_labels_so_far_after_ctrl_c(monkeypatch):
-    def one_round(fates, steps=Fates.steps):
-        yield next(steps(fates))
+    def one_round(self, steps=Fates.steps):
+        yield next(steps(self))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Fates, "steps", one_round)

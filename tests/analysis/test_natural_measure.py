@@ -13,6 +13,7 @@ from torchinvset.analysis.measure.lyapunov import information_dimension
 
 
 def agrees(measure, **expected):
+    """Assert that the run converged, with small uncertainties that cover the expected values."""
     for name, value in expected.items():
         errors = torch.as_tensor(measure.uncertainty[name])
         misses = (torch.as_tensor(getattr(measure, name)) - torch.as_tensor(value)).abs()

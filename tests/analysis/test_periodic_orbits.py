@@ -50,8 +50,9 @@ def test_periodic_orbits_finds_a_cycle_round_a_cylinder_and_a_family_of_cycles()
 
 
 @pytest.mark.slow
-def test_periodic_orbits_shortens_the_chosen_step_for_a_steep_saddle_cycle():
-    found = tis.periodic_orbits(tis.Flow(rings), [*RINGS_BOX, (-1, 1.3)], 7, progress=False)
+@pytest.mark.parametrize("seed", [0, 3])
+def test_periodic_orbits_shortens_the_chosen_step_for_a_steep_saddle_cycle(seed):
+    found = tis.periodic_orbits(tis.Flow(rings), [*RINGS_BOX, (-1, 1.3)], 7, seed=seed, **QUIET)
     radii, order = found.points.norm(dim=1).sort()
     assert found.status == "finite"
     assert radii.tolist() == pytest.approx([1, 2, 3], abs=1e-9)
@@ -69,7 +70,10 @@ def test_periodic_orbits_finds_the_edge_of_a_basin_with_only_blow_ups_outside():
 
 @pytest.mark.slow
 def test_periodic_orbits_finds_the_saddle_cycle_around_a_small_basin():
-    """With a third, passive axis. In the plane, SciPy's backward run gives the period."""
+    """A passive third axis makes the repelling cycle a saddle. The period is from SciPy.
+
+    It was found by running the planar model backward, where the cycle attracts.
+    """
     flow = tis.Flow(lambda p: torch.cat([bistable(p[:, :2]), p[:, :1] - p[:, 2:]], 1))
     found = tis.periodic_orbits(flow, [(-2.5, 2.5), (-1, 2), (-2.5, 2.5)], 30, progress=False)
     assert found.periods.tolist() == pytest.approx([27.656728], abs=1e-5)

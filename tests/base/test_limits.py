@@ -35,7 +35,7 @@ JOBS = {
 
 @pytest.fixture
 def clock(monkeypatch):
-    """Time as the limits see it: a thousandth of a second passes at every look, and no more."""
+    """Replace the clock of the time limits by one that advances a millisecond at each reading."""
     from torchinvset.base import limits
 
     state = SimpleNamespace(now=0.0, tick=1e-3)
@@ -124,6 +124,6 @@ def test_limited_cuts_one_endless_kernel_call_short(threads, monkeypatch):
     monkeypatch.setattr("torchinvset.kernels.scan._THREAD_WORK", 1)
     f = model(torch.neg, tis.Box([(-1, 1)]), torch.device("cpu")).f
     steps = torch.full((32,), 10**13)
-    steps[: 16 * (threads - 1)] = 1  # so that this thread is done, and waits for the other
+    steps[: 16 * (threads - 1)] = 1  # the calling thread finishes, and waits for the other
     with pytest.raises(TimeIsUp), limited(0.2):
         lifetimes(f, f.samples[:32], steps)

@@ -16,7 +16,7 @@ from torchinvset import systems
 
 @pytest.fixture
 def cgroup(monkeypatch, tmp_path):
-    """Puts this process below a group with a limit, as Slurm does, in files like Linux's."""
+    """A function that fakes Linux's files for a process under a limited cgroup, as in Slurm."""
     from torchinvset.base import memory
 
     def confine(version, limit, used=0):

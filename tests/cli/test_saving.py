@@ -19,11 +19,11 @@ box, calls = [(-1, 2)], []
 def step(x, top=1.0, stop=0, by="SIGINT"):
     calls.append(1)
     if len(calls) == stop:
-        for _ in range(2):  # as `timeout` does
+        for _ in range(2):  # `timeout` sends its signal twice
             os.kill(os.getpid(), getattr(signal, by))
     return x + 0.8 * x * (top - x) + 0 * x.cumprod(1)
 def swept(x, top=1.0):
-    if top == 2:  # its worker has finished the value before
+    if top == 2:  # a worker gets here only after it has finished top = 1
         open("reached", "w").close()
     if top == 0:
         while "WAIT" in os.environ and not os.path.exists("reached"):

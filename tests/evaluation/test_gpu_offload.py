@@ -17,6 +17,7 @@ pytestmark = [
 
 
 def untraced(f):
+    """The same function with a branch on a value, which keeps it from being traced."""
     return lambda x: f(x) if x.sum().item() != 0.123 else x
 
 

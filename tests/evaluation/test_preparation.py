@@ -57,7 +57,7 @@ def test_invariant_set_takes_a_float32_network_in_training_mode_and_leaves_it_al
     before = copy.deepcopy(net.state_dict())
     points = solve(net, 100, [(-3, 3)]).points
     descend(net, box=[(-3, 3)], steps=5), tis.cover(net, [(-3, 3)], 5)
-    assert 0.94 < points.max() <= 0.9575041  # x = tanh 2x
+    assert 0.94 < points.max() <= 0.9575041  # the set ends at the solution of x = tanh 2x
     assert net.training
     assert all(p.grad is None and p.requires_grad for p in net.parameters())
     torch.testing.assert_close(net.state_dict(), before)

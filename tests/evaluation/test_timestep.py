@@ -29,7 +29,7 @@ def test_natural_step_of_a_stiff_field_is_that_of_its_slow_motion():
 
 
 def test_flow_with_no_step_keeps_only_orbits_that_stay_at_all_times():
-    """At T = 2π this box holds an arc of the circle."""
+    """With T = 2π, the part of the unit circle in the first box would count as invariant."""
     assert solve(tis.Flow(limit_cycle), 50, [(0.5, 1.5), (-0.5, 0.5)]).status == "empty"
     result = solve(tis.Flow(lambda p: columns(p[:, 1], -p[:, 0])), 300, [(-1, 1), (-2, 2)])
     assert result.points.norm(dim=1).max() < 1 + 1e-3

@@ -28,7 +28,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's folders
 
 
 def run(code, **settings):
-    """As for a newcomer whose home is the test's folder: with no cache variable but these."""
+    """Run the code with the test's folder as its home, and no cache variable but those given."""
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment |= {"HOME": str(Path.cwd()), **settings}
     done = subprocess.run(
@@ -43,6 +43,7 @@ def files(folder):
 
 
 def damage(folder):
+    """Truncate every second file in the folder, and overwrite part of each of the others."""
     for number, file in enumerate(files(folder)):
         data = file.read_bytes()
         file.write_bytes([data[: len(data) // 2], data[:99] + bytes(99) + data[198:]][number % 2])

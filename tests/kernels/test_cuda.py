@@ -35,7 +35,7 @@ def test_invariant_set_makes_few_launches_and_its_kernels_compile_for_real_gpus(
     assert defects(f, result).max() < 1e-9
     on_cpu_and_gpu(f := systems.Lorenz(), f.box, torch.device("cuda"))[1].jacobians(uniform(999, 3))
     CompiledScan(every_operation, MIXING[:1], MIXING[:1]).on(torch.device("cuda"))
-    assert len(pretend.sources) == 8  # the map's three, the solver's three, and those two
+    assert len(pretend.sources) == 8  # three for the map, three for the solver, two from above
     if sys.platform == "linux":
         for source in pretend.sources:
             assert b".entry scan" in nvrtc.compiled(source, "compute_75")

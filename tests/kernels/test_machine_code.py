@@ -23,6 +23,7 @@ def test_machine_code_for_narrower_processors_gives_the_same_numbers(features, m
 
 @pytest.fixture
 def compilations(monkeypatch, tmp_path):
+    """A list that gains an entry for each compilation. The caches start empty."""
     calls, compiled = [], machine_code.compiled
     monkeypatch.setenv("TORCHINVSET_CACHE", str(tmp_path))
     monkeypatch.setattr(machine_code, "_loaded", {})

@@ -25,6 +25,8 @@ def pairs(values):
 
 
 def into(function):
+    """Call the function with `out=`, and return what it wrote."""
+
     def written(a, b):
         function(a, b, out=(result := torch.empty_like(a)))
         return result
@@ -33,6 +35,7 @@ def into(function):
 
 
 def on_rows(function):
+    """Call the function on the two columns as one matrix."""
     return lambda a, b: function(columns(a, b))
 
 
@@ -41,6 +44,8 @@ def unary(function, **options):
 
 
 def affine(function, **factors):
+    """Call `addmm` or `addmv` on the two columns and a fixed vector."""
+
     def applied(a, b):
         matrix, vector = columns(a, b), torch.tensor([0.5, -2.0], dtype=a.dtype, device=a.device)
         if function is torch.addmv:
@@ -209,7 +214,7 @@ def test_rules_are_all_tested_here(monkeypatch):
 def test_rules_that_are_smooth_have_the_slopes_of_autograd():
     items = 0.1 + 0.8 * uniform(50, 2, seed=3).abs()
     functions = CLOSE | SUMS | {name: EXACT[name] for name in ("fmod", "remainder")}
-    del functions["acosh"]  # which is not defined on these points
+    del functions["acosh"]  # it is not defined below 1
 
     def values(x):
         return columns(*(f(*x.unbind(1)) for f in functions.values()))

@@ -23,6 +23,7 @@ def sometimes_undefined(x):
 
 
 def remembering():
+    """A map whose images depend on the points of its previous call."""
     last = torch.zeros(10**6, 2, dtype=torch.float64)
 
     def f(x):
@@ -34,11 +35,13 @@ def remembering():
 
 
 def counting(calls):
+    """A map that changes after this many calls."""
     counter = itertools.count()
     return lambda x: x / 2 + 0.1 * (next(counter) > calls) + 0 * x.cumprod(1)
 
 
 def keeping_its_batch():
+    """A map that holds on to its first batch, and uses it in every later call."""
     kept = {}
     return lambda x: x / 2 + 0 * kept.setdefault("first", x)
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.mark.slow
 def test_poincare_map_of_lorenz_has_the_orbit_ab():
-    """Its period is from Viswanath, Nonlinearity 16, 1035 (2003)."""
+    """The period of the orbit AB is from Viswanath, Nonlinearity 16, 1035 (2003)."""
     f = tis.PoincareMap(systems.Lorenz(), 2, 27, direction=-1)
     found = tis.periodic_points(f, period=2)
     ab = found.periods == 2
@@ -79,7 +79,7 @@ def test_poincare_map_has_the_right_derivative_by_autograd_and_compiled():
 
 
 def test_poincare_map_counts_a_graze_only_if_it_crosses():
-    """Circles about the origin, of which those wider than 1 reach the plane y = 1."""
+    """The orbits are nearly circles about the origin. Those of radius above 1 cross y = 1."""
 
     def shrinking(p):
         return columns(-p[:, 1], p[:, 0]) - 1e-3 / (2 * math.pi) * p

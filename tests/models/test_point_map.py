@@ -2,6 +2,7 @@
 
 import math
 import random
+import sys
 from functools import partial
 from math import exp, sin
 
@@ -71,6 +72,8 @@ class Cell:
 
 
 def plainly(function, points):
+    """The images that ordinary Python gives, point by point, with NaN where it raises."""
+
     def image(point):
         try:
             return np.array(function(point), float)
@@ -118,7 +121,7 @@ def test_point_map_sees_a_changed_global_and_leaves_the_function_alone(monkeypat
     monkeypatch.setitem(globals(), "GAIN", 2.0)
     torch.testing.assert_close(f(points), plainly(filled_in, points))
     assert not torch.allclose(f(points), before)
-    assert filled_in.__globals__["np"] is np
+    assert filled_in.__globals__["np"] is sys.modules["numpy"]
 
 
 def halving(p):

@@ -44,7 +44,7 @@ def test_neighbors_uses_a_tree_if_keops_has_no_gpu(pretend, monkeypatch):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.usefixtures("fresh_device_checks")
 def test_link_names_lets_keops_link_with_a_library_that_has_no_plain_name(tmp_path, monkeypatch):
-    """As pip's libnvrtc.so.12."""
+    """pip installs libnvrtc.so.12 with no libnvrtc.so, which is the name that the linker seeks."""
     if sys.platform != "linux":
         pytest.skip("pip has NVRTC only for Linux")
     names = {"nvrtc": nvrtc.library()._name, "cuda": driver()._name}

@@ -22,17 +22,19 @@ def test_chain_takes_the_step_of_the_dense_least_squares_solution(
         uniform(count, steps + 1, dim, seed=1) / 1e3,
     )
     damping, freedom = uniform(count).abs() / 10 + 0.01, uniform(steps + 1).abs() + 0.1
-    links = torch.zeros(count, steps, dim, steps + 1, dim, dtype=torch.float64)
+    equations = torch.zeros(count, steps, dim, steps + 1, dim, dtype=torch.float64)
     for k in range(steps):
-        links[:, k, :, k], links[:, k, :, k + 1] = jacobians[:, k], -torch.eye(dim)
-    links, weights = links.view(count, steps * dim, -1), 1 / freedom
+        equations[:, k, :, k], equations[:, k, :, k + 1] = jacobians[:, k], -torch.eye(dim)
+    equations, weights = equations.view(count, steps * dim, -1), 1 / freedom
     weights[0] += 1
     basis = torch.eye((steps + 1) * dim, dtype=torch.float64)
     if ends == "closed":
         basis[-dim:, :dim] = basis[:dim, :dim]
     basis = {"free": basis, "pinned": basis[:, dim:], "closed": basis[:, :-dim]}[ends]
-    normal = links.mT @ links / damping[:, None, None] + torch.diag(weights.repeat_interleave(dim))
-    pull = links.mT @ defects[:, :-1].reshape(count, -1, 1) / damping[:, None, None]
+    normal = equations.mT @ equations / damping[:, None, None] + torch.diag(
+        weights.repeat_interleave(dim)
+    )
+    pull = equations.mT @ defects[:, :-1].reshape(count, -1, 1) / damping[:, None, None]
     expected = -basis @ torch.linalg.solve(basis.T @ normal @ basis, basis.T @ pull)
 
     points = torch.zeros(count * (steps + 1), dim, dtype=torch.float64, device=device)
@@ -48,7 +50,7 @@ def test_chain_takes_the_step_of_the_dense_least_squares_solution(
         table.step_closed(spans, damping.to(device), still)
     else:
         table.step(spans, damping.to(device), still, ends == "pinned")
-    # The force that closes an orbit is damped as its links are, so that step falls a little short.
+    # The condition that closes an orbit is damped like its segments, so that step is a bit short.
     slack = 0.2 * expected.abs().max() if ends == "closed" else 1e-12
     found = table.points.cpu().reshape(count, -1, 1)
     assert (found - expected).abs().mean() < slack / 4

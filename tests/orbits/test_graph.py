@@ -24,6 +24,6 @@ def test_walk_has_only_tiny_defects_however_far_it_goes(name):
         torch.testing.assert_close(
             walks.heads if direction > 0 else walks.tails, search.pool.points
         )
-        links = Spans(walks.first, walks.counts - 1).rows()
-        jumps = wrap(f(walks.values[links]) - walks.values[links + 1], f.periodic)
-        assert jumps.abs().max() < 30 * f.jump
+        segments = Spans(walks.first, walks.counts - 1).rows()
+        defects = wrap(f(walks.values[segments]) - walks.values[segments + 1], f.periodic)
+        assert defects.abs().max() < 30 * f.jump

@@ -57,7 +57,7 @@ def test_exponents_keep_a_rate_that_swamps_the_multiplier_along_the_cycle(rate):
     circle = Paths.of(columns(angles.cos(), angles.sin())[None] / 2)
     along, across = floquet.exponents(f, Cycles(circle, rows(1)))[0].sort().values.tolist()
     assert across == pytest.approx(rate * math.pi / 32, rel=1e-3)
-    assert along == -math.inf  # which stands for the 0 along the orbit
+    assert along == -math.inf  # this stands for the exponent 0 along the orbit
 
 
 def test_spectrum_keeps_the_other_multipliers_right_if_one_overflows():

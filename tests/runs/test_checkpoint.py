@@ -21,6 +21,8 @@ from torchinvset.search.pool import Pool
 
 
 def ball(radius, centre=(0.0, 0.0), library=torch):
+    """A region to avoid: the inside of a circle, written with torch or with NumPy."""
+
     def inside(x):
         if library is np:
             return np.hypot(*(x.astype(float) - centre).T) < radius
@@ -47,7 +49,7 @@ def test_checkpoint_refuses_another_avoid_region(first, second):
     flow = tis.Flow(lambda x: x * x.new_tensor([-1.0, 1.0]), 0.5)
     for number, f in enumerate([saddle, flow]):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that a flow with NumPy's region is slow
+            warnings.simplefilter("ignore")  # the warning that a region in NumPy slows a flow
             options = {"checkpoint": f"{number}.npz", "max_seconds": 0}
             for _ in range(2):
                 solve(f, 10, SQUARE, avoid=first, **options)
@@ -56,7 +58,7 @@ def test_checkpoint_refuses_another_avoid_region(first, second):
 
 
 def repeller(centre, T=1.0, **options):
-    """So strong that every sample of the box leaves it in one step."""
+    """A flow with a source so strong that every sample of the box leaves it in one step."""
     return tis.Flow(lambda x: 9 * (x - centre), T, **options)
 
 
@@ -114,7 +116,7 @@ def test_checkpoint_resumes_with_a_new_start():
 
     assert resumed().status == "empty"
     torch.testing.assert_close((found := resumed(start=spot[None] + 1e-5)).points, spot[None])
-    assert len(resumed(start=spot[None] + 1e-5).history) == len(found.history)  # with no new stage
+    assert len(resumed(start=spot[None] + 1e-5).history) == len(found.history)  # no stage was added
 
 
 def test_checkpoint_of_minimize_refuses_another_potential_and_warns_of_another_cloud():
@@ -136,6 +138,13 @@ def test_checkpoint_of_minimize_refuses_another_potential_and_warns_of_another_c
         descend(tis.PointCloud.sample(f.box, 50, seed=1))
     with pytest.raises(ValueError, match="different potential"):
         descend(moved, weight=2.0)
+
+
+@pytest.mark.parametrize("name", ["henon", "horseshoe"])
+def test_checkpoint_does_not_change_the_points(name):
+    saved = solve(systems.BY_NAME[name](), 1000, checkpoint="run.npz")
+    assert len(np.load("run.npz")["sites"]) > 0
+    assert torch.equal(saved.points, solved(name).points)
 
 
 @pytest.mark.slow
@@ -171,7 +180,8 @@ def test_checkpoint_of_minimize_resumes_with_an_annealed_or_random_potential():
 
     for subsampled in False, True:
         first = script(subsampled)
-        assert len(script(subsampled).history) >= len(first.history)
+        assert first.history
+        assert script(subsampled).history[: len(first.history)] == first.history
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -135,7 +135,7 @@ def test_follow_keeps_the_values_that_were_done_out_of_turn_when_it_is_stopped()
     others_are_done = threading.Event()
 
     def family(value):
-        if value == "last":  # its worker has finished the one before
+        if value == "last":  # a worker gets here only after it has finished "quick"
             others_are_done.set()
         if value != "quick":
             others_are_done.wait()

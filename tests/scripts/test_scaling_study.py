@@ -26,7 +26,7 @@ def test_scaling_study_records_failures_and_resumes():
     first = table()
     assert [row["status"] for row in first] == ["converged", "step_limit", "failed", "failed"]
     with Path("study.csv").open("a") as stream:
-        stream.write("connecting-1d,,orb")  # as a kill leaves it
+        stream.write("connecting-1d,,orb")  # half a row, as a killed study leaves it
     assert study(f"{flags} 200 --plot study.png").wait() == 0
     assert table()[:4] == first
     assert len(table()) == 8

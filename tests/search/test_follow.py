@@ -12,6 +12,7 @@ from torchinvset import systems
 def test_follow_matches_a_cold_start():
     *_, last = tis.follow(systems.Henon, [1.26, 1.28, 1.3], [(-2, 2)] * 2, progress=False)
     cold = solved("henon")
+    assert "seed" in [record.stage for record in cold.history]
     assert "seed" not in [record.stage for record in last.history]
     assert max(gap(cold.points, last.points), gap(last.points, cold.points)) < 1.5 * cold.spacing
 

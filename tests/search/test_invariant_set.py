@@ -1,5 +1,7 @@
 """`invariant_set` on maps: the sets that it finds, and the status that it reports."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -22,7 +24,8 @@ from torchinvset.search import cycle_arcs, schedule, seeding
 
 LINE = torch.linspace(0, 1, 20_001, dtype=torch.float64)
 RADIUS = 0.99**0.25
-EXACT = {  # a sample of the set, and the distance to it
+#: For each system, a dense sample of its set, and a function that gives the distance to the set.
+EXACT = {
     "connecting-1d": (LINE[:, None], lambda p: (p - p.clamp(0, 1)).norm(dim=1)),
     "connecting-2d": (
         columns(2 * LINE - 1, 0 * LINE),
@@ -146,7 +149,7 @@ def test_invariant_set_says_when_the_set_is_too_thin_for_n_points():
 
 
 def test_invariant_set_reports_a_piece_without_representable_orbits():
-    # The set is [0, 1], but the pasts x^(2^k) are smaller than any rounding of the box.
+    # The set is [0, 1], but the preimages x^(2^k) of a point soon round to 0 in inner coordinates.
     assert solve(torch.sqrt, box=[(-1, 3)]).status == "incomplete"
 
 
@@ -159,7 +162,7 @@ def test_invariant_set_is_incomplete_if_it_keeps_finding_pieces(monkeypatch):
     monkeypatch.setattr(seeding, "first_orbits", one_more)
     monkeypatch.setattr(seeding, "missed_pieces", one_more)
     monkeypatch.setattr(schedule, "PROPOSERS", {})
-    teeth = 19 / 1.8  # a sink at each spot, and a jump between them
+    teeth = 19 / 1.8  # a sink at each spot, and a discontinuity between neighbours
     result = solve(lambda x: (x + (((x + 0.9) * teeth).round() / teeth - 0.9)) / 2, 50, [(-1, 1)])
     assert result.status == "incomplete"
     assert "kept finding" in result.message
@@ -194,15 +197,31 @@ def test_invariant_set_is_not_empty_for_a_map_that_varies_faster_than_a_covering
     assert len(solve(diffusing, 100, [(1536, 4705)]).points) == 100
 
 
-def test_invariant_set_is_fixed_by_its_seed_whatever_the_number_of_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    try:
-        result = solve(systems.Henon(), 5000)
-    finally:
-        torch.set_num_threads(before)
-    assert result.status == "converged"
-    assert gap(solved("henon").points, result.points) < 1.5 * result.spacing
+def test_invariant_set_is_fixed_by_its_seed_whatever_the_number_of_threads(monkeypatch):
+    shares, submit = [], ThreadPoolExecutor.submit
+
+    def counting_submit(*arguments):
+        shares.append(1)
+        return submit(*arguments)
+
+    def solve_on(threads):
+        before = torch.get_num_threads()
+        torch.set_num_threads(threads)
+        try:
+            return solve(systems.Henon(), 5000)
+        finally:
+            torch.set_num_threads(before)
+
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", counting_submit)
+    # Kernels as small as these would not be worth a second thread.
+    monkeypatch.setattr("torchinvset.kernels.scan._THREAD_WORK", 1)
+    single = solve_on(1)
+    assert not shares
+    several = solve_on(3)
+    assert shares
+    assert single.status == several.status == "converged"
+    assert torch.equal(several.points, single.points)
+    assert torch.equal(several.error, single.error)
 
 
 @pytest.mark.slow

@@ -111,7 +111,7 @@ def test_invariant_set_holds_the_cycle_of_van_der_pol_and_all_inside():
     assert result.status == "converged"
     assert "backward" in result.message
     assert gap(torch.cat([cycle, cycle * rows(1, 0.5)]) / scale, result.points / scale) < 0.08
-    # On a jump v = 1000·(x − x³/3 + 2/3), to within a few units.
+    # On the fast part of the cycle, v = 1000·(x − x³/3 + 2/3), to within a few units.
     x, v = (result.points * result.points[:, 1:].sign()).T
     assert (v < 1000 * (x - x**3 / 3 + 2 / 3) + 15).all()
 

@@ -10,7 +10,7 @@ TURN = torch.linalg.qr(uniform(3, 3, seed=4))[0]
 
 
 def beside(system, rule):
-    """The planar system with a third axis that follows `rule`, in a turned frame."""
+    """The set of a planar system with a third axis that follows `rule`, all rotated by `TURN`."""
 
     def f(p):
         p = p @ TURN

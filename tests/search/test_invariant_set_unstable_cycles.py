@@ -7,11 +7,22 @@ from support import columns, disk_sample, gap, rows, solve, uniform
 import torchinvset as tis
 
 
+def in_annulus(points, low, high):
+    radii = points.norm(dim=1)
+    return points[(low < radii) & (radii < high)]
+
+
 @pytest.mark.slow
 def test_invariant_set_fills_both_sides_of_a_steep_cycle_or_says_that_it_cannot():
     result = solve(tis.Flow(rings), 500, RINGS_BOX)
     assert result.status == "converged"
-    assert gap(disk_sample(3), result.points) < 0.45  # an empty ring would give 0.5
+    disk = disk_sample(3)
+    assert gap(disk, result.points) < 0.45
+    # The steep cycle has radius 2. Points on the three cycles themselves must not count.
+    for low, high in (1.1, 1.9), (2.1, 2.9):
+        sample, points = (in_annulus(each, low, high) for each in (disk, result.points))
+        assert len(points) > 0.5 * 500 * len(sample) / len(disk)  # half its share by area
+        assert gap(sample, points) < 0.45
     given = solve(tis.Flow(rings, 1.0), 100, RINGS_BOX)
     assert given.status == "incomplete"
     assert "closed orbit repels" in given.message
@@ -44,7 +55,7 @@ def test_invariant_set_finds_an_unstable_cycle_close_to_a_stable_one(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(("slow", "T"), [(0.01, None), (0.001, 5)])
 def test_invariant_set_fills_a_relaxation_cycle_with_its_canards(slow, T):
-    """FitzHugh and Nagumo's source feeds the inside along a funnel of width e^(-c/slow)."""
+    """In FitzHugh and Nagumo's model, the inside is reached through a funnel e^(-c/slow) wide."""
 
     def field(t, y):
         return [y[0] - y[0] ** 3 / 3 - y[1] + 0.5, slow * (y[0] + 0.7 - 0.8 * y[1])]

@@ -62,7 +62,10 @@ def test_morse_graph_agrees_with_cmgdb_on_leslie():
     assert {(matches[i], matches[j]) for i, j in theirs.edges()} <= set(ours.edges)
 
 
-@pytest.mark.parametrize("matrix", [[[1.01]], [[-0.99]], [[0.95, 0.25], [-0.25, 0.95]]])
+@pytest.mark.parametrize(
+    "matrix",
+    [pytest.param([[1.01]], marks=pytest.mark.slow), [[-0.99]], [[0.95, 0.25], [-0.25, 0.95]]],
+)
 def test_morse_graph_leaves_out_components_that_only_the_grid_makes(matrix):
     graph = tis.morse_graph(lambda x: x @ rows(*matrix), [(-1, 1.1)] * len(matrix), 8)
     assert len(graph.sets) == 1

@@ -8,7 +8,10 @@ import torchinvset as tis
 from torchinvset import systems
 
 
-@pytest.mark.parametrize("period", range(1, 11))
+@pytest.mark.parametrize(
+    "period",
+    [*range(1, 7), *(pytest.param(period, marks=pytest.mark.slow) for period in range(7, 11))],
+)
 def test_periodic_points_finds_two_to_the_k_points_of_the_horseshoe(period):
     found = tis.periodic_points(f := systems.Horseshoe(), f.box, period)
     assert (found.status, len(found)) == ("finite", 2**period)
@@ -35,7 +38,7 @@ def through_numpy(f):
     return tis.NumpyMap(lambda x: f(torch.from_numpy(x)).numpy())
 
 
-@pytest.mark.parametrize("form", [as_written, through_numpy])
+@pytest.mark.parametrize("form", [as_written, pytest.param(through_numpy, marks=pytest.mark.slow)])
 def test_periodic_points_gets_neither_a_slope_nor_duplicates_from_a_modulo(form):
     found = tis.periodic_points(form(lambda x: (1.1 * x + 0.9 * x * x) % 1), [(0, 1)], 1)
     assert (found.points.item(), found.multipliers.item()) == pytest.approx((0, 1.1), abs=1e-8)

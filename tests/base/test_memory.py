@@ -64,7 +64,7 @@ def test_memory_limit_of_a_cgroup_stops_a_job_that_nears_it_and_the_job_saves(cg
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
-@pytest.mark.parametrize("flag", ["-v", "-d"])
+@pytest.mark.parametrize("flag", ["-v", pytest.param("-d", marks=pytest.mark.slow)])
 def test_memory_limit_of_ulimit_refuses_a_job_that_is_too_large(flag):
     line = f"ulimit {flag} 4000000; {sys.executable} -m torchinvset run henon -n 3e6"
     done = subprocess.run(["sh", "-c", line], capture_output=True, text=True, timeout=100)

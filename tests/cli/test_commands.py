@@ -172,7 +172,7 @@ def test_main_chains_commands_through_their_files(capsys):
     assert main(["equilibria", "henon"]) == main(["orbits", "duffing", "--longest", "3"]) == 2
 
 
-@pytest.mark.parametrize("line", ["run --help", "systems"])
+@pytest.mark.parametrize("line", ["run --help", pytest.param("systems", marks=pytest.mark.slow)])
 def test_main_prints_in_windows_encoding(line):
     command = [sys.executable, "-m", "torchinvset", *line.split()]
     settings = os.environ | {"PYTHONIOENCODING": "cp1252"}

@@ -64,7 +64,7 @@ def full_folder(monkeypatch):
     monkeypatch.setattr(os, "replace", unless_full)
 
 
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize("name", ["SIGTERM", pytest.param("SIGHUP", marks=pytest.mark.slow)])
 def test_run_saves_the_cloud_and_the_checkpoint_at_a_request_to_stop(name, model):
     flags = f"--param stop=2000 --param by={name} --out x.npz --checkpoint c.npz"
     done = in_a_process(f"run {model}:step {flags}")
@@ -131,6 +131,7 @@ def test_follow_keeps_its_values_and_the_earlier_sweep_when_it_is_broken_off(
     assert sorted(map(str, Path().glob("s.*"))) == ["s.interrupted.npz", "s.npz"]
 
 
+@pytest.mark.slow
 def test_follow_has_written_its_first_value_when_it_is_killed(model):
     done = in_a_process(f"follow {model}:swept --sweep top=1,-1 -n 30 --out s.npz")
     assert done.returncode == -signal.SIGKILL

@@ -30,7 +30,7 @@ def stiff(x):
     [
         (systems.Henon(), systems.Henon().box, "fused kernels"),
         (systems.Lorenz(), systems.Lorenz().box, "fused kernels"),
-        (tis.Flow(stiff, 0.5), [(-1, 1)] * 2, "fused kernels"),
+        pytest.param(tis.Flow(stiff, 0.5), [(-1, 1)] * 2, "fused kernels", marks=pytest.mark.slow),
         (untraced(systems.Henon()), systems.Henon().box, "tensors"),
         (tis.Flow(untraced(lambda x: -x.flip(1) * x), 0.3), [(-1, 1)] * 2, "tensors"),
     ],

@@ -14,7 +14,7 @@ from torchinvset.kernels.scan import Spans
 
 FLOWS = [
     systems.Duffing(),
-    systems.Radial(),
+    pytest.param(systems.Radial(), marks=pytest.mark.slow),
     tis.Flow(torch.square, 2),
     tis.Flow(writes_into_slices, 0.5),
     tis.Flow(lambda p: (p @ MATRIX).tanh() - p.roll(1, 1).exp() * p.sum(1, keepdim=True).sin(), 1),

@@ -50,6 +50,7 @@ def damage(folder):
 
 
 @linux
+@pytest.mark.slow
 def test_cache_is_the_only_folder_that_a_run_writes_and_the_next_run_reads_it():
     shutil.copytree(ROOT / "torchinvset", "site/torchinvset", ignore=lambda *_: ["__pycache__"])
     installed, settings = files("site"), {"PYTHONPATH": "site", "PYTHONDONTWRITEBYTECODE": "1"}

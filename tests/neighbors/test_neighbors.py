@@ -30,7 +30,17 @@ CLOUDS = {
 
 
 @pytest.mark.parametrize("cloud", CLOUDS)
-@pytest.mark.parametrize(("k", "periodic"), [(1, ()), (7, ()), (1, (0,))])
+@pytest.mark.parametrize(
+    ("backend", "k", "periodic"),
+    [
+        ("kdtree", 1, ()),
+        ("kdtree", 7, ()),
+        ("kdtree", 1, (0,)),
+        ("keops", 1, ()),
+        ("keops", 7, ()),
+        pytest.param("keops", 1, (0,), marks=pytest.mark.slow),
+    ],
+)
 def test_neighbors_equals_brute_force(backend, device, cloud, k, periodic):
     points, queries = (part.to(device) for part in CLOUDS[cloud]())
     every = wrap(queries[:, None] - points, periodic).norm(dim=2)

@@ -84,6 +84,7 @@ def test_follow_on_a_cluster_that_loses_a_worker_gives_every_result(client):
     assert results[1] is not results[3]
 
 
+@pytest.mark.slow
 def test_follow_raises_a_workers_error_in_its_turn(client):
     series = sweep(client.get_executor(), lambda a: tis.systems.Connecting1D(0.8 / a), [1, 0])
     assert next(series).status == "converged"
@@ -91,6 +92,7 @@ def test_follow_raises_a_workers_error_in_its_turn(client):
         next(series)
 
 
+@pytest.mark.slow
 def test_follow_refuses_at_once_what_cannot_be_sent_or_is_no_executor(client):
     lock = threading.Lock()
     with pytest.raises(TypeError, match="ThreadPoolExecutor"):

@@ -197,7 +197,8 @@ def test_invariant_set_is_not_empty_for_a_map_that_varies_faster_than_a_covering
     assert len(solve(diffusing, 100, [(1536, 4705)]).points) == 100
 
 
-def test_invariant_set_is_fixed_by_its_seed_whatever_the_number_of_threads(monkeypatch):
+@pytest.mark.parametrize("n", [500, pytest.param(5000, marks=pytest.mark.slow)])
+def test_invariant_set_is_fixed_by_its_seed_whatever_the_number_of_threads(n, monkeypatch):
     shares, submit = [], ThreadPoolExecutor.submit
 
     def counting_submit(*arguments):
@@ -208,7 +209,7 @@ def test_invariant_set_is_fixed_by_its_seed_whatever_the_number_of_threads(monke
         before = torch.get_num_threads()
         torch.set_num_threads(threads)
         try:
-            return solve(systems.Henon(), 5000)
+            return solve(systems.Henon(), n)
         finally:
             torch.set_num_threads(before)
 

@@ -49,7 +49,7 @@ def test_invariant_set_finds_the_slow_connection_of_a_fast_slow_system():
     assert gap(torch.linspace(0, 1, 500)[:, None], x[:, None]) < 0.01
 
 
-@pytest.mark.parametrize("r", [20, 28])
+@pytest.mark.parametrize("r", [pytest.param(20, marks=pytest.mark.slow), 28])
 def test_invariant_set_holds_the_equilibria_and_the_attractor_of_lorenz(r):
     f, c = systems.Lorenz(r=r), math.sqrt(8 / 3 * (r - 1))
     result = solve(f, 500, keep_orbits=True)

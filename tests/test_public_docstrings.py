@@ -8,6 +8,7 @@ import re
 import pytest
 
 import torchinvset as tis
+from torchinvset.systems.base import FlowSystem, System
 
 TOP_LEVEL = {name: getattr(tis, name) for name in tis.__all__ if callable(getattr(tis, name))}
 TOP_LEVEL |= {f"systems.{system.__name__}": system for system in tis.systems.BY_NAME.values()}
@@ -18,8 +19,15 @@ METHODS = {
     for name, method in inspect.getmembers(thing, inspect.isroutine)
     if not name.startswith("_") and str(getattr(method, "__module__", "")).startswith("torchinvset")
 }
-# torch calls these, and its own manual describes them.
-PUBLIC = TOP_LEVEL | {k: v for k, v in METHODS.items() if not k.endswith(".extra_repr")}
+# A system's own methods only implement those of its base class, which documents them.
+IMPLEMENTATIONS = tuple(f".{name}" for name in ("formula", "field", "forward"))
+PUBLIC = TOP_LEVEL | {
+    name: method
+    for name, method in METHODS.items()
+    if not name.endswith(".extra_repr")
+    and not (name.endswith(IMPLEMENTATIONS) and "systems" in method.__module__)
+}
+PUBLIC |= {each.__qualname__: each for each in (System.forward, FlowSystem.field)}
 
 
 def entries(thing, *headings):
@@ -58,7 +66,9 @@ def test_each_function_and_class_has_an_example(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in PUBLIC if ">>> " in (PUBLIC[name].__doc__ or "")])
+@pytest.mark.parametrize(
+    "name", [name for name in PUBLIC if ">>> " in (PUBLIC[name].__doc__ or "")]
+)
 def test_the_example_prints_what_it_says(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
     outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)

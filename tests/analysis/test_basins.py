@@ -7,7 +7,7 @@ from support import QUIET, rows
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.analysis.basins.classification import Fates
+from torchinvset.analysis.basins.classification import Classification
 
 
 def test_basins_of_newtons_method_agree_with_iteration():
@@ -60,10 +60,10 @@ def test_basins_takes_neither_a_transient_nor_a_neutral_set_for_an_attractor():
 
 
 def test_basins_keeps_the_labels_so_far_after_ctrl_c(monkeypatch):
-    def one_round(self, steps=Fates.steps):
+    def one_round(self, steps=Classification.steps):
         yield next(steps(self))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Fates, "steps", one_round)
+    monkeypatch.setattr(Classification, "steps", one_round)
     found = tis.basins(HENON_CLASSIC, None, 30)
     assert found.status == "interrupted" and (found.labels == -1).any()

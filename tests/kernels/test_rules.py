@@ -117,6 +117,7 @@ SUMS |= {
     "alpha": lambda a, b: a.add(b, alpha=0.3) + a.sub(b, alpha=3) + torch.rsub(a, b, alpha=2),
     "addcmul": lambda a, b: a.addcmul(a.sin(), b, value=0.3) + a.addcdiv(b, 2 + a.sin(), value=2),
     "lerp": lambda a, b: a.lerp(b, 0.3) + a.lerp(b, a.sin()),
+    "cross": lambda a, b: torch.linalg.cross(columns(a, b, a), columns(b, a + 1, 2 * b))[:, 0],
     "softmax": on_rows(lambda x: x.softmax(1)[:, 0]),
     "mm": on_rows(lambda x: (x @ x.new_tensor([[1.0], [0.3]]))[:, 0]),
     "mv": on_rows(lambda x: x @ x.new_tensor([1.0, 0.3])),

@@ -47,3 +47,10 @@ def test_box_may_be_vast_but_is_refused_if_its_distances_overflow():
     assert solve(f, 10, box).status == "finite"
     with pytest.raises(ValueError, match="float32"):
         solve(f, 10, box, dtype=torch.float32)
+
+
+def test_box_without_an_axis_counts_from_either_end():
+    box = tis.Box([(0, 1), (0, 2), (0, 3)], periodic=[1])
+    assert box.without(-1) == box.without(2) == tis.Box([(0, 1), (0, 2)], periodic=[1])
+    with pytest.raises(ValueError, match="axes are 0 to 2"):
+        box.without(3)

@@ -7,6 +7,9 @@ The way to a list of cycles has four steps, each with its file:
 3. `floquet` gives their multipliers, and says which are degenerate.
 4. `catalogue` takes guesses through steps 2 and 3, and keeps each cycle once.
 
+The catalogues use `passage` to tell whether two closed orbits are the same, and `continuum` to
+tell whether a degenerate cycle stands alone.
+
 `equilibria` solves for the zeros of a field directly, and `stationarity` recognizes the recurrent
 orbits that never close, such as those on a torus or a chaotic attractor.
 """

@@ -54,6 +54,8 @@ class Cycles:
 
     def __add__(self, other: Cycles) -> Cycles:
         """These cycles and then the others, whose segments must have the same duration."""
+        if other.duration != self.duration:
+            raise ValueError("cycles whose segments differ in duration cannot share a batch")
         lasts = torch.cat([self.lasts, other.lasts])
         return Cycles(self.paths.beside(other.paths), lasts, self.duration)
 
@@ -90,7 +92,10 @@ class Cycles:
         return replace(self, paths=Paths(values, self.paths.counts), lasts=lasts)
 
     def moving(self, f: InnerMap) -> Tensor:
-        """`(m,)`: which have not shrunk to a point at rest, as Newton's method often makes them."""
+        """`(m,)`: which are more than a fixed point or an equilibrium.
+
+        Newton's method often shrinks a guess to such a point, since that has every period.
+        """
         paths = self.paths
         if f.continuous:
             moves = is_moving(f, paths.values)

@@ -21,6 +21,8 @@ from .cycles import Cycles, is_moving
 _NEUTRAL = 1e-6
 #: The share of the largest multiplier below which the errors of quick Jacobians swamp another.
 _SWAMPED = 1e-6
+#: The multiplier along a flow is 1, and errors are taken to leave it below this.
+_ALONG_FLOW = 2
 #: An infinite or undefined slope stands as this, whose square is still finite.
 _HUGE_SLOPE = 1e150
 #: A multiplier is taken from the inverse product only if that has this much less rounding error.
@@ -43,9 +45,10 @@ def multipliers(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> Te
     With `free_period`, they are the `(m, d − 1)` multipliers across closed orbits of a flow. The
     one along the orbit, which is exactly 1, is then left out.
     """
-    if not len(cycles) or f.dim == free_period:
-        return cycles.lasts.new_empty(len(cycles), f.dim - free_period, dtype=torch.complex128)
-    return spectrum(_factors(f, cycles, free_period))
+    count = f.dim - 1 if free_period else f.dim
+    if not len(cycles) or not count:
+        return cycles.lasts.new_empty(len(cycles), count, dtype=torch.complex128)
+    return spectrum(_factors(f, cycles, across_flow=free_period))
 
 
 def is_neutral(values: Tensor) -> Tensor:
@@ -100,7 +103,7 @@ def exponents(f: InnerMap, cycles: Cycles) -> Tensor:
         logs = leading_multipliers(f, paths, cycles.durations).log()
     floor = logs.amax(1) + math.log(_SWAMPED)
     # The multiplier along the flow is the one nearest to 1, unless it is swamped itself.
-    flowing = (is_moving(f, cycles.heads) & (floor < math.log(2))).nonzero()[:, 0]
+    flowing = (is_moving(f, cycles.heads) & (floor < math.log(_ALONG_FLOW))).nonzero()[:, 0]
     logs[flowing, logs[flowing].abs().argmin(1)] = -math.inf
     return logs.masked_fill(logs <= floor[:, None], -math.inf) / segments.counts[:, None]
 

@@ -53,8 +53,9 @@ def best_returns(
 def section_returns(f: InnerMap, orbits: Tensor, longest: float) -> tuple[Cycles, Tensor]:
     """Cut a flow's `(m, L, d)` pseudo-orbits at every near return within the time `longest`.
 
-    An orbit returns when it crosses the plane through its first point that is normal to the flow.
-    Also returns how far each guess misses its start, as a share of its extent.
+    Their points are one step apart. An orbit returns when it crosses the plane through its first
+    point that is normal to the flow. The second result says how far each guess misses its start,
+    as a share of its extent.
     """
     offsets = wrap(orbits - orbits[:, :1], f.periodic)
     ahead = (offsets * f.velocities(orbits[:, 0])[:, None]).sum(2)

@@ -12,7 +12,7 @@ from ..evaluation.inner_map import InnerMap
 from ..kernels.scan import repeated
 from .cycles import INSTANT, Cycles
 
-#: A segment may hold a fast jump, so the search along it starts from the nearest of so many parts.
+#: A segment may hold a fast phase, so the search along it starts from the nearest of so many parts.
 _PARTS = 8
 #: Steps of Newton's method in time. From a neighbouring part, they reach the integrator's accuracy.
 _TIME_STEPS = 4

@@ -59,11 +59,23 @@ class System(nn.Module):
             self.register_parameter(name, nn.Parameter(number, requires_grad=False))
 
     def forward(self, points: Tensor) -> Tensor:
-        """Return the images of `(..., d)` points, in the same shape."""
+        """Apply the map once.
+
+        Parameters
+        ----------
+        points : Tensor
+            `(..., d)` points.
+
+        Returns
+        -------
+        Tensor
+            Their images, in the same shape.
+        """
         return torch.stack(self.formula(*points.unbind(-1)), -1)
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={float(v):g}" for name, v in self.named_parameters(recurse=False))
+        parameters = self.named_parameters(recurse=False)
+        return ", ".join(f"{name}={value.item():g}" for name, value in parameters)
 
 
 class FlowSystem(System):
@@ -79,7 +91,18 @@ class FlowSystem(System):
         self._flow()  # so that a bad T is refused here, and not at the first step
 
     def field(self, *time_and_points: Tensor) -> Tensor:
-        """Return the velocities at `(..., d)` points: `field(x)`, or `field(t, x)` if forced."""
+        """Evaluate the right-hand side of the ODE.
+
+        Parameters
+        ----------
+        *time_and_points : Tensor
+            The `(..., d)` points x. A forced system takes the times first, as `field(t, x)`.
+
+        Returns
+        -------
+        Tensor
+            The `(..., d)` velocities.
+        """
         *time, points = time_and_points
         return torch.stack(self.formula(*time, *points.unbind(-1)), -1)
 

@@ -12,6 +12,8 @@ from ..base.randomness import irregular
 from ..models.units import Units
 from .lennard_jones import LennardJones
 
+_ONE_NUMBER = "the potential must return one finite number, as a tensor"
+
 
 class InnerPotential:
     """The user's potential as a function of `(n, d)` points in inner coordinates.
@@ -27,7 +29,10 @@ class InnerPotential:
     def __call__(self, points: Tensor) -> Tensor:
         units = self._units
         given = units.to_user(wrap(points, units.periodic))
-        return self._potential(given, *self._arguments) / units.unit**2
+        value = self._potential(given, *self._arguments)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            raise ValueError(_ONE_NUMBER)
+        return value / units.unit**2
 
     @property
     def variables(self) -> list[nn.Parameter]:
@@ -38,9 +43,8 @@ class InnerPotential:
 
     def check(self, points: Tensor) -> None:
         """Raise ValueError unless the value at these points is one finite number."""
-        value = self(points)
-        if not isinstance(value, Tensor) or value.numel() != 1 or not value.isfinite():
-            raise ValueError("the potential must return one finite number, as a tensor")
+        if not self(points).isfinite():
+            raise ValueError(_ONE_NUMBER)
 
     def fingerprint(self, like: Tensor) -> float | None:
         """The value on a fixed cloud of the shape of `like`, by which a checkpoint recognizes it.
@@ -53,6 +57,4 @@ class InnerPotential:
         cloud = irregular(like, *like.shape).requires_grad_()
         with torch.enable_grad():
             first, second = self(cloud), self(cloud)
-        if not all(isinstance(each, Tensor) and each.numel() == 1 for each in (first, second)):
-            return None
         return float(first.detach()) if first == second else None

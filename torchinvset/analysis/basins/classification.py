@@ -172,6 +172,3 @@ class Classification:
             else:
                 known.add(found)
         return samples[~settled]
-
-
-Fates = Classification  # tests/test_answers.py imports the class by this name.

@@ -123,7 +123,8 @@ def equilibria(
     """Find each zero of an autonomous flow's field in the box, once.
 
     Newton's method runs from more and more random starts, until nine times as many find nothing
-    new. That is good evidence, but no proof, that none is missing.
+    new. If about half a minute's work is spent before that, three times as many must do. That is
+    good evidence, but no proof, that none is missing.
 
     Parameters
     ----------

@@ -21,10 +21,11 @@ class Catalogue(ABC):
     newton_steps: int
 
     def __init__(self, f: InnerMap) -> None:
-        #: The map of which the cycles are true orbits.
+        #: The map of which the cycles are true orbits. Polishing may put a finer one here.
         self.f = f
         #: The cycles without a multiplier of 1, which are isolated, and those with one.
         self.regular = self.degenerate = Cycles.none(f)
+        #: The map on which guesses are closed. It stays the given one, which is cheaper.
         self._guessed_with = f
 
     @property

@@ -61,7 +61,8 @@ class FlowCycles(Catalogue):
     def _primitive(self, f: InnerMap, found: Cycles) -> Cycles:
         """Each orbit run through just once, from a typical point, if it is short enough."""
         rows = torch.arange(len(found), device=found.lasts.device)
-        found = found.resampled(f, begins=found.paths.times[_typical_rows(f, found)].double())
+        typical = found.paths.times[_typical_rows(f, found)]
+        found = found.resampled(f, begins=typical.double() * found.duration)
         again = passage_times(f, found, rows, found.heads, self._same, after=_LEAST_PERIOD)
         turns = (found.periods / again).round().clamp(min=1)
         found = found.resampled(f, periods=found.periods / turns)
@@ -93,7 +94,7 @@ class FlowCycles(Catalogue):
 
 
 def _typical_rows(f: InnerMap, cycles: Cycles) -> Tensor:
-    """The row at which each cycle has its median speed: neither in a jump, nor nearly at rest."""
+    """The row at which each cycle has its median speed: not in a fast phase, nor at rest."""
     paths = cycles.paths
     order = f.velocities(paths.values).norm(dim=1).argsort(stable=True)
     order = order[paths.owners[order].argsort(stable=True)]

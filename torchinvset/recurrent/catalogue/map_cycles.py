@@ -23,6 +23,11 @@ _FEATURES = 4
 _WAVE_NUMBER = 3
 #: About the most that a signature changes by, over the distance that its cycle moves.
 _SIGNATURE_SLOPE = 8
+#: Two solutions for one cycle differ by up to this distance, or so many times the map's noise.
+_LEAST_SAME, _SAME_NOISES = 1e-9, 300
+#: A degenerate cycle is located only to the square root of the noise. One that just passes as
+#: regular is taken to be located this many times better.
+_NEARLY_DEGENERATE = 10
 
 
 class MapCycles(Catalogue):
@@ -39,15 +44,14 @@ class MapCycles(Catalogue):
         super().__init__(f)
         self.period, self._neighbors = period, neighbors
         #: For each degenerate cycle, whether it stands alone or only samples a continuum.
-        self.isolated = self.degenerate.lasts.bool()
-        #: Points of regular cycles that are closer than this are the same. A nearly degenerate
-        #: cycle is located only to about the square root of the noise.
-        self.same = max(1e-9, 300 * f.noise, f.noise**0.5 / 10)
+        self.isolated = f.samples.new_zeros(0, dtype=torch.bool)
+        #: Points of regular cycles that are closer than this are the same.
+        self.same = max(_LEAST_SAME, _SAME_NOISES * f.noise, f.noise**0.5 / _NEARLY_DEGENERATE)
         # The last row has the phases. A wave must fit a periodic axis a whole number of times.
         self._waves = random.uniform(f.dim + 1, _FEATURES) * _WAVE_NUMBER
-        whole = torch.arange(1.0, _FEATURES + 1, dtype=torch.float64, device="cpu")
+        integers = torch.arange(1.0, _FEATURES + 1, dtype=torch.float64, device="cpu")
         for axis in f.periodic:
-            self._waves[axis] = whole.roll(axis) * self._waves[axis].sign()
+            self._waves[axis] = integers.roll(axis) * self._waves[axis].sign()
         self._signatures = self._signatures_of(self.regular)
 
     @property

@@ -1,14 +1,21 @@
-"""The region that a source feeds, where only runs backward in time can follow it.
+"""The region that a flow's source feeds, where only runs backward in time can follow it.
 
-Van der Pol's origin repels by a factor of e^(μT) in one step, so forward every orbit leaves along
-one line. Backward, the source attracts all the inside of the limit cycle. A mild source
-is no easier if its orbits must follow a repelling slow manifold, as canards do. A repelling
-cycle counts as a source too.
+A *source* is an equilibrium or a cycle that repels in all directions. Usually the search fills
+the region around one by forward orbits that leave it. But the origin of Van der Pol's oscillator
+repels by a factor of e^(μT) in one step, so forward every orbit leaves along one line. Backward,
+the same source attracts all the inside of the limit cycle. A mild source is no easier if its
+orbits must follow a repelling slow manifold, as canards do.
+
+So a point is also accepted if its backward run ends at a source, and its forward run stays in the
+box. The seeders call `fed_by_sources` and `fed_by_cycles` on holes in the *pool*, the evenly
+spaced points found so far. Once a source is known, the proposer `rewind` calls `rewound` beside
+the pool's points. An orbit *lasts* if it stays for the number of steps in `findings.patience`.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,84 +26,132 @@ from ..neighbors.subsets import thin
 from ..orbits.graph import Arcs
 from ..orbits.paths import Paths, lifetimes, simulated
 from ..recurrent.cycles import is_moving
-from .discoveries import Find, Finds, Sources
-from .repellers import long_pasts, repellers
-from .scales import FIRST_RESOLUTION, SHORT_ORBIT, SLOWEST_EFOLDING
+from .discoveries import Discoveries, NewArcs, Sources
+from .repelling_cycles import backward_attractors, long_pasts, points_along
+from .scales import SLOWEST_EFOLDING
 from .state import Search
 
+#: A backward run that ends this near a point of a repelling cycle, in inner coordinates, has come
+#: from that cycle.
+_NEAR_CYCLE = 0.05
+#: The spacing of the points that stand for such a cycle. Every point of it is then near enough.
+_CYCLE_SPACING = _NEAR_CYCLE / 2
+#: A backward run that ends this near a repelling equilibrium has come from it. The test can be far
+#: stricter than that for a cycle, since an equilibrium is one exact point.
+_NEAR_EQUILIBRIUM = 0.05**3
+#: Each leg of a run back to an equilibrium is this many times as long as the one before, since the
+#: steps of a stiff integrator can grow with it.
+_LEG_GROWTH = 4.0
 
-def fed_by_sources(search: Search, starts: Tensor) -> Finds:
-    """If any of these gaps comes from a source, the search rewinds from now on."""
+
+class SourcePoints(NamedTuple):
+    """The `(m, d)` points toward which the search runs backward, of each kind."""
+
+    equilibria: Tensor
+    on_cycles: Tensor
+
+
+def fed_by_sources(search: Search, starts: Tensor) -> Discoveries:
+    """Yield the known repelling equilibria as sources, if any of the starts comes from one.
+
+    The `(m, d)` starts lie in holes of the pool. Those that come from a source are yielded too.
+    """
     points = search.graph.at(search.graph.fixed_points())
-    if len(points) and len(starts):
-        rates = torch.linalg.eigvals(field_jacobians(search.f, points)).real
-        if len(points := points[rates.amin(1) > 1 / SLOWEST_EFOLDING]):
-            starts = starts[_lasting(search, starts)]
-            if len(starts) and len(starts := starts[_from_a_source(search, starts, points)]):
-                yield Sources(points)
-                yield from rewound(search, starts)
-
-
-def fed_by_cycles(search: Search, starts: Tensor) -> Finds:
-    """The same for gaps that come from a repelling cycle, which the pool must have already."""
-    f, pool = search.f, search.pool
-    if not (found := repellers(search, long_pasts(search, starts))):
+    if not (len(points) and len(starts)):
         return
-    points = found.resampled(f.backward, 1 / SHORT_ORBIT, reverse=True).paths.values
-    points = points[thin(points, FIRST_RESOLUTION / 2, search.neighbors)]
-    if not len(pool.vacant(points, pool.far)) and len(starts := starts[_lasting(search, starts)]):
+    rates = torch.linalg.eigvals(field_jacobians(search.f, points)).real
+    sources = points[rates.amin(1) > 1 / SLOWEST_EFOLDING]
+    if not len(sources):
+        return
+    starts = starts[_lasts(search, starts)]
+    starts = starts[_rows_from_equilibria(search, starts, sources)]
+    if len(starts):
+        yield Sources(sources)
+        yield from rewound(search, starts)
+
+
+def fed_by_cycles(search: Search, starts: Tensor) -> Discoveries:
+    """Yield the repelling cycles that the starts come from as sources, if the pool has the cycles.
+
+    The `(m, d)` starts lie in holes of the pool. Those that come from a source are yielded too.
+    """
+    pool = search.pool
+    cycles = backward_attractors(search, long_pasts(search, starts))
+    if not len(cycles):
+        return
+    points = points_along(search, cycles)
+    points = points[thin(points, _CYCLE_SPACING, search.neighbors)]
+    if len(pool.vacant(points, pool.far)):
+        return  # Forward orbits have not been tried from a cycle that the pool lacks.
+    starts = starts[_lasts(search, starts)]
+    if len(starts):
         yield Sources(points)
         yield from rewound(search, starts)
 
 
-def source_points(search: Search) -> tuple[Tensor, Tensor]:
-    """The equilibria that the search rewinds to, and the points of such cycles."""
+def source_points(search: Search) -> SourcePoints:
+    """Return the points of the sources that the search knows."""
     points = search.pool.points.new_tensor(search.findings.sources).view(-1, search.f.dim)
-    return points[~(cyclic := is_moving(search.f, points))], points[cyclic]
+    moving = is_moving(search.f, points)
+    return SourcePoints(points[~moving], points[moving])
 
 
-def rewound(search: Search, starts: Tensor) -> Finds:
-    """The starts that come from a source and stay, each with the past that its witness needs."""
+def rewound(search: Search, starts: Tensor) -> Discoveries:
+    """Yield those of the `(m, d)` starts that are new, come from a known source, and last.
+
+    Each becomes a stored orbit of just one point. Before it are stored the steps of its past that
+    are needed to show the user a true orbit through it, which is the graph's `margin`.
+    """
     f, graph, margin = search.f, search.graph, search.graph.margin
     starts = starts[search.pool.novel(starts)]
-    resting, cyclic = source_points(search)
-    fed = _from_a_cycle(search, starts, cyclic)
-    starts = torch.cat([starts[fed], starts[~fed][_from_a_source(search, starts[~fed], resting)]])
-    pasts = simulated(f.backward, starts[_lasting(search, starts)], margin)[0]
-    paths = Paths.of(pasts[pasts.counts > margin].values.view(-1, margin + 1, f.dim).flip(1))
-    sites, efolding = (paths.counts - 1) * graph.tick, starts.new_zeros(len(paths), 2)
-    yield Find(paths, Arcs.plain(sites, efolding, sites < 0, begin=sites), paths.spans.last)
+    sources = source_points(search)
+    from_cycle = _comes_from_cycle(search, starts, sources.on_cycles)
+    others = starts[~from_cycle]
+    from_equilibria = others[_rows_from_equilibria(search, others, sources.equilibria)]
+    starts = torch.cat([starts[from_cycle], from_equilibria])
+
+    pasts = simulated(f.backward, starts[_lasts(search, starts)], margin)[0]
+    pasts = pasts[pasts.counts > margin]
+    paths = Paths.of(pasts.values.view(-1, margin + 1, f.dim).flip(1))
+    ends = (paths.counts - 1) * graph.tick
+    # With e-folding times of 0, no proposer tries to branch off these orbits forward.
+    efolding = starts.new_zeros(len(paths), 2)
+    stays_inside = torch.zeros_like(ends, dtype=torch.bool)
+    yield NewArcs(paths, Arcs.plain(ends, efolding, stays_inside, begin=ends), paths.spans.last)
 
 
-def _lasting(search: Search, starts: Tensor) -> Tensor:
+def _lasts(search: Search, starts: Tensor) -> Tensor:
+    """Return `(m,)` flags for the starts whose forward orbits stay in the box long enough."""
     patience = torch.full_like(starts[:, 0], search.findings.patience, dtype=torch.long)
     return lifetimes(search.f, starts, patience)[1] == patience
 
 
-def _from_a_cycle(search: Search, points: Tensor, cycles: Tensor) -> Tensor:
-    """Whether each stays backward for as long as it must forward, and ends beside these points."""
-    if not (len(points) and len(cycles)):
+def _comes_from_cycle(search: Search, points: Tensor, cycle_points: Tensor) -> Tensor:
+    """Return `(m,)` flags for the points whose backward runs last, and end beside a cycle."""
+    if not (len(points) and len(cycle_points)):
         return torch.zeros_like(points[:, 0], dtype=torch.bool)
     patience = torch.full_like(points[:, 0], search.findings.patience, dtype=torch.long)
-    ends, stayed, whole = lifetimes(search.f.backward, points, patience)
-    ends = ends.where((lasted := (stayed == patience) & whole)[:, None], 0.0)
-    return lasted & (search.neighbors.nearest(cycles, ends)[0] < FIRST_RESOLUTION)
+    ends, stayed, stays_inside = lifetimes(search.f.backward, points, patience)
+    lasted = (stayed == patience) & stays_inside
+    # The end of an orbit that has left is not set, and a look-up needs a finite point.
+    ends = ends.where(lasted[:, None], 0.0)
+    return lasted & (search.neighbors.nearest(cycle_points, ends)[0] < _NEAR_CYCLE)
 
 
-def _from_a_source(search: Search, points: Tensor, sources: Tensor) -> Tensor:
-    """Run backward for four times as long again and again, since stiff steps can grow with it."""
-    back = search.f.backward
+def _rows_from_equilibria(search: Search, points: Tensor, equilibria: Tensor) -> Tensor:
+    """Return the indices of the points whose backward runs stay until they reach a source."""
     rows = torch.arange(len(points), device=points.device)
-    found = [rows[:0]]
-    if not (len(points) and len(sources)):
-        return found[0]
-    for power in range(math.ceil(math.log(search.f.effort.longest, 2))):
-        durations = points.new_full((len(points),), 4.0**power)
-        stays = back.stays_inside(points, durations)
-        rows, points = rows[stays], confine(back(points[stays], durations[stays]), back.periodic)
+    if not (len(points) and len(equilibria)):
+        return rows[:0]
+    backward, found = search.f.backward, [rows[:0]]
+    for leg in range(math.ceil(math.log(search.f.effort.longest, 2))):
+        durations = points.new_full((len(points),), _LEG_GROWTH**leg)
+        stays = backward.stays_inside(points, durations)
+        rows = rows[stays]
+        points = confine(backward(points[stays], durations[stays]), backward.periodic)
         if not len(rows):
             break
-        arrived = search.neighbors.nearest(sources, points)[0] < FIRST_RESOLUTION**3
+        arrived = search.neighbors.nearest(equilibria, points)[0] < _NEAR_EQUILIBRIUM
         found.append(rows[arrived])
         rows, points = rows[~arrived], points[~arrived]
     return torch.cat(found)

@@ -1,80 +1,74 @@
-"""What a proposer or a scout hands back. Only `growth.admit` lets it into the search."""
+"""What seeders and proposers hand back to the search.
+
+A *seeder* looks for orbits from scratch, and a *proposer* makes them from known points. Both are
+generators of discoveries, and neither adds to the *pool*, the evenly spaced points found so far.
+Only `admission.admit` does. It takes in each discovery before it asks for the next, so a generator
+always sees a pool that has its own earlier discoveries.
+
+An *arc* is a piece of true orbit that the search stores, and a *site* is a position on one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..evaluation.inner_map import InnerMap
 from ..orbits.graph import Arcs
 from ..orbits.paths import Paths
 from ..recurrent.cycles import Cycles
 
 
-class Find(NamedTuple):
-    """New arcs, with the rows of their points that are new to the pool."""
+class NewArcs(NamedTuple):
+    """Pieces of true orbit. Those that have a novel point will be stored."""
 
+    #: The points of each arc.
     paths: Paths
+    #: For each arc, where it begins and ends, and which older arcs it is joined to.
     arcs: Arcs
+    #: The rows of `paths.values` that are far enough from the pool, and from each other, to be
+    #: added to it.
     novel: Tensor
+    #: Whether each arc runs into its own beginning.
     cyclic: bool = False
 
 
-class Sites(NamedTuple):
-    """Places on stored arcs that may be new to the pool."""
+class StoredSites(NamedTuple):
+    """`(m,)` sites on arcs that are stored already, whose points may be new to the pool."""
 
     sites: Tensor
 
 
 class Undecided(NamedTuple):
-    """Points of orbits that neither left nor settled in the longest run."""
+    """`(m, d)` points of orbits that neither left the box nor settled in the longest run."""
 
     points: Tensor
 
 
 class Missing(NamedTuple):
-    """Why a piece of the set that must be there cannot be found."""
+    """A sign that the set has a piece that cannot be found. The user is told the `reason`."""
 
     reason: str
 
 
 class Steep(NamedTuple):
-    """Cycles of short links, which a search with a T so many times `shorter` could follow."""
+    """Cycles of a flow that repel too strongly in one step T, but that a shorter T could follow."""
 
-    #: Their times are in units of that shorter T.
+    #: The true cycles, cut into short segments. Their times are in units of the shorter T.
     cycles: Cycles
+    #: The factor by which to shorten T.
     shorter: int
 
 
 class Sources(NamedTuple):
-    """Equilibria or points of cycles that repel all round, with orbits that only run backward."""
+    """`(m, d)` equilibria, or points of cycles, that repel in all directions.
+
+    The orbits that leave them can only be computed backward in time. See `backward_orbits.py`.
+    """
 
     points: Tensor
 
 
-Finding = Find | Sites | Undecided | Missing | Steep | Sources
-Finds = Iterator[Finding]
-
-
-def shifted_ends(f: InnerMap, paths: Paths, durations: Tensor, tick: int) -> Tensor:
-    """Where arcs end whose last link has this duration.
-
-    Stored points are a whole step apart, so a flow's last point is replaced, in place.
-    """
-    if f.continuous:
-        paths.values[paths.spans.last] = f(paths.values[paths.spans.last - 1]).nan_to_num(2, 2, -2)
-    return (paths.counts - 2) * tick + (durations * tick).round().long()
-
-
-def stay_between(f: InnerMap, paths: Paths, novel: Tensor, asked: Tensor) -> Tensor:
-    """Which of the `asked` paths with a `novel` row stay in the box between their points too."""
-    result = torch.zeros_like(asked)
-    if f.continuous:
-        result[paths.owners[novel]] = True
-        which = (result := result & asked).nonzero()[:, 0]
-        links = paths.cut(0, paths.counts[which] - 1, which)
-        result[which] = links.first_time(~f.stays_inside(links.values)) == links.counts
-    return result
+Discovery = NewArcs | StoredSites | Undecided | Missing | Steep | Sources
+Discoveries = Iterator[Discovery]

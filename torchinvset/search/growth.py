@@ -1,180 +1,169 @@
-"""Fill the pool out: propose, make true, keep if new, at a finer and finer resolution."""
+"""Grow the pool from the orbits that are known, at a finer and finer resolution.
+
+The *pool* holds points of the invariant set, no two of which are closer than its *resolution*.
+Each is known by its *site*, its position on a stored orbit. A *proposer* takes sites as *parents*
+and makes new true orbits near them. This file has the two loops that the stages of the search are
+built from. `saturate` runs the proposers at one resolution, until they no longer fill gaps.
+`refine` lowers the resolution step by step, and saturates the pool each time.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..base.cube import in_cube
-from ..kernels.scan import Spans
 from ..neighbors.subsets import thin
-from ..orbits.paths import batches
-from .discoveries import Find, Finding, Missing, Sources, Steep, Undecided
+from .admission import admit, admit_stored_points, coarsen_to_fit
 from .proposers import slide
-from .scales import (
-    BATCH_POINTS,
-    CALL_WORK,
-    DISTANT,
-    FEW,
-    FINITE_BELOW,
-    FIRST_RESOLUTION,
-    OUTLINE_POINTS,
-    POOL_GROWTH,
-)
-from .schedule import Schedule
+from .scales import CALL_WORK, DISTANT, FINITE_BELOW, OUTLINE_POINTS, POOL_GROWTH
+from .schedule import Queue, Schedule
 from .state import Search
 
-#: Yields whenever the search is whole: with a name at the end of a stage, and else with None.
-Progress = Iterator[str | None]
+#: A part of the search, as a generator. It yields whenever the state is consistent, so that the
+#: caller can save it or stop. It yields a name for the history at the end of a stage or of a
+#: refinement, and None otherwise.
+SearchSteps = Iterator[str | None]
+
+#: A pool with this share of its target is not refined again, since that would add too few points
+#: for its cost.
+_FULL_ENOUGH = 0.75
+#: One refinement divides the resolution by at most `POOL_GROWTH` to this power. That limits it on
+#: a set of very low dimension, whose pool hardly grows.
+_FINEST_STEP_POWER = 2
+#: Subtracted before a number of refinements is rounded up, so that rounding errors add none.
+_ROUNDING = 1e-9
+#: An estimate of the dimension is at least this share of the one before, and at least the second
+#: number. One refinement that adds nothing must not make the next one huge.
+_DIMENSION_DROP, _LEAST_DIMENSION = 1 / 2, 0.1
+#: A proposer's first sweep over the pool has about this many tries for every two points of the
+#: target, however few the parents are.
+_TRIES_PER_TWO_POINTS = 3
+#: But each parent gets at least the first number of tries, and at most the second.
+_FEWEST_TRIES, _MOST_TRIES = 2, 8
+#: The most fixed points that are put first in line at a new resolution. There can be a continuum.
+_FIXED_PARENTS = 32
+#: The work that is booked for handling one parent, besides what its orbits take.
+_WORK_PER_PARENT = 20
+#: A proposer's batch is at most this many times as large as its last, which may have been cheap
+#: only by chance.
+_BATCH_GROWTH = 8
+#: The most rounds in which a flow's new points are slid further along their trajectories.
+_SLIDE_ROUNDS = 7
+#: Points count as isolated if they are this many resolutions apart, which is more than the
+#: clusters of a Cantor set are. The second distance is always enough, even in a coarse pool.
+_ISOLATED_RESOLUTIONS, _ISOLATED_DISTANCE = 3 * DISTANT, 0.1
+#: The finest resolution, in jumps. A jump is the defect that is allowed where orbits are joined,
+#: so closer points cannot be told apart.
+_FINEST_IN_JUMPS = 10
 
 
-def refine(search: Search, target: int) -> Progress:
-    """Lower the resolution until the pool has `target` points, or the set has no more to give."""
+def refine(search: Search, target: int) -> SearchSteps:
+    """Lower the resolution until the pool has about `target` points, or the set has no more."""
     findings, pool = search.findings, search.pool
     if not findings.saturated:
         yield from saturate(search, target)
-    while 0 < len(pool) < 0.75 * target and not _exhausted(search):
-        before, coarser, dimension = len(pool), pool.resolution, findings.dimension
-        # Equal steps, so that the last and most costly one is not wasted on a few points.
-        wanted, most = (
-            math.log(target / before),
-            math.log(max(POOL_GROWTH, OUTLINE_POINTS / before)),
-        )
-        steps = math.ceil(wanted / min(most, 2 * dimension * math.log(POOL_GROWTH)) - 1e-9)
+    while 0 < len(pool) < _FULL_ENOUGH * target and not _exhausted(search):
+        old_size, old_resolution = len(pool), pool.resolution
         findings.saturated = False
-        pool.resolution = max(coarser / math.exp(wanted / steps / dimension), _finest(search))
+        pool.resolution = _next_resolution(search, target)
         yield from saturate(search, target)
-        if pool.resolution >= coarser:  # it overflowed, so nothing finer fits
+        if pool.resolution >= old_resolution:  # The pool overflowed, so nothing finer fits.
             return
-        seen = math.log(max(len(pool), before) / before) / math.log(coarser / pool.resolution)
-        findings.dimension = min(max(seen, dimension / 2, 0.1), search.f.dim)
+        growth = math.log(max(len(pool), old_size) / old_size)
+        measured = growth / math.log(old_resolution / pool.resolution)
+        dimension = max(measured, _DIMENSION_DROP * findings.dimension, _LEAST_DIMENSION)
+        findings.dimension = min(dimension, search.f.dim)
         yield "grow"
 
 
-def saturate(search: Search, target: int, around: Tensor | None = None) -> Progress:
-    """Add points at this resolution, everywhere or `around` some sites, until none is new."""
-    findings, pool, schedule = search.findings, search.pool, Schedule(search, target)
-    findings.saturated = False
+def saturate(search: Search, target: int, around: Tensor | None = None) -> SearchSteps:
+    """Run the proposers at the pool's resolution, until they stop filling gaps.
+
+    They start from the `(m,)` sites `around`, or by default from the whole pool. If the pool grows
+    far beyond `target` points, it is coarsened.
+    """
+    pool, schedule = search.pool, Schedule(search, target)
+    search.findings.saturated = False
     pool.forget()
     search.fit_plane()
     if around is None:
-        _absorb_stored(search, target)
+        admit_stored_points(search, target)
         # A hole shows while the pool is still small, so that is where tries are best spent.
-        tries = min(max(2, 3 * target // (2 * len(pool) + 1)), FEW)
+        tries = _TRIES_PER_TWO_POINTS * target // (2 * len(pool) + 1)
+        tries = min(max(_FEWEST_TRIES, tries), _MOST_TRIES)
         schedule.sweep(pool.loneliest_first(search.random), tries)
         # A saddle's manifolds can lead anywhere, and another point may stand for it in the pool.
-        around = search.random.some(search.graph.fixed_points(), 4 * FEW)
+        around = search.random.some(search.graph.fixed_points(), _FIXED_PARENTS)
     schedule.follow_up(around)
-    _fit(search, target)
-    while len(pool) and (turn := schedule.next()):
-        (queue, allowed), before = turn, search.work
-        parents, weight = queue.take(
-            search, allowed / (cost := findings.costs.get(queue.name, CALL_WORK))
-        )
-        gaps = _with_trajectories(search, admit(search, queue.proposer.propose(search, parents)))
-        work = search.work - before + 20 * len(parents)
-        # After a batch that happened to be cheap, the next is only a few times larger.
-        findings.costs[queue.name] = max(work / weight, min(cost, allowed / weight) / FEW)
-        schedule.settle(queue, len(parents), work, gaps)
-        _fit(search, target)
+    coarsen_to_fit(search, target)
+    while len(pool) and (turn := schedule.next_turn()):
+        _run_batch(search, schedule, *turn)
+        coarsen_to_fit(search, target)
         yield None
-    findings.saturated = True
+    search.findings.saturated = True
 
 
-def admit(search: Search, finds: Iterable[Finding], room: int | None = None) -> Tensor:
-    """Take in what was found. Returns the new sites beside which more may be missing.
+def isolated(search: Search, points: Tensor) -> bool:
+    """Return whether the `(n, d)` points are all far apart, compared with the resolution."""
+    apart = min(_ISOLATED_RESOLUTIONS * search.pool.resolution, _ISOLATED_DISTANCE)
+    return len(thin(points, apart, search.neighbors)) == len(points)
 
-    With `room`, the pool is coarsened as soon as it has far more points than that.
+
+def _next_resolution(search: Search, target: int) -> float:
+    """Return the resolution of the next refinement on the way to `target` points.
+
+    The way is divided into equal steps, so that the last and most costly one is not wasted on a
+    few points. The pool's size is taken to be proportional to resolution^(-dimension).
     """
-    pool, gaps = search.pool, [search.pool.sites[:0]]
-    for find in finds:
-        match find:
-            case Missing(reason):
-                search.findings.incomplete = reason
-            case Steep():
-                search.steep = find
-            case Sources(points):
-                search.findings.sources += points.tolist()
-            case Undecided(points):
-                search.undecided = torch.cat([search.undecided, points])
-            case _:
-                new = (
-                    _stored(search, find) if isinstance(find, Find) else _novel(search, find.sites)
-                )
-                if len(new[0]):
-                    gaps.append(new[0][pool.vacant(new[1], search.gap)])
-                    pool.add(*new)
-        if room:
-            _fit(search, room)
-    return torch.cat(gaps)
+    size, dimension = len(search.pool), search.findings.dimension
+    # These three are logarithms of factors of the pool's size.
+    wanted = math.log(target / size)
+    most_by_size = math.log(max(POOL_GROWTH, OUTLINE_POINTS / size))
+    most_by_resolution = _FINEST_STEP_POWER * dimension * math.log(POOL_GROWTH)
+    steps = math.ceil(wanted / min(most_by_size, most_by_resolution) - _ROUNDING)
+    return max(search.pool.resolution / math.exp(wanted / steps / dimension), _finest(search))
 
 
-def _with_trajectories(search: Search, gaps: Tensor) -> Tensor:
-    """A flow's new orbit is worth all the gaps along it, not just those that its samples fill."""
+def _run_batch(search: Search, schedule: Schedule, queue: Queue, allowed: float) -> None:
+    """Give one proposer parents for about the `allowed` work, and book what comes of them."""
+    costs, work_before = search.findings.costs, search.work
+    cost = costs.get(queue.name, CALL_WORK)
+    parents, weight = queue.take(search, allowed / cost)
+    gaps = admit(search, queue.proposer.propose(search, parents))
+    gaps = _with_gaps_along_trajectories(search, gaps)
+    work = search.work - work_before + _WORK_PER_PARENT * len(parents)
+    costs[queue.name] = max(work / weight, min(cost, allowed / weight) / _BATCH_GROWTH)
+    schedule.book(queue, len(parents), work, gaps)
+
+
+def _with_gaps_along_trajectories(search: Search, gaps: Tensor) -> Tensor:
+    """Fill the gaps along the trajectories of these new sites, and return all the sites.
+
+    A flow's new orbit is worth all the gaps along it, and not just those that its samples fill. A
+    map has no trajectories, so its sites are returned as they are.
+    """
     found = [gaps]
-    while len(parents := found[-1][search.graph.stays_inside(found[-1])]) and len(found) < FEW:
+    for _ in range(_SLIDE_ROUNDS):
+        parents = found[-1][search.graph.stays_inside(found[-1])]
+        if not len(parents):
+            break
         found.append(admit(search, slide(search, parents)))
     return torch.cat(found)
 
 
-def isolated(search: Search, points: Tensor) -> bool:
-    """Whether the points are far apart, compared with what the search can resolve."""
-    apart = min(3 * DISTANT * search.pool.resolution, 2 * FIRST_RESOLUTION)
-    return len(thin(points, apart, search.neighbors)) == len(points)
-
-
 def _finest(search: Search) -> float:
-    """Closer points cannot be told apart."""
-    return 10 * search.f.jump
+    return _FINEST_IN_JUMPS * search.f.jump
 
 
 def _exhausted(search: Search) -> bool:
+    """Return whether a finer resolution would show no more of the set.
+
+    That is so at the finest one. It is also so if the points stay isolated down to a very fine
+    resolution, or if they are isolated and the rest of the set is too slow to be decided.
+    """
     resolution = search.pool.resolution
-    done = resolution <= FINITE_BELOW or len(search.doubts()) > 0
-    return resolution <= _finest(search) or (done and isolated(search, search.pool.points))
-
-
-def _stored(search: Search, find: Find) -> tuple[Tensor, Tensor]:
-    """Store the arcs that have a new point. Returns the sites of those points, and them."""
-    paths, rows, graph = find.paths, find.novel, search.graph
-    if not len(rows):
-        return rows, paths.values[rows]
-    owners = torch.searchsorted(paths.first, rows, right=True) - 1
-    used, number = owners.unique(return_inverse=True)
-    bases = graph.add(paths[used], find.arcs.take(used), find.cyclic)
-    return bases[number] + (rows - paths.first[owners]) * graph.tick, paths.values[rows]
-
-
-def _novel(search: Search, sites: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of these sites that are new to the pool, and their points."""
-    points = search.graph.at(sites)
-    rows = search.pool.vacant(points.nan_to_num())
-    rows = rows[in_cube(points[rows])]
-    rows = rows[search.pool.spaced(points[rows])]
-    return sites[rows], points[rows]
-
-
-def _absorb_stored(search: Search, target: int) -> None:
-    """Every stored point is on the set, and a finer resolution has room for more of them."""
-    steps = search.graph.steps()
-    for part in batches(steps.counts, max(BATCH_POINTS // 4, 4 * len(search.pool))):
-        sites = Spans(steps.first[part], steps.counts[part]).rows() * search.graph.tick
-        search.pool.add(*_novel(search, sites))
-        _fit(search, target)
-
-
-def _fit(search: Search, target: int) -> None:
-    """If the set is larger than it looked, the resolution was too fine."""
-    pool = search.pool
-    if len(pool) > (1.3 if search.f.effort.costly else 2) * target:
-        while len(pool) > target:
-            # In a thick set the count hardly falls before the radius reaches a typical neighbour.
-            some = pool.points[:: len(pool) // target + 1]
-            apart = (
-                search.neighbors.index(some).query(some[:OUTLINE_POINTS], 2)[0][:, 1].quantile(0.25)
-            )
-            factor = max((len(pool) / target) ** (1 / search.f.dim), 1 + 0.15 / search.f.dim**0.5)
-            pool.coarsen(max(pool.resolution * factor, float(apart)))
+    far_enough = resolution <= FINITE_BELOW or len(search.doubts()) > 0
+    return resolution <= _finest(search) or (far_enough and isolated(search, search.pool.points))

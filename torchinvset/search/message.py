@@ -1,4 +1,9 @@
-"""What a result says of itself: why the search stopped, and what it may not have seen."""
+"""The `message` of `invariant_set`: why the search stopped, and what it may have missed.
+
+The first sentence puts the status into words, and names a remedy where there is one. Any further
+sentences are warnings that hold whatever the status is. `run.py` calls this once the points are
+selected. A *witness* is the true orbit that backs a returned point.
+"""
 
 from __future__ import annotations
 
@@ -6,64 +11,84 @@ import math
 
 from ..base.cube import wrap
 from ..base.status import Status
-from .scales import COVERED_DIMS, FEW
+from .scales import COVERED_DIMS
 from .selection import Selection
 from .state import Search
 
+#: A cloud with fewer points than this has wide gaps on any set, so they say nothing about it.
+_TELLING_POINTS = 64
+#: A cloud fails to resolve the set if its gaps are at least this share of its width.
+_WIDE_GAP = 1 / 8
+#: The user is warned of that from this dimension on, which is more than that of a surface.
+_THICK_DIMENSION = 2.5
 
-def message(search: Search, found: Selection) -> str:
-    parts = [_outcome(search, found)]
-    if unchecked := int(found.errors.isinf().sum()):
-        parts.append(f"There was no time to check {unchecked:,} points, so their error is inf")
+
+def message(search: Search, selection: Selection) -> str:
+    """Return the message for the points that were selected from this search."""
+    sentences = [_status_in_words(search, selection)]
+    if unchecked := int(selection.errors.isinf().sum()):
+        sentences.append(f"There was no time to check {unchecked:,} points, so their error is inf")
     if search.findings.sources:
-        parts.append("Witnesses that come from a source may hold only when run backward")
-    if (dimension := _unresolved_dimension(search, found)) >= 2.5:
-        parts.append(
-            f"The set is too thick for {len(found.points):,} points to resolve: its dimension "
+        sentences.append("Witnesses that come from a source may hold only when run backward")
+    if (dimension := _unresolved_dimension(search, selection)) >= _THICK_DIMENSION:
+        sentences.append(
+            f"The set is too thick for {len(selection.points):,} points to resolve: its dimension "
             f"seems to be {dimension:.0f} or more, and gaps are "
-            f"{found.spacing:.2g} wide. Read the cloud as a sample of it"
+            f"{selection.spacing:.2g} wide. Read the cloud as a sample of it"
         )
-    if search.f.dim > COVERED_DIMS and found.status != Status.INTERRUPTED:
-        parts.append(
+    if search.f.dim > COVERED_DIMS and selection.status != Status.INTERRUPTED:
+        sentences.append(
             f"No covering is affordable in {search.f.dim} dimensions, so the search began from "
             "fixed points, short cycles, simulations and the edges between their fates, and "
             "followed the unstable manifolds of what it found. A piece that none of these leads "
             "to, such as a lone saddle or repeller, could have been missed: give points near it "
             "as start="
         )
-    return ". ".join(parts)
+    return ". ".join(sentences)
 
 
-def _unresolved_dimension(search: Search, found: Selection) -> float:
-    """If a fair number of points leaves gaps of an eighth of the cloud's width, that implies it."""
-    units, points = search.f.units, found.points
-    if len(points) < max(search.n, FEW**2):
+def _unresolved_dimension(search: Search, selection: Selection) -> float:
+    """Return the dimension that a cloud with wide gaps implies, or 0 if its gaps are narrow.
+
+    If n points at a distance h from each other fill a width w, then n is about (1 + w/h)^dimension.
+    """
+    units, points = search.f.units, selection.points
+    if len(points) < max(search.n, _TELLING_POINTS):
         return 0.0
     offsets = wrap(points - points.mean(0), units.periodic)
-    if FEW * found.spacing < 2 * float((offsets * units.radius).norm(dim=1).max()):
+    user_width = 2 * float((offsets * units.radius).norm(dim=1).max())
+    if selection.spacing < _WIDE_GAP * user_width:
         return 0.0
     apart = search.neighbors.index(points).query(points, 2)[0][:, 1].median()
-    return math.log(len(points)) / math.log1p(2 * float(offsets.norm(dim=1).max() / apart))
+    gaps_across = 2 * float(offsets.norm(dim=1).max() / apart)
+    return math.log(len(points)) / math.log1p(gaps_across)
 
 
-def _outcome(search: Search, found: Selection) -> str:
-    count, unit = len(found.points), search.f.units.unit
-    missing = search.findings.incomplete or "the witnesses of some points failed"
-    undecided = (
-        f"some orbits neither left nor settled in {search.f.effort.longest:,} steps"
-        if len(search.doubts())
-        else "a cycle has a multiplier too near 1 to tell what lies beside it"
-    )
+def _status_in_words(search: Search, selection: Selection) -> str:
+    """Return the message's first sentence."""
+    f, count = search.f, len(selection.points)
+    noun = "point" if count == 1 else "points"
+    why_missing = search.findings.incomplete or "the witnesses of some points failed"
+    shorter_step = "a shorter T, " if f.continuous else ""
+    if len(search.doubts()):
+        why_unsettled = f"some orbits neither left nor settled in {f.effort.longest:,} steps"
+    else:
+        why_unsettled = "a cycle has a multiplier too near 1 to tell what lies beside it"
     return {
         Status.CONVERGED: "every point has a true orbit, and new starts find no gap",
-        Status.FINITE: f"the set has just {count} point{'s' * (count != 1)}",
+        Status.FINITE: f"the set has just {count} {noun}",
         Status.EMPTY: "no orbit was found that stays in the box. Try a larger box",
-        Status.INCOMPLETE: f"pieces may be missing: {missing}. Try a smaller box, a larger n, "
-        + "a shorter T, " * search.f.continuous
-        + "or points on the set as start=",
+        Status.INCOMPLETE: (
+            f"pieces may be missing: {why_missing}. Try a smaller box, a larger n, "
+            f"{shorter_step}or points on the set as start="
+        ),
         Status.INTERRUPTED: "stopped early: the cloud may have gaps, and points that leave slowly",
-        Status.UNSETTLED: f"{undecided}, so the set may reach further than the cloud. A neutral or "
-        "very slow direction is the usual cause; for a flow, try a larger T",
-        Status.PRECISION_LIMIT: f"the set is so thin that only {count} of its points are "
-        f"{search.pool.resolution * unit:.0e} apart. Ask for fewer",
-    }[found.status]
+        Status.UNSETTLED: (
+            f"{why_unsettled}, so the set may reach further than the cloud. A neutral or "
+            "very slow direction is the usual cause; for a flow, try a larger T"
+        ),
+        Status.PRECISION_LIMIT: (
+            f"the set is so thin that only {count} of its points are "
+            f"{search.pool.resolution * f.units.unit:.0e} apart. Ask for fewer"
+        ),
+    }[selection.status]

@@ -1,4 +1,26 @@
-"""The ways to new points, from parents in the pool."""
+"""The proposers: nine ways to make new true orbits from the points that are known already.
+
+The *pool* holds the evenly spaced points of the invariant set found so far, and its *resolution*
+is their least distance. Each is known by its *site*, a position on an *arc*, which is a stored
+piece of true orbit. A site is counted in *ticks*: one to a step for a map, and very many for a
+flow. A *jump* is the tiny defect that is allowed where two arcs are joined.
+
+A proposer takes `(m,)` sites as its *parents*, and yields discoveries for `admission.admit`. This
+file makes the guesses, and other files turn them into arcs. `schedule.py` decides which proposer
+runs, and on how many parents. To add one, write it here and enter it in `PROPOSERS`.
+
+| proposer | what it fills |
+|---|---|
+| slide | a flow's trajectories between their samples |
+| extend | attractors, and the way to them |
+| kick | unstable manifolds |
+| branch | weakly unstable directions beside strong ones |
+| splice | chaotic saddles |
+| settle | the levels of a conserved quantity |
+| rewind | what a very stiff source feeds |
+| close | saddles with a conserved quantity |
+| shadow | repelling circles and tori |
+"""
 
 from __future__ import annotations
 
@@ -7,7 +29,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from ..base.cube import confine, wrap
 from ..evaluation.strided import Strided
@@ -16,259 +37,283 @@ from ..orbits.paths import Paths, simulated
 from ..orbits.transitions import Transitions
 from . import cycle_arcs, departures, stationary_orbits
 from .backward_orbits import rewound
+from .branch_targets import targets_in_gaps, unit_vectors
 from .connections import joined
-from .discoveries import Finds, Sites
-from .scales import DISTANT, FEW, SEEDER_STARTS, SHORT_ORBIT, SLOWEST_EFOLDING
+from .discoveries import Discoveries, StoredSites
+from .rates import preview_steps
+from .scales import DISTANT, SHORT_ORBIT
 from .state import Search
 
+#: `slide` offers the points at these numbers of strides before and after a parent.
+_SLIDE_PLACES = (-3, -2, -1, 1, 2, 3)
+#: A stride is this many resolutions, give or take one over the second number. It is always above
+#: 1, so that the pool has room for each point.
+_SLIDE_STRIDE, _SLIDE_JITTER_DIVISOR = 1.5, 3
+#: It also offers so many points anywhere within a step, to reach holes that are farther off.
+_SLIDE_LEAPS = 2
+#: `extend` simulates for at least this many steps, so that a short arc is worth the call.
+_SHORTEST_EXTENSION = 32
+#: It simulates for at most this many, and at most the longest run over the second number, so that
+#: one arc does not take up a whole batch.
+_LONGEST_EXTENSION, _EXTENSION_DIVISOR = 4096, 16
+#: A splice is previewed twice. Each number is the steps of Newton's method in that preview, and the
+#: factor on its length. A preview errs more for distant partners, which the second one corrects.
+_PREVIEW_ROUNDS = (1, 2)
+#: The times, counted from a splice, at which its preview is searched for a new point.
+_TIMES_AT_SPLICE = (0, -1, 1)
+#: The nearest points from which a close partner is drawn. More give more kinds of splices, but
+#: ones that are harder to solve.
+_CLOSE_PARTNERS = 7
+#: A distant partner is sought at least this many resolutions away, past the close ones.
+_DISTANT_PARTNER_FROM = 2
+#: `close` follows a partner's future for this many times as long as the parent's past, which gives
+#: the orbit time to return.
+_FUTURE_PER_PAST = 4
+#: The typical size, in resolutions, of a move from a parent into a gap beside it.
+_OFFSET = 2
+#: An orbit that returns to within this many jumps of its start is taken for a cycle.
+_RETURN_IN_JUMPS = 100
+#: The arcs that `shadow` works on in one batch, and the long orbits that it starts along each.
+#: Each such orbit is costly.
+_SHADOWED_ARCS, _SHADOWING_STARTS = 2, 16
+#: An arc with more than this many points for each that the pool has room for has phases to spare.
+_SPARE_PHASES = 4
+#: A walk along such an arc may take a transition that misses by this much more than the best. It
+#: is half the box, so the walk chooses freely among the near ones.
+_FREE_CHOICE = 1.0
 
-def slide(search: Search, parents: Tensor) -> Finds:
-    """Points of a flow's trajectory between its samples: close by, and anywhere within a step."""
+
+def slide(search: Search, parents: Tensor) -> Discoveries:
+    """Offer points of a flow's trajectory between its samples: close by, and within a step."""
     graph, random, count = search.graph, search.random, len(parents)
     speeds = search.f.velocities(graph.at(parents)).norm(dim=1, keepdim=True)
-    strides = parents.new_tensor([-3, -2, -1, 1, 2, 3]) * (1.5 + random.uniform(count, 1) / 3)
-    near = (strides * search.pool.resolution / speeds).clamp(-1, 1)
-    sites = parents[:, None] + (torch.cat([near, random.uniform(count, 2)], 1) * graph.tick).long()
-    table, arc = graph.arcs, graph.arc_of(parents)[:, None]
-    yield Sites(sites[(sites >= table.begin[arc]) & (sites <= table.end[arc])])
+    stride = _SLIDE_STRIDE + random.uniform(count, 1) / _SLIDE_JITTER_DIVISOR
+    distances = parents.new_tensor(_SLIDE_PLACES) * stride * search.pool.resolution
+    near_times = (distances / speeds).clamp(-1, 1)
+    times = torch.cat([near_times, random.uniform(count, _SLIDE_LEAPS)], 1)
+    sites = parents[:, None] + (times * graph.tick).long()
+    arc = graph.arc_of(parents)[:, None]
+    on_arc = (sites >= graph.arcs.begin[arc]) & (sites <= graph.arcs.end[arc])
+    yield StoredSites(sites[on_arc])
 
 
-def extend(search: Search, parents: Tensor) -> Finds:
-    """Simulate on from the open end of each parent's arc, for as long again."""
+def extend(search: Search, parents: Tensor) -> Discoveries:
+    """Simulate on from the open end of each parent's arc, for about as long as the arc is."""
     graph = search.graph
-    table = graph.arcs.take(graph.arc_of(parents).unique())
-    longest = min(SLOWEST_EFOLDING, search.f.effort.longest // 16)
-    looks = ((table.end - table.begin) // graph.tick).clamp(SHORT_ORBIT // 2, longest)
-    ends = Paths.of(graph.at(table.end)[:, None])
-    departure = departures.Departure(ends, table.end, table.efolding, table.stays_inside)
-    yield from departures.released(search, departure, looks)
+    arcs = graph.arcs.take(graph.arc_of(parents).unique())
+    longest = min(_LONGEST_EXTENSION, search.f.effort.longest // _EXTENSION_DIVISOR)
+    steps = ((arcs.end - arcs.begin) // graph.tick).clamp(_SHORTEST_EXTENSION, longest)
+    ends = Paths.of(graph.at(arcs.end)[:, None])
+    departure = departures.Departure(ends, arcs.end, arcs.efolding, arcs.stays_inside)
+    yield from departures.released(search, departure, steps)
 
 
-def kick(search: Search, parents: Tensor) -> Finds:
-    """Leave along the most unstable direction, by simulation alone."""
+def kick(search: Search, parents: Tensor) -> Discoveries:
+    """Leave each parent's orbit along its most unstable direction, by simulation alone."""
     yield from departures.kicked(search, _dephased(search, parents))
 
 
-def branch(search: Search, parents: Tensor) -> Finds:
+def branch(search: Search, parents: Tensor) -> Discoveries:
     """Aim along the unstable manifold at a gap, by Newton's method, and simulate from there."""
-    pool, parents = search.pool, _dephased(search, parents)
-    targets, reached = _unstable_targets(search, parents)
-    rows = pool.vacant(targets := targets.flatten(0, 1), search.gap)
-    if search.f.effort.costly:  # most of the rest lie past the set's edge
-        rows = rows[reached[rows // 2] > 1 / FEW**2]
-    rows = search.random.some(rows, len(rows))
-    rows = rows[pool.spaced(targets[rows], 2 * pool.resolution)]
-    if search.f.continuous and search.f.effort.costly and len(rows) > 1:
-        rows = rows[_upstream(search, targets[rows])]
-    if len(rows):
-        yield from departures.aimed(search, parents[rows // 2], Paths.of(targets[rows, None]))
+    parents, targets = targets_in_gaps(search, _dephased(search, parents))
+    if len(parents):
+        yield from departures.aimed(search, parents, Paths.of(targets[:, None]))
 
 
-def splice(search: Search, parents: Tensor) -> Finds:
-    """One point's past with a nearby point's future, which is what fills in a chaotic saddle."""
-    graph, pool = search.graph, search.pool
+def splice(search: Search, parents: Tensor) -> Discoveries:
+    """Join one point's past to another point's future, which is what fills in a chaotic saddle."""
     partners = _partners(search, parents)
     swapped = search.random.uniform(len(parents)) > 0
-    sources, sinks = partners.where(swapped, parents), parents.where(swapped, partners)
-    useful = (sources != sinks) & _unstable(search, sources) & _solved(search, sinks)
-    sources, sinks = sources[useful], sinks[useful]
-    # Most fall on known ground, which a short preview shows. It errs more for distant partners.
-    for length in (1, 2):
-        past = graph.walk(sources, length * _preview_steps(graph.efolding(sources)[:, 0]), -1)
-        past = past.cut(0, past.counts - 1)
-        future = graph.walk(sinks, length * _preview_steps(graph.efolding(sinks)[:, 1]), 1)
-        previews = nudged(search.f, graph.along(past.then(future)), length)
-        times = (past.counts[:, None] + past.counts.new_tensor([0, -1, 1])).clamp(min=0)
-        places = previews.first[:, None] + times.minimum(previews.counts[:, None] - 1)
-        rows = (pool.novel(previews.values[places.flatten()]) // 3).unique()
+    origins = torch.where(swapped, partners, parents)
+    destinations = torch.where(swapped, parents, partners)
+    useful = (origins != destinations) & _is_unstable(search, origins)
+    useful &= _has_stored_future(search, destinations)
+    origins, destinations = origins[useful], destinations[useful]
+    # Most splices give only points that the pool has, which a cheap preview shows.
+    for effort in _PREVIEW_ROUNDS:
+        rows = _promising_splices(search, origins, destinations, effort)
         if not len(rows):
             return
-        sources, sinks = sources[rows], sinks[rows]
-    yield from joined(search, sources, Paths(pool.points[:0], sources * 0), sinks)
+        origins, destinations = origins[rows], destinations[rows]
+    no_middles = Paths(search.pool.points[:0], torch.zeros_like(origins))
+    yield from joined(search, origins, no_middles, destinations)
 
 
-def close(search: Search, parents: Tensor) -> Finds:
-    """Cycles beside a splice. They need not share a conserved quantity with any known orbit."""
+def close(search: Search, parents: Tensor) -> Discoveries:
+    """Close a splice of two orbits into a cycle, after moving it aside a little.
+
+    A cycle is tied to no known orbit, so it need not share a conserved quantity with any.
+    """
     graph = search.graph
-    steps = int(_preview_steps(graph.efolding(parents)[:, 0]).median())
-    past = graph.walk(parents, torch.full_like(parents, steps), -1)
-    future = graph.walk(_partners(search, parents), torch.full_like(parents, 4 * steps), 1)
+    before = int(preview_steps(graph.efolding(parents)[:, 0]).median())
+    after = _FUTURE_PER_PAST * before
+    past = graph.walk(parents, torch.full_like(parents, before), -1)
+    future = graph.walk(_partners(search, parents), torch.full_like(parents, after), 1)
     paths = graph.along(past.cut(0, past.counts - 1).then(future))
-    orbits = paths.padded(5 * steps + 1) + _offsets(search, len(parents))[:, None]
+    orbits = paths.padded(before + after + 1) + _offsets(search, len(parents))[:, None]
     yield from cycle_arcs.closed(search, confine(orbits, search.f.periodic), paths.counts)
 
 
-def settle(search: Search, parents: Tensor) -> Finds:
-    """Simulate from a gap nearby, which reaches the next level of a conserved quantity."""
+def settle(search: Search, parents: Tensor) -> Discoveries:
+    """Simulate from a gap beside each parent, to reach the next level of a conserved quantity."""
     f, pool = search.f, search.pool
-    starts = confine(search.graph.at(parents) + _offsets(search, len(parents)), f.periodic)
+    starts = _starts_beside(search, parents)
     paths = simulated(f, starts[pool.novel(starts)], SHORT_ORBIT)[0]
-    orbits = paths[paths.counts > SHORT_ORBIT].padded(SHORT_ORBIT + 1)[:, SHORT_ORBIT // 2 :]
-    orbits = orbits[pool.novel(orbits[:, -1])]
-    periodic = wrap(orbits[:, 1:] - orbits[:, :1], f.periodic).norm(dim=2).amin(1) < 100 * f.jump
+    lasting = paths[paths.counts > SHORT_ORBIT].padded(SHORT_ORBIT + 1)
+    later_halves = lasting[:, SHORT_ORBIT // 2 :]
+    orbits = later_halves[pool.novel(later_halves[:, -1])]
+    closest_returns = wrap(orbits[:, 1:] - orbits[:, :1], f.periodic).norm(dim=2).amin(1)
+    periodic = closest_returns < _RETURN_IN_JUMPS * f.jump
     if periodic.any():
         yield from cycle_arcs.closed(search, orbits[periodic])
     ends = orbits[~periodic, -1]
     yield from stationary_orbits.settled(search, ends[pool.vacant(ends)])
 
 
-def shadow(search: Search, parents: Tensor) -> Finds:
-    """More orbits of a repelling circle or torus, whose phases no branch can change."""
+def shadow(search: Search, parents: Tensor) -> Discoveries:
+    """Solve more long orbits on a repelling circle or torus, along those that are known.
+
+    No simulation stays on such a set, and no branch can change the phase of an orbit on it.
+    """
     f, graph = search.f, search.graph
-    for arc in graph.arc_of(parents).unique()[:2, None]:
+    for arc in graph.arc_of(parents).unique()[:_SHADOWED_ARCS, None]:
         points = graph.points[graph.steps().take(arc).rows()]
-        if 4 * len(search.pool.spaced(points)) >= len(points) > 0:  # else it has phases to spare
-            links = Transitions(Strided(f), points, 1.0, search.neighbors)
-            starts = search.random.integers(len(links.points), 2 * FEW)
-            yield from stationary_orbits.shadowed(search, links, starts, f.noise)
+        has_spare_phases = len(points) > _SPARE_PHASES * len(search.pool.spaced(points))
+        if len(points) and not has_spare_phases:
+            transitions = Transitions(Strided(f), points, _FREE_CHOICE, search.neighbors)
+            starts = search.random.integers(len(transitions.points), _SHADOWING_STARTS)
+            yield from stationary_orbits.shadowed(search, transitions, starts, f.noise)
 
 
-def rewind(search: Search, parents: Tensor) -> Finds:
-    """Run backward from a gap nearby, to a source that is too stiff to be left forward."""
-    starts = search.graph.at(parents) + _offsets(search, len(parents))
-    yield from rewound(search, confine(starts, search.f.periodic))
+def rewind(search: Search, parents: Tensor) -> Discoveries:
+    """Run backward from a gap beside each parent, to a source that is too stiff to leave."""
+    yield from rewound(search, _starts_beside(search, parents))
 
 
 def _dephased(search: Search, sites: Tensor) -> Tensor:
-    """Half of a flow's sites, moved back along their trajectories by a part of a step."""
+    """Return the sites, with about half of a flow's moved back by a random part of a step.
+
+    A site moves only if it then is still on its arc, and its trajectory stays in the box.
+    """
     graph, random = search.graph, search.random
     if not search.f.continuous:
         return sites
     earlier = sites - random.integers(graph.tick, len(sites))
-    stays = graph.stays_inside(sites) & (earlier >= graph.arcs.begin[graph.arc_of(sites)])
-    return earlier.where(stays & (random.uniform(len(sites)) > 0), sites)
+    allowed = graph.stays_inside(sites) & (earlier >= graph.arcs.begin[graph.arc_of(sites)])
+    chosen = random.uniform(len(sites)) > 0
+    return torch.where(allowed & chosen, earlier, sites)
 
 
-def _unstable_targets(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
-    """`(B, 2, d)` places on either side of each parent, and the share of an offset that survived.
+def _promising_splices(
+    search: Search, origins: Tensor, destinations: Tensor, effort: int
+) -> Tensor:
+    """Return the indices of the splices whose preview has a point that is new to the pool.
 
-    A short arc of the past projects an offset onto the directions that it can reach.
+    A preview is a short window around the splice, after `effort` steps of Newton's method. Its
+    length grows with the effort too.
     """
-    f, graph, pool = search.f, search.graph, search.pool
-    window = graph.along(graph.walk(parents, _preview_steps(graph.efolding(parents)[:, 0]), -1))
-    points, offsets = window.tails.nan_to_num(), search.random.directions(len(parents), f.dim)
-    if len(pool) > FEW and not _on_curves(search, window):
-        # Most lie along the set, which may be a small part of the manifold.
-        choices = search.random.integers(4, len(points), 1)
-        others = pool.points[pool.neighbours(points, 4).gather(1, choices)[:, 0]]
-        along = search.random.integers(4, len(points), 1) > 0
-        offsets = _unit(wrap(others - points, f.periodic)).where(along, offsets)
-    window.values[window.spans.last] += pool.resolution * offsets
-    ways = wrap(nudged(f, window).tails - points, f.periodic)
-    flow = normalize(f.velocities(points), dim=1, eps=pool.resolution / SLOWEST_EFOLDING)
-    ways = ways - flow * (ways * flow).sum(1, keepdim=True)
-    reached, ways = ways.norm(dim=1) / pool.resolution, _unit(ways).nan_to_num()
-    ways *= search.gap * (1.1 + 2 * search.random.uniform(len(parents), 1).square())
-    return confine(points[:, None] + torch.stack([ways, -ways], 1), f.periodic), reached
-
-
-def _on_curves(search: Search, windows: Paths) -> bool:
-    """Whether a sample of a large batch has one unstable direction, which any offset finds."""
-    if len(windows) < FEW * SEEDER_STARTS:
-        return False
-    f, rows = search.f, search.random.integers(len(windows), SEEDER_STARTS).repeat(2)
-    pairs = windows[rows]
-    pairs.values[pairs.spans.last] += search.pool.resolution * search.random.directions(
-        len(rows), f.dim
-    )
-    first, second = _unit(wrap(nudged(f, pairs).tails - windows.tails[rows], f.periodic)).chunk(2)
-    return bool(((first * second).sum(1).abs() > 0.9).double().mean() > 1 - 1 / FEW)
-
-
-def _upstream(search: Search, targets: Tensor) -> Tensor:
-    """Which targets no other's trajectory passes. One costly solve serves all along a line."""
-    f, later = search.f, torch.zeros_like(targets[:, 0], dtype=torch.bool)
-    points, quarter = targets, targets.new_full((len(targets),), 0.25)
-    index = search.neighbors.index(targets)
-    shares = torch.linspace(0, 1, FEW, device=targets.device).to(targets)[:, None, None]
-    for _ in range(SHORT_ORBIT // 2):
-        last, points = points, confine(f(points, quarter, rough=True).nan_to_num(), f.periodic)
-        chords = last + shares * wrap(points - last, f.periodic)
-        distances, passed = (
-            each.view(FEW, -1) for each in index.query(chords.flatten(0, 1), 1, search.gap)
-        )
-        # On a closed trajectory each passes the other, and one has to stay.
-        hit = (
-            distances.isfinite()
-            & (passed != torch.arange(len(later), device=later.device))
-            & ~later
-        )
-        later[passed[hit]] = True
-    return ~later
+    graph = search.graph
+    past = graph.walk(origins, effort * preview_steps(graph.efolding(origins)[:, 0]), -1)
+    past = past.cut(0, past.counts - 1)
+    future = graph.walk(destinations, effort * preview_steps(graph.efolding(destinations)[:, 1]), 1)
+    previews = nudged(search.f, graph.along(past.then(future)), effort)
+    times = (past.counts[:, None] + past.counts.new_tensor(_TIMES_AT_SPLICE)).clamp(min=0)
+    rows = previews.first[:, None] + times.minimum(previews.counts[:, None] - 1)
+    novel = search.pool.novel(previews.values[rows.flatten()])
+    return (novel // len(_TIMES_AT_SPLICE)).unique()
 
 
 def _partners(search: Search, parents: Tensor) -> Tensor:
-    """For half of the parents one of the nearest sites, and for the rest one at any distance."""
+    """Return a site for each parent: for half of them a close one, and else one at any distance."""
     f, pool, random, count = search.f, search.pool, search.random, len(parents)
     points, rows = search.graph.at(parents), torch.zeros_like(parents)
-    close = (random.uniform(count) > 0) & (len(pool) > FEW)
-    if close.any():
-        choices = random.integers(FEW - 1, int(close.sum()), 1)
-        rows[close] = pool.neighbours(points[close], FEW - 1).gather(1, choices)[:, 0]
+    near = (random.uniform(count) > 0) & (len(pool) > _CLOSE_PARTNERS + 1)
+    if near.any():
+        choices = random.integers(_CLOSE_PARTNERS, int(near.sum()), 1)
+        rows[near] = pool.neighbours(points[near], _CLOSE_PARTNERS).gather(1, choices)[:, 0]
     # Differences of known points lie in the span of the set, however large the space is.
     first, second = pool.points[random.integers(len(pool), 2, count)]
-    ways = _unit(wrap(first - second, f.periodic)) + random.directions(count, f.dim)
-    points += 2 * pool.resolution * DISTANT ** random.uniform(count, 1).abs() * ways
-    rows[~close] = pool.nearest(wrap(points[~close], f.periodic))[1]
+    directions = unit_vectors(wrap(first - second, f.periodic)) + random.directions(count, f.dim)
+    # The distances are even on a logarithmic scale, since a Cantor set has gaps of all sizes.
+    distances = _DISTANT_PARTNER_FROM * pool.resolution * DISTANT ** random.uniform(count, 1).abs()
+    aims = points + distances * directions
+    rows[~near] = pool.nearest(wrap(aims[~near], f.periodic))[1]
     return pool.sites[rows]
 
 
-def _unit(vectors: Tensor) -> Tensor:
-    return normalize(vectors, dim=1, eps=1e-300)
-
-
 def _offsets(search: Search, count: int) -> Tensor:
-    return 2 * search.pool.resolution * search.random.directions(count, search.f.dim)
+    """Return `(count, d)` random moves that can lead from a point of the pool into a gap."""
+    return _OFFSET * search.pool.resolution * search.random.directions(count, search.f.dim)
 
 
-def _preview_steps(efolding: Tensor) -> Tensor:
-    """Three e-folding times show to a twentieth where an orbit will land."""
-    return (3 * efolding).ceil().clamp(2, SHORT_ORBIT // 2).long()
+def _starts_beside(search: Search, parents: Tensor) -> Tensor:
+    """Return `(m, d)` points of the box, one a little way from each parent."""
+    points = search.graph.at(parents) + _offsets(search, len(parents))
+    return confine(points, search.f.periodic)
 
 
-def _simulated(search: Search, sites: Tensor) -> Tensor:
+# Each of the following tests returns `(m,)` flags for the sites that suit some proposer.
+
+
+def _is_on_trajectory(search: Search, sites: Tensor) -> Tensor:
+    """The arc is a flow's, and stays in the box between its samples."""
+    return search.graph.stays_inside(sites)
+
+
+def _has_simulated_future(search: Search, sites: Tensor) -> Tensor:
+    """The arc has an open end, from which simulation goes on."""
     return search.graph.simulated()[search.graph.arc_of(sites)]
 
 
-def _solved(search: Search, sites: Tensor) -> Tensor:
-    return ~_simulated(search, sites)
+def _has_stored_future(search: Search, sites: Tensor) -> Tensor:
+    """The arc's future is stored, as it must be where no simulation would stay."""
+    return ~_has_simulated_future(search, sites)
 
 
-def _unstable(search: Search, sites: Tensor) -> Tensor:
+def _is_unstable(search: Search, sites: Tensor) -> Tensor:
+    """Some nearby orbits part from the arc."""
     return search.graph.efolding(sites)[:, 0] > 0
 
 
-def _shadowed(search: Search, sites: Tensor) -> Tensor:
+def _is_on_solved_stationary_orbit(search: Search, sites: Tensor) -> Tensor:
+    """The arc comes from `stationary_orbits.shadowed`, which alone stores steps past an end."""
     return search.graph.arcs.overrun[search.graph.arc_of(sites)] > 0
 
 
-def _has_sources(search: Search, sites: Tensor) -> Tensor:
+def _all_if_sources_are_known(search: Search, sites: Tensor) -> Tensor:
     return torch.full_like(sites, bool(search.findings.sources), dtype=torch.bool)
 
 
+def _all(search: Search, sites: Tensor) -> Tensor:
+    return torch.ones_like(sites, dtype=torch.bool)
+
+
 class Proposer(NamedTuple):
-    propose: Callable[[Search, Tensor], Finds]
-    #: Which sites can be its parents.
+    """A proposer, and what the schedule has to know about it."""
+
+    propose: Callable[[Search, Tensor], Discoveries]
+    #: Says which sites can be its parents.
     suits: Callable[[Search, Tensor], Tensor]
     #: Whether a second try with the same parent differs from the first.
     random: bool = True
-    #: Whether whole sheets can depend on it, so that it gets some tries whatever they cost.
-    vital: bool = False
+    #: Whether whole sheets of the set can depend on it, so that it gets some tries at any cost.
+    essential: bool = False
     #: Whether it sees cheaply that a try will find nothing, so that every parent can be tried.
     previews: bool = False
     #: Whether it moves along neutral directions, which no branch or splice can.
     neutral: bool = False
 
 
-#: Simulation first, so that Newton's method has to solve only the rest.
+#: The proposers get their first turns in this order. Simulation comes first, so that Newton's
+#: method has to solve only the rest. Checkpoints hold these names.
 PROPOSERS = {
-    "slide": Proposer(slide, lambda search, sites: search.graph.stays_inside(sites)),
-    "extend": Proposer(extend, _simulated, random=False),
-    "kick": Proposer(kick, _unstable, vital=True),
-    "branch": Proposer(branch, _unstable, vital=True, previews=True),
-    "splice": Proposer(splice, _solved, previews=True),
-    "settle": Proposer(settle, lambda search, sites: sites >= 0, neutral=True),
-    "rewind": Proposer(rewind, _has_sources, vital=True),
-    "close": Proposer(close, _solved),
-    "shadow": Proposer(shadow, _shadowed, random=False),
+    "slide": Proposer(slide, _is_on_trajectory),
+    "extend": Proposer(extend, _has_simulated_future, random=False),
+    "kick": Proposer(kick, _is_unstable, essential=True),
+    "branch": Proposer(branch, _is_unstable, essential=True, previews=True),
+    "splice": Proposer(splice, _has_stored_future, previews=True),
+    "settle": Proposer(settle, _all, neutral=True),
+    "rewind": Proposer(rewind, _all_if_sources_are_known, essential=True),
+    "close": Proposer(close, _has_stored_future),
+    "shadow": Proposer(shadow, _is_on_solved_stationary_orbit, random=False),
 }

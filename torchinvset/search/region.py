@@ -1,4 +1,10 @@
-"""The part of the box in which a round of seeders looks for orbits."""
+"""The part of the box in which a round of seeders looks for orbits.
+
+A *seeder* looks for orbits from scratch, and needs points to start from. A region gives it a cloud
+near the invariant set, with its *transitions*, which lead from each point to the points near its
+image. The *pool* holds the points of the set that are known already, so a seeder that is after a
+new piece of the set does best to start away from those. `seeding.py` makes the regions.
+"""
 
 from __future__ import annotations
 
@@ -27,9 +33,13 @@ class Region:
 
     @cached_property
     def whole(self) -> Transitions:
+        """The whole cloud."""
         return self._whole()
 
     @cached_property
     def unexplored(self) -> Transitions:
-        """Where orbits may stay away from the pool for all time. If that is not known, all."""
+        """The part where orbits may stay away from the pool for all time.
+
+        It is the whole cloud if that part is not known.
+        """
         return self.whole if self._unexplored is None else self._unexplored()

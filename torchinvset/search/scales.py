@@ -1,37 +1,62 @@
-"""Every number of the search that was chosen and not derived."""
+"""The constants that several files share for one and the same purpose, each with its reason.
 
-#: What stands for "a few": tries around a gap, twins of an orbit, probes in a row. With eight,
-#: a one-in-two chance is rarely missed.
+Every other tuning number stands beside its use. Do not borrow one of these for its value alone.
+
+The search for an invariant set keeps a *pool* of points of the set, no two of which are closer
+than its *resolution*, and refines it step by step. Distances are in inner coordinates, in which
+the box is [-1, 1]^d. A *step* is one application of the map. A *jump* is the tiny defect that is
+allowed where two stored pieces of orbit are joined.
+"""
+
 FEW = 8
 
-# Scales, in inner units or in resolutions.
-#: The coarsest resolution. An attractor then has a few hundred points, which show its shape.
+# Distances, and the size of the pool.
+
+#: The resolution with which a search begins. An attractor then has a few hundred points, which
+#: show its shape.
 FIRST_RESOLUTION = 0.05
-OUTLINE_POINTS = round(FIRST_RESOLUTION**-2)  # those points
-POOL_GROWTH = 5.0  # of the pool from one resolution to the next: more would leave holes unseen
-GAP = 1.4  # resolutions. A packing has smaller gaps by itself, so only a larger shows a hole
-DISTANT = 100  # resolutions: the clusters of a strongly contracting dust are this far apart
-FINITE_BELOW = 2e-7  # a pool whose points are still far apart at this resolution is finite
+#: The number of those points. A pool of this size counts as a first picture of the set.
+OUTLINE_POINTS = round(FIRST_RESOLUTION**-2)
+#: The factor by which a pool may grow from one resolution to the next. More would leave holes
+#: unseen.
+POOL_GROWTH = 5.0
+#: The distance from the pool, in resolutions, at which a point of the set shows a hole. Any
+#: packing leaves smaller gaps by itself.
+GAP = 1.4
+#: How far apart, in resolutions, the clusters of a strongly contracting Cantor set may be.
+DISTANT = 100
+#: If the points of a pool are still far apart at this resolution, the set counts as finite.
+FINITE_BELOW = 2e-7
 
 # Lengths of orbits, in steps.
-HORIZONS = (12, 32)  # of an automatic witness. A longer one costs more and adds no accuracy
-SHORT_ORBIT = 64  # enough for a jump to grow to the box's size, at multipliers above about 3/2
-SLOWEST_EFOLDING = (
-    4096  # e-folding time. One orbit is then 10^5 points long, so slower counts as neutral
-)
 
-# Effort, in steps of a small compiled map.
-CALL_WORK = 2e5  # Python's own overhead for one batch of a proposer
-SWEEP = 150  # the preview of a map, which is what trying one parent costs
-SHARE = 1 / 8  # of all work so far: the most that one bet may take, so no weak piece holds it up
-REWARD = 10  # times the mean work for a point: what filling a gap is worth
-BATCH_POINTS = 2**20  # points of orbits in one batch, which bounds its memory
-STORED_PER_POINT = 100  # points of orbits for each point of the answer: most runs keep fewer
+#: The least and the most steps each way of the orbit that backs a returned point, when the user
+#: leaves the choice to us. A longer orbit costs more and adds no accuracy.
+HORIZONS = (12, 32)
+#: The steps in which a jump grows to the size of the box, at multipliers above about 3/2. An orbit
+#: of this length shows what becomes of a point, unless the dynamics is slow.
+SHORT_ORBIT = 64
+#: The longest time in which nearby orbits may part by a factor e. One orbit is then 10^5 points
+#: long, so a slower direction counts as neutral.
+SLOWEST_EFOLDING = 4096
 
-# Scouting.
-SEEDER_STARTS = 256  # of each kind. A basin of one hundredth of the outline is then rarely missed
-COVERING_CELLS = (
-    30_000  # at one level of a covering, at least: about a tenth of a second for a flow
-)
-COVERED_DIMS = 4  # past this an affordable covering is too coarse to say anything
-OVERSHOOT = 200  # cells by which a covering may be too large, beside a tangency or a slow passage
+# Work and memory. Work is counted in steps of a small compiled map.
+
+#: The work that stands for Python's own overhead in one batch of orbits.
+CALL_WORK = 2e5
+#: The points of orbits that one batch may hold, which bounds its memory.
+BATCH_POINTS = 2**20
+#: The points of orbits to make room for, for each point of the answer. Most runs store fewer.
+STORED_PER_POINT = 100
+
+# Box coverings.
+
+#: The highest dimension in which a covering is made. Past it, an affordable covering is too coarse
+#: to say anything.
+COVERED_DIMS = 4
+#: The cells that one level of a covering can always afford. For a flow they take about a tenth of
+#: a second.
+COVERING_CELLS = 30_000
+#: The edges that a covering's graph may have for each affordable cell. It bounds the memory that a
+#: strongly stretching map can take.
+EDGES_PER_CELL = 200

@@ -1,4 +1,19 @@
-"""Give each proposer effort by its yield, until every yield has died away."""
+"""Share the effort among the proposers by their yield, until every yield has died away.
+
+A *proposer* makes new orbits from *parents*, which are points of the *pool*, the evenly spaced
+points found so far. They are known by their *sites*, their positions on stored orbits. One use of
+one parent is a *try*. Which proposer suits a system cannot be known in advance, so the schedule
+learns it, as in a multi-armed bandit problem:
+
+- Each proposer has a queue of parents. A *sweep* takes them from all over the pool. The *frontier*
+  has the points that just filled gaps, beside which more is likely to be missing.
+- A proposer's *yield* is the number of gaps that its last batch filled for each unit of *work*,
+  which is effort counted in steps of a small compiled map. The best yield has the next turn.
+- Each proposer has a *budget* of work, and each gap that it fills adds to that. It stops when it
+  runs out of budget or of parents. When all have stopped, the pool is full at its resolution.
+
+`growth.saturate` makes a schedule and runs the batches.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +25,68 @@ from torch import Tensor
 
 from ..neighbors.blocks import nearby_order
 from .proposers import PROPOSERS, Proposer
-from .scales import BATCH_POINTS, CALL_WORK, FEW, REWARD, SHARE, SWEEP
+from .scales import CALL_WORK
 from .state import Search
+
+# Budgets.
+
+#: The share of all work so far with which each proposer starts. It is what a useless one wastes.
+_STARTING_SHARE = 1 / 64
+#: The share of all work so far that a proposer may save up, so that it stops soon after its yield
+#: has died away.
+_SAVED_SHARE = 1 / 8
+#: What filling a gap earns, as a multiple of the mean work for a point of the pool.
+_REWARD = 10
+#: The work of a map's preview, which is what it costs to try one parent that leads to nothing new.
+_PREVIEW_WORK = 150
+#: The overspending that is forgiven. Any more is taken from the proposer's later budgets.
+_FORGIVEN_WORK = 8 * CALL_WORK
+#: The tries that an essential proposer gets whatever they cost, at first and after each batch that
+#: has paid for itself.
+_GUARANTEED_TRIES = 32
+
+# Turns.
+
+#: The factor by which all priorities rise at each turn. A batch may have been unlucky, and this
+#: gives its proposer another, small one in time.
+_AGEING = 1.5
+#: The gaps that every batch is credited with besides its own, so that no yield is 0.
+_PRIOR_GAPS = 1 / 8
+#: The overhead that counts against the yield that sizes a batch. It is only a part of the true
+#: overhead, which matters less as the batch grows.
+_YIELD_OVERHEAD = CALL_WORK / 8
+#: The least and the most work of one batch, as shares of all work so far. Small batches waste
+#: overhead, and with large ones a weak proposer would hold the search up.
+_LEAST_BATCH_SHARE, _MOST_BATCH_SHARE = 1 / 256, 1 / 8
+#: The most work of one batch in any case, which bounds its memory.
+_MOST_BATCH_WORK = 2**25
+
+# Parents.
+
+#: The fewest parents that a batch takes from the frontier, and from the sweep, whatever they weigh.
+_FEWEST_PARENTS = 8
+#: The share of a batch that the frontier may take while a sweep is waiting too.
+_FRONTIER_SHARE = 0.5
+#: The parents at the head of a line from which their typical weight is estimated.
+_WEIGHED_PARENTS = 64
+#: A sweep with more parents than this is not copied for each try, to save memory.
+_LONG_SWEEP = 2**17
+#: The tries around each of a few new points. With eight, a one-in-two chance is rarely missed.
+_THOROUGH_TRIES = 8
+#: The proposer that has filled some gaps tries them thoroughly if they are fewer than the first
+#: number, and otherwise gives each the second number of tries.
+_FEW_OWN_GAPS, _OWN_TRIES = 128, 2
+#: The other proposers try them thoroughly if they are fewer than this, and otherwise once each.
+_FEW_OTHER_GAPS = 8
+#: A sweep is given up after as many failures in a row as the pool has points, and this many more.
+#: Every parent has then had its chance.
+_SPARE_FAILURES = 4096
+#: A finished sweep is repeated if its last batch still filled a gap in fewer tries than this.
+_TRIES_PER_GAP = 200
+#: That batch must have been large enough to tell: this share of the pool, and so many tries more.
+_TELLING_SHARE, _TELLING_TRIES = 1 / 64, 64
+#: The repeated sweep takes the loneliest parents, one in so many, and gives each so many tries.
+_REPEAT_ONE_IN, _REPEAT_TRIES = 4, 2
 
 
 @dataclass
@@ -20,141 +95,200 @@ class Queue:
 
     name: str
     proposer: Proposer
-    #: Parents from all over the pool, and from beside the gaps that were just filled.
+    #: `(m,)` sites from all over the pool.
     sweep: Tensor
+    #: `(m,)` sites that have just filled gaps, the latest first.
     frontier: Tensor
-    #: The work that it may still spend. Each gap that it fills earns more.
-    credit: float
-    #: The gaps filled for each unit of work in its last batch, and that rate grown with age.
-    rate: float = math.inf
+    #: The work that the proposer may still spend.
+    budget: float
+    #: The yield of its last batch. It is infinite before the first, so that each gets a turn.
+    last_yield: float = math.inf
+    #: That yield with the whole overhead counted, and raised at every turn since.
     priority: float = math.inf
-    #: The tries that it gets all the same, since a batch last paid for itself.
-    grace: int = 0
+    #: The tries that it still gets even if its budget is spent.
+    guaranteed_tries: int = 0
     #: The tries since it last filled a gap.
-    barren: int = 0
-    #: The sweeps that follow this one.
-    laps: list[Tensor] = field(default_factory=list)
+    failures: int = 0
+    #: The sweeps that follow the current one.
+    later_sweeps: list[Tensor] = field(default_factory=list)
 
     @property
-    def alive(self) -> bool:
-        return (self.credit > 0 or self.grace > 0) and len(self.sweep) + len(self.frontier) > 0
+    def active(self) -> bool:
+        """Whether the proposer has parents left, and may still work on them."""
+        may_work = self.budget > 0 or self.guaranteed_tries > 0
+        return may_work and len(self.sweep) + len(self.frontier) > 0
 
-    def suited(self, search: Search, sites: Tensor, tries: int) -> Tensor:
-        return sites[self.proposer.suits(search, sites)].repeat(self._tries(tries))
+    def add_to_frontier(self, search: Search, sites: Tensor, tries: int) -> None:
+        """Put those of the sites that suit the proposer first in line, for so many tries each."""
+        parents = sites[self.proposer.suits(search, sites)]
+        self.frontier = torch.cat([parents.repeat(self._useful(tries)), self.frontier])
 
     def start_sweep(self, search: Search, sites: Tensor, tries: int) -> None:
-        """A large pool's laps share one tensor, with each other and with other queues."""
-        suits = self.proposer.suits(search, sites)
-        lap, tries = sites if suits.all() else sites[suits], self._tries(tries)
-        self.sweep, *self.laps = (
-            [lap] * tries if len(lap) > BATCH_POINTS // FEW else [lap.repeat(tries)]
-        )
+        """Replace the sweep by those of the sites that suit the proposer, for so many tries each.
 
-    def _tries(self, tries: int) -> int:
-        return tries if self.proposer.random else 1
+        The sweeps of a large pool share one tensor, with each other and with other queues.
+        """
+        suits = self.proposer.suits(search, sites)
+        parents = sites if suits.all() else sites[suits]
+        tries = self._useful(tries)
+        if len(parents) > _LONG_SWEEP:
+            self.sweep, self.later_sweeps = parents, [parents] * (tries - 1)
+        else:
+            self.sweep, self.later_sweeps = parents.repeat(tries), []
 
     def take(self, search: Search, weight: float) -> tuple[Tensor, float]:
-        """Parents from both lines, of about this weight. A slow orbit weighs more."""
-        parts: list[Tensor] = []
-        taken = 0.0
-        for line, share in (self.frontier, 0.5 if len(self.sweep) else 1.0), (self.sweep, 1.0):
-            typical = 1 + float(search.graph.efolding(line[: FEW**2])[:, 0].mean().nan_to_num())
-            efolding = search.graph.efolding(line[: int(weight / typical) + FEW])[:, 0]
-            weights = efolding.add(1).cumsum(0)
-            parts.append(
-                line[
-                    : max(
-                        search.scaled_for_cost(FEW), int((weights <= share * weight - taken).sum())
-                    )
-                ]
-            )
-            taken += float(weights[len(parts[-1]) - 1]) if len(line) else 0.0
-        self.frontier, self.sweep = self.frontier[len(parts[0]) :], self.sweep[len(parts[1]) :]
-        if self.laps and not len(self.sweep):
-            self.sweep = self.laps.pop()
-        parents = torch.cat(parts)
-        return parents[nearby_order(search.graph.points[parents // search.graph.tick])], taken
+        """Remove parents of about this `weight` in all, and return their sites and true weight.
+
+        A parent weighs 1 more than the steps in which orbits near it part by a factor e, since the
+        orbits that are made from it are longer in proportion.
+        """
+        share = _FRONTIER_SHARE if len(self.sweep) else 1.0
+        from_frontier, frontier_weight = _head(search, self.frontier, weight, share * weight)
+        from_sweep, sweep_weight = _head(search, self.sweep, weight, weight - frontier_weight)
+        self.frontier = self.frontier[len(from_frontier) :]
+        self.sweep = self.sweep[len(from_sweep) :]
+        if self.later_sweeps and not len(self.sweep):
+            self.sweep = self.later_sweeps.pop()
+        parents = torch.cat([from_frontier, from_sweep])
+        # Look-ups are faster when near points come one after another.
+        order = nearby_order(search.graph.points[parents // search.graph.tick])
+        return parents[order], frontier_weight + sweep_weight
+
+    def _useful(self, tries: int) -> int:
+        """Return the tries that are worth making: one, if the next would be just the same."""
+        return tries if self.proposer.random else 1
+
+
+def _head(search: Search, line: Tensor, batch_weight: float, room: float) -> tuple[Tensor, float]:
+    """Return the first parents of a line that weigh about `room` in all, and their true weight.
+
+    A line can be very long, so only as much of it is weighed as a batch of `batch_weight` can use.
+    """
+    if not len(line):
+        return line, 0.0
+    graph = search.graph
+    typical = 1 + float(graph.efolding(line[:_WEIGHED_PARENTS])[:, 0].mean().nan_to_num())
+    candidates = line[: int(batch_weight / typical) + _FEWEST_PARENTS]
+    totals = graph.efolding(candidates)[:, 0].add(1).cumsum(0)
+    fitting = int((totals <= room).sum())
+    parents = line[: max(search.scaled_for_cost(_FEWEST_PARENTS), fitting)]
+    return parents, float(totals[len(parents) - 1])
 
 
 class Schedule:
     """The queues of all proposers at one resolution, for a pool that is to have `target` points."""
 
     def __init__(self, search: Search, target: int) -> None:
-        self._search, self._sweep_work = search, SWEEP * target
-        none, credit = search.pool.sites[:0], max(SHARE**2 * search.findings.work, CALL_WORK)
-        self._queues = [Queue(*named, none, none, credit) for named in PROPOSERS.items()]
-        for queue in self._queues:  # one whose least batch is costly has a turn less often
-            debt = search.findings.debts.get(queue.name, 0.0)
-            search.findings.debts[queue.name] = max(debt - credit, 0.0)
-            queue.credit, queue.grace = credit - debt, self._grace(queue)
-        # The previewing proposer that has lately done best may try every parent.
-        yields, previewing = (
-            search.findings.yields,
-            [q for q in self._queues if q.proposer.previews],
-        )
-        for queue in sorted(previewing, key=lambda queue: -yields.get(queue.name, 0))[:1]:
-            queue.credit += max(self._sweep_work - credit, 0)
+        self._search = search
+        #: The work of previewing every parent of a full pool once.
+        self._sweep_work = _PREVIEW_WORK * target
+        findings, no_sites = search.findings, search.pool.sites[:0]
+        budget = max(_STARTING_SHARE * findings.work, CALL_WORK)
+        self._queues: list[Queue] = []
+        for name, proposer in PROPOSERS.items():
+            # A proposer whose smallest batch is costly overspends, and so has a turn less often.
+            overspent = findings.debts.get(name, 0.0)
+            findings.debts[name] = max(overspent - budget, 0.0)
+            queue = Queue(name, proposer, no_sites, no_sites, budget - overspent)
+            queue.guaranteed_tries = self._guaranteed_tries(proposer)
+            self._queues.append(queue)
+        # Of the proposers that preview, the one that has lately done best may try every parent.
+        if previewing := [queue for queue in self._queues if queue.proposer.previews]:
+            best = max(previewing, key=lambda queue: findings.yields.get(queue.name, 0))
+            best.budget += max(self._sweep_work - budget, 0)
 
     def sweep(self, parents: Tensor, tries: int) -> None:
-        """Start a new resolution. Who did best at the last goes first, and leaves the rest less."""
+        """Start a new resolution, by giving every proposer these sites for so many tries each.
+
+        The proposer that did best at the last resolution goes first, and so leaves less for the
+        others to do.
+        """
         search = self._search
-        yields, search.findings.yields = search.findings.yields, {}
+        earlier_yields, search.findings.yields = search.findings.yields, {}
         for queue in self._queues:
-            queue.rate = queue.priority = yields.get(queue.name, math.inf)
+            queue.last_yield = queue.priority = earlier_yields.get(queue.name, math.inf)
             queue.start_sweep(search, parents, tries)
             if queue.proposer.neutral and search.graph.arcs.neutral.any():
-                queue.credit = max(queue.credit, self._sweep_work)
+                queue.budget = max(queue.budget, self._sweep_work)
 
     def follow_up(self, gaps: Tensor, finder: Queue | None = None) -> None:
-        """Put parents first in line. The fewer they are, the more tries each gets."""
+        """Put the sites that have just filled gaps first in line, for every proposer.
+
+        The fewer they are, the more tries each gets. `finder` is the queue that found them, if any.
+        """
         gaps = self._search.random.some(gaps, len(gaps))
-        for queue in self._queues if len(gaps) else ():
-            if queue is finder:
-                tries = FEW if len(gaps) < 2 * FEW**2 else 2
-            else:
-                tries = FEW if finder is None or len(gaps) < FEW else 1
-            queue.frontier = torch.cat([queue.suited(self._search, gaps, tries), queue.frontier])
-
-    def next(self) -> tuple[Queue, float] | None:
-        """Whose turn it is, and the work that it may do."""
-        if not (alive := [queue for queue in self._queues if queue.alive]):
-            return None
-        chosen, best = max(alive, key=lambda queue: queue.priority), max(q.rate for q in alive)
-        # A batch may have been unlucky, so each gets a small one at times.
+        if not len(gaps):
+            return
         for queue in self._queues:
-            queue.priority *= 1.5
-        trust = (chosen.rate / best) ** 2 if chosen.rate < best else float(best < math.inf)
+            if queue is finder:
+                tries = _THOROUGH_TRIES if len(gaps) < _FEW_OWN_GAPS else _OWN_TRIES
+            elif finder is None or len(gaps) < _FEW_OTHER_GAPS:
+                tries = _THOROUGH_TRIES
+            else:
+                tries = 1
+            queue.add_to_frontier(self._search, gaps, tries)
+
+    def next_turn(self) -> tuple[Queue, float] | None:
+        """Return whose turn it is and the work that it may do, or None if all have stopped."""
+        active = [queue for queue in self._queues if queue.active]
+        if not active:
+            return None
+        chosen = max(active, key=lambda queue: queue.priority)
+        for queue in self._queues:
+            queue.priority *= _AGEING
+        # Only the best proposer gets a full batch, and none does while one is still untried.
+        best_yield = max(queue.last_yield for queue in active)
+        if best_yield == math.inf:
+            trust = 0.0
+        elif chosen.last_yield < best_yield:
+            trust = (chosen.last_yield / best_yield) ** 2
+        else:
+            trust = 1.0
         work = self._search.findings.work
-        most = min(chosen.credit, SHARE * work, 32 * BATCH_POINTS)
-        return chosen, max(trust * most, SHARE**3 * 2 * work, CALL_WORK)
+        full_batch = min(chosen.budget, _MOST_BATCH_SHARE * work, _MOST_BATCH_WORK)
+        return chosen, max(trust * full_batch, _LEAST_BATCH_SHARE * work, CALL_WORK)
 
-    def settle(self, queue: Queue, tries: int, work: float, gaps: Tensor) -> None:
-        """Book a batch's work and its finds."""
-        findings = self._search.findings
-        findings.work += work + CALL_WORK
-        earned = REWARD * findings.work / max(len(self._search.pool), 1) * len(gaps)
-        savings = max(
-            SHARE * findings.work, self._sweep_work * queue.proposer.previews, queue.credit
-        )
-        queue.credit = min(queue.credit + earned - work - CALL_WORK, savings)
-        queue.grace = self._grace(queue) if earned > work else queue.grace - tries
-        findings.debts[queue.name] = max(-queue.credit - FEW * CALL_WORK, 0.0)
-        hoped = len(gaps) + SHARE
-        queue.rate, queue.priority = hoped / (work + SHARE * CALL_WORK), hoped / (work + CALL_WORK)
-        findings.yields[queue.name] = max(findings.yields.get(queue.name, 0), queue.priority)
-        queue.barren = 0 if len(gaps) else queue.barren + tries
-        if queue.barren > len(self._search.pool) + FEW**4:  # every parent has had its chance
-            queue.sweep, queue.laps = queue.sweep[:0], []
-        self.follow_up(gaps, queue)
-        if queue.proposer.previews and not len(queue.sweep) and tries < 200 * len(gaps):
-            self._sweep_again(queue, tries)
-
-    def _grace(self, queue: Queue) -> int:
-        return self._search.scaled_for_cost(4 * FEW) * queue.proposer.vital
-
-    def _sweep_again(self, queue: Queue, tries: int) -> None:
-        """It has run out of parents before its yield has died away."""
+    def book(self, queue: Queue, tries: int, work: float, gaps: Tensor) -> None:
+        """Book a batch of so many `tries`, which took this `work` and found the sites `gaps`."""
         search = self._search
-        if tries > SHARE**2 * len(search.pool) + FEW**2:
+        search.findings.work += work + CALL_WORK
+        self._update_budget(queue, tries, work, len(gaps))
+        self._update_yield(queue, work, len(gaps))
+        queue.failures = 0 if len(gaps) else queue.failures + tries
+        if queue.failures > len(search.pool) + _SPARE_FAILURES:
+            queue.sweep, queue.later_sweeps = queue.sweep[:0], []
+        self.follow_up(gaps, queue)
+        if queue.proposer.previews and not len(queue.sweep):
+            self._sweep_again_if_fruitful(queue, tries, len(gaps))
+
+    def _update_budget(self, queue: Queue, tries: int, work: float, filled: int) -> None:
+        """Charge the proposer for its work, and reward it for the gaps that it has `filled`."""
+        findings = self._search.findings
+        earned = _REWARD * findings.work / max(len(self._search.pool), 1) * filled
+        most = max(_SAVED_SHARE * findings.work, queue.budget)
+        if queue.proposer.previews:
+            most = max(most, self._sweep_work)
+        queue.budget = min(queue.budget + earned - work - CALL_WORK, most)
+        if earned > work:
+            queue.guaranteed_tries = self._guaranteed_tries(queue.proposer)
+        else:
+            queue.guaranteed_tries -= tries
+        findings.debts[queue.name] = max(-queue.budget - _FORGIVEN_WORK, 0.0)
+
+    def _update_yield(self, queue: Queue, work: float, filled: int) -> None:
+        """Note the yield of the proposer's last batch, and its best at this resolution."""
+        yields, credited = self._search.findings.yields, filled + _PRIOR_GAPS
+        queue.last_yield = credited / (work + _YIELD_OVERHEAD)
+        queue.priority = credited / (work + CALL_WORK)
+        yields[queue.name] = max(yields.get(queue.name, 0), queue.priority)
+
+    def _guaranteed_tries(self, proposer: Proposer) -> int:
+        return self._search.scaled_for_cost(_GUARANTEED_TRIES) if proposer.essential else 0
+
+    def _sweep_again_if_fruitful(self, queue: Queue, tries: int, filled: int) -> None:
+        """Start another sweep if the proposer has run out of parents before its yield died away."""
+        search = self._search
+        fruitful = tries < _TRIES_PER_GAP * filled
+        if fruitful and tries > _TELLING_SHARE * len(search.pool) + _TELLING_TRIES:
             parents = search.pool.loneliest_first(search.random)
-            queue.start_sweep(search, parents[: len(parents) // 4], 2)
+            queue.start_sweep(search, parents[: len(parents) // _REPEAT_ONE_IN], _REPEAT_TRIES)

@@ -1,4 +1,16 @@
-"""Starts from scratch, which can find pieces of the set that nothing known leads to."""
+"""The seeders: searches from scratch, which can find a piece of the set that nothing leads to.
+
+The *pool* holds the evenly spaced points of the invariant set found so far, and its *resolution*
+is their least distance. It grows along the orbits of its own points, so each separate piece of the
+set needs a first orbit from elsewhere. Most seeders look for a *recurrent* one: a fixed point, a
+cycle, or a long stationary orbit.
+
+Each public function here is a seeder. It takes the search and a `Region`, and yields discoveries
+for `admission.admit`. A region is a cloud near the set, often the centres of a covering's cells.
+Its *transitions* lead from each point to the points near its image, so a random *walk* on them is
+a pseudo-orbit, which Newton's method can make true. Their `slack` is how coarse the cloud is, and
+their `stride` is the number of steps in one transition. `seeding.py` says which seeders run when.
+"""
 
 from __future__ import annotations
 
@@ -13,215 +25,339 @@ from ..neighbors.subsets import thin_to
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, simulated
 from ..orbits.transitions import Transitions
-from . import cycle_arcs, departures, stationary_orbits
+from . import cycle_arcs, stationary_orbits
 from .backward_orbits import fed_by_cycles, fed_by_sources
-from .connections import joined
-from .discoveries import Finds
+from .discoveries import Discoveries
 from .edge_tracking import edge_orbits
 from .outline import scattered
-from .pool import Pool
 from .region import Region
-from .scales import COVERED_DIMS, COVERING_CELLS, FEW, FIRST_RESOLUTION, HORIZONS, SEEDER_STARTS
+from .rejoining import rejoined
+from .scales import COVERED_DIMS
 from .state import Search
-from .steep import repelling_cycles, steep_cycles
+from .steep_cycles import cycles_in_cells, cycles_in_pasts
+
+# How many starts a seeder makes, and where.
+
+#: The starts of each kind. A basin of one hundredth of the region is then rarely missed.
+_STARTS = 256
+#: The same for an integration or a map of many dimensions, where each start costs far more.
+_DEAR_STARTS = 64
+#: A point of a cloud is unexplained if it is this many resolutions from the pool, besides half the
+#: cloud's slack.
+_UNEXPLAINED = 2
+#: Well-spread starts are chosen among this many random points for each, which bounds the cost.
+_CANDIDATES_PER_START = 16
+#: If there are too few such points, each is used up to this many times, with different walks.
+_WALKS_PER_START = 4
+
+# Fixed points, attractors, and the cycles on the way to them.
+
+#: The random points from which fixed points are sought without a covering. In many dimensions
+#: their number is divided by the second constant, since each solve costs more.
+_RANDOM_POINTS, _MANY_DIMS_DIVISOR = 8 * _STARTS, 4
+#: The points of a cloud, of each of two kinds, from which fixed points are sought. A fixed point
+#: takes only one step to solve, so it can have more starts than a longer orbit.
+_CLOUD_POINTS = 4 * _STARTS
+#: Those points are moved at random by up to this share of a cell's width.
+_CELL_JITTER = 1 / 4
+#: A fixed point is new at this share of the resolution from the pool. It is kept even beside other
+#: points, since each fixed point has manifolds of its own.
+_FIXED_POINT_SPACING = 1 / 16
+#: The simulations for each start of another kind, since they are cheap.
+_SIMULATIONS_PER_START = 2
+#: The steps of a simulation that is to show where an orbit ends. More would outlast slower
+#: transients, at more cost.
+_SIMULATED_STEPS = 256
+#: The most ends of simulations that get a long run, and how many of them get it at once. An
+#: attractor that one group finds saves the later groups their runs.
+_SETTLED_ENDS, _SETTLED_AT_ONCE = 64, 16
+#: An orbit is searched for a near return if it has more points than this. Each search begins at a
+#: random time that leaves at least so many.
+_FEWEST_RETURN_POINTS = 4
+#: The points of an orbit that are searched for a near return, which limits the period.
+_RETURN_WINDOW = 128
+#: The periods of the cycles that are sought from wholly random points. Newton's method would hardly
+#: reach a longer one from there.
+_SHORTEST_RANDOM_CYCLE, _LONGEST_RANDOM_CYCLE = 2, 4
+
+# Edges of basins.
+
+#: Without a covering there is one bisection for so many starts, and at least the second number.
+#: Each takes many simulations.
+_STARTS_PER_BISECTION, _FEWEST_BISECTIONS = 4, 2
+#: The bisections from a flow's sinks, among all of them.
+_SINK_BISECTIONS = 8
+#: An orbit on an edge is at first on its way to the edge state, and has left it in the end. So its
+#: length over this number is dropped at each end.
+_EDGE_END_DIVISOR = 8
+#: The starts for fixed points, and for cycles, that are taken from each such orbit.
+_FIXED_STARTS_PER_EDGE, _CYCLE_STARTS_PER_EDGE = 8, 4
+
+# Walks.
+
+#: The transitions of a walk that is searched for a near return, which limits the period.
+_CYCLE_WALK = 48
+#: Stationary orbits are sought along this many walks for each start, or the second number if starts
+#: are dear. Only half of the walks go on at each doubling of their length.
+_STATIONARY_WALKS, _DEAR_STATIONARY_WALKS = 4, 2
+
+# Connections.
+
+#: A cheap map gets this many more starts for each point of the answer, times the second number to
+#: the power of the dimension, but never more than the third number in all.
+_CONNECTIONS_PER_POINT, _CONNECTIONS_PER_AXIS, _MOST_CONNECTIONS = 1 / 32, 4, 30_000
+#: Any other system gets this many starts for each start of another kind, up to the second number.
+_DEAR_CONNECTIONS_PER_START, _MOST_DEAR_CONNECTIONS = 2, 128
+#: The number of starts is divided by the stride, which lengthens each orbit. So many are added, so
+#: that some are always left.
+_EXTRA_CONNECTIONS = 8
+#: The work that joining the orbits may take, in multiples of the search's budget for one attempt.
+_JOINING_ATTEMPTS = 2
+#: The first batch joins so many orbits, which shows what they cost. Each later batch is at most the
+#: second number of times as large as the one before.
+_FIRST_JOINED, _JOINED_GROWTH = 8, 8
+#: The transitions each way with which a growing orbit begins, and the number in all at which it is
+#: long enough to be joined.
+_FIRST_HALF_ORBIT, _GROWN_ORBIT = 2, 12
+#: A growing orbit is solved only to this power of the tolerance, in at most so many steps of
+#: Newton's method, since joining it solves it again.
+_ROUGH_POWER, _ROUGH_STEPS = 0.4, 8
+#: The continuations of all orbits in one round, as a share of the starts, and the most of one.
+_CONTINUED_SHARE, _MOST_CONTINUATIONS = 1 / 2, 32
+#: Orbits get continuations in proportion to their distance from the pool, up to this many times
+#: the distance of another piece. So one far gap does not take them all.
+_FARTHEST_WEIGHT = 2
+#: An orbit is continued from a point of the cloud about this far from its end, in inner
+#: coordinates, so that its continuations differ.
+_CONTINUATION_REACH = 0.2
 
 
-def holes_fed_by_cycles(search: Search, region: Region) -> Finds:
-    """Run backward from the pool's holes, toward cycles that repel all round."""
-    return fed_by_cycles(search, _holes(search, region.whole))
+def from_random_starts(search: Search, region: Region) -> Discoveries:
+    """Seek fixed points, attractors, short cycles and edge states, with no need of a covering."""
+    count = _start_count(search)
+    point_count = search.scaled_for_cost(_RANDOM_POINTS)
+    if search.f.dim > DENSE_DIMS:
+        point_count //= _MANY_DIMS_DIVISOR
+    yield from _from_points(search, scattered(search, point_count))
+    yield from _random_cycles(search, count)
 
-
-def holes_fed_by_sources(search: Search, region: Region) -> Finds:
-    """Run backward from the pool's holes, toward equilibria that repel all round."""
-    return fed_by_sources(search, _holes(search, region.whole))
-
-
-def cycles_by_time_reversal(search: Search, region: Region) -> Finds:
-    """The repelling cycles that starts from all over the box lead back to."""
-    return repelling_cycles(search, scattered(search, _starts(search)))
-
-
-def steep_cycles_in_cells(search: Search, region: Region) -> Finds:
-    """The strongly repelling cycles in the cells that the pool does not explain."""
-    cells = region.unexplored
-    return steep_cycles(search, cells.points[_unexplained(search, cells)])
-
-
-def _holes(search: Search, cells: Transitions) -> Tensor:
-    holes = cells.points[search.pool.vacant(cells.points, search.pool.far + cells.slack)]
-    return search.random.some(holes, SEEDER_STARTS)
-
-
-def rejoined(search: Search, orbits: Tensor, anchors: Pool) -> Finds:
-    """True orbits along `(B, L, d)` ones, cut where each half comes nearest to the `anchors`."""
-    middle, graph = orbits.shape[1] // 2, search.graph
-    distances, rows = (
-        each.view(orbits.shape[:2]) for each in anchors.nearest(orbits.flatten(0, 1))
-    )
-    distances = distances.clamp(min=anchors.resolution)  # of several near enough, the outermost
-    start = distances[:, :middle].argmin(1)
-    stop = orbits.shape[1] - 1 - distances[:, middle + 1 :].flip(1).argmin(1)
-    sources, sinks = (anchors.sites[rows.gather(1, time[:, None])[:, 0]] for time in (start, stop))
-    free = graph.simulated()[graph.arc_of(sinks)]
-    routes = Paths.of(orbits).cut(start, torch.where(free, middle + 1, stop) - start)
-    if free.any():
-        yield from departures.aimed(search, sources[free], routes[free])
-    if not free.all():
-        yield from joined(search, sources[~free], routes[~free], sinks[~free])
-
-
-def _starts(search: Search) -> int:
-    return search.scaled_for_cost(
-        SEEDER_STARTS // 4 if search.f.integrates or search.f.dim > DENSE_DIMS else SEEDER_STARTS
-    )
-
-
-def from_random_starts(search: Search, region: Region) -> Finds:
-    """Seeds that need no covering."""
-    random, count = search.random, _starts(search)
-    yield from _from_points(
-        search,
-        scattered(
-            search,
-            search.scaled_for_cost(FEW * SEEDER_STARTS) // (1 + 3 * (search.f.dim > DENSE_DIMS)),
-        ),
-    )
-    loops = scattered(search, 5 * count).view(count, 5, -1)
-    rows = torch.arange(count, device=loops.device)
-    loops[rows, periods := 2 + rows % 3] = loops[:, 0]
-    yield from cycle_arcs.closed(search, loops, periods + 1)
-    starts, ends = scattered(search, 2 * max(count // 4, 2)).chunk(2)
+    bisections = max(count // _STARTS_PER_BISECTION, _FEWEST_BISECTIONS)
+    starts, ends = scattered(search, 2 * bisections).chunk(2)
     if len(known := search.pool.points):
-        starts[::2] = known[random.integers(len(known), len(starts[::2]))]
+        starts[::2] = known[search.random.integers(len(known), len(starts[::2]))]
     yield from _edge_states(search, starts, ends)
 
 
-def edges_around_sinks(search: Search, region: Region) -> Finds:
-    """A small basin's edge is too near its sink for a covering to set it apart."""
-    graph, random, sites = search.graph, search.random, search.graph.fixed_points()
-    if len(sinks := graph.at(sites[graph.efolding(sites)[:, 0] == 0])):
-        which = random.integers(len(sinks), count := search.scaled_for_cost(FEW))
-        yield from _edge_states(search, sinks[which], random.uniform(count, search.f.dim))
-
-
-def _edge_states(search: Search, starts: Tensor, ends: Tensor) -> Finds:
-    """The fixed points and cycles that part the fates along these segments."""
-    paths = edge_orbits(search, starts, ends, search.scaled_for_cost(SEEDER_STARTS))
-    # Each is on its way to the edge state at first, and has left it in the end.
-    paths = paths.cut(paths.counts // 8, paths.counts - paths.counts // 4)
-    points = search.random.some(paths.values, FEW * len(paths))
-    yield from cycle_arcs.fixed_points(search, points, _apart(search))
-    yield from _lingering(search, paths[torch.arange(len(paths), device=ends.device).repeat(4)])
-
-
-def fixed_points_and_attractors(search: Search, region: Region) -> Finds:
-    """From points of the cloud all over, and from those that move least."""
-    links = region.unexplored
-    f, random, width = search.f, search.random, links.slack
-    if len(far := links.points[search.pool.vacant(links.points, _apart(search) + width)]):
-        # Off the centres, which are dyadic: a doubling map would take them all to 0.
-        far = confine(far + width / 4 * random.uniform(*far.shape), f.periodic)
-        motion = wrap(f(far) - far, f.periodic).norm(dim=1).nan_to_num(math.inf)
-        count = 4 * SEEDER_STARTS if f.dim <= DENSE_DIMS else _starts(search)
-        stillest = far[motion.argsort(stable=True)[:count]]
-        yield from _from_points(search, torch.cat([random.some(far, count), stillest]))
-
-
-def _apart(search: Search) -> float:
-    """Fixed points are kept even beside other points, since each has manifolds of its own."""
-    return search.pool.resolution / (2 * FEW)
-
-
-def _from_points(search: Search, points: Tensor) -> Finds:
-    """Fixed points; where simulations end; and the cycles that they linger near on the way."""
-    pool, random = search.pool, search.random
-    yield from cycle_arcs.fixed_points(search, points, _apart(search))
-    steps = search.scaled_for_cost(SEEDER_STARTS)
-    paths = simulated(search.f, random.some(points, 2 * _starts(search)), steps)[0]
-    ends = paths.tails[paths.counts > steps]
-    for part in random.some(ends[pool.novel(ends)], SEEDER_STARTS // 4).split(2 * FEW):
-        yield from stationary_orbits.settled(
-            search, part[pool.vacant(part, stationary_orbits.known_ground(search))]
-        )
-    yield from _lingering(search, paths)
-
-
-def _lingering(search: Search, paths: Paths) -> Finds:
-    """The cycles that these orbits stay near for a while."""
-    paths = paths[paths.counts > 4]
-    skipped = (search.random.uniform(len(paths)).square() * (paths.counts - 3)).long()
-    paths = paths.cut(skipped, paths.counts - skipped)
-    if len(paths := paths[search.pool.vacant(paths.heads)[: _starts(search)]]):
-        yield from cycle_arcs.closed(
-            search, paths.padded(search.scaled_for_cost(SEEDER_STARTS // 2)), paths.counts
-        )
-
-
-def cycles_along_walks(search: Search, region: Region) -> Finds:
-    """Walks back lead to repellers, as walks on lead to attractors. Saddles lie on the way."""
-    links = region.unexplored
-    if len(starts := _far(search, links, _starts(search))):
-        steps = 4 * HORIZONS[0] * links.stride
-        later = links.walk(starts[::2], 0, steps, search.random)
-        earlier = links.walk(starts, 2 * steps, 0, search.random)[:, : steps + 1]
-        yield from cycle_arcs.closed(search, torch.cat([later, earlier]), shortest=2)
-
-
-def stationary_along_walks(search: Search, region: Region) -> Finds:
-    links = region.unexplored
-    count = _starts(search)
-    if len(starts := _far(search, links, 4 * count if count == SEEDER_STARTS else 2 * count)):
-        yield from stationary_orbits.shadowed(search, links, starts, search.pool.resolution)
-
-
-def connections(search: Search, region: Region) -> Finds:
-    """Orbits from known ground to known ground, by way of points far from it."""
-    links = region.whole
-    f, pool = search.f, search.pool
-    cheap = not f.integrates and f.dim <= COVERED_DIMS
-    most = (
-        min(SEEDER_STARTS + search.n * 4**f.dim // 32, COVERING_CELLS)
-        if cheap
-        else min(2 * _starts(search), SEEDER_STARTS // 2)
-    )
-    if not len(pool) or not len(starts := _far(search, links, most // links.stride + FEW)):
+def fixed_points_and_attractors(search: Search, region: Region) -> Discoveries:
+    """Start from points all over the unexplored cloud, and from those of them that move least."""
+    f, random, cloud = search.f, search.random, region.unexplored
+    points = cloud.points[search.pool.vacant(cloud.points, _fixed_spacing(search) + cloud.slack)]
+    if not len(points):
         return
-    orbits = _lasting_in_gaps(search, links, starts)
-    size, budget = FEW, search.work + 2 * search.attempt_budget
-    while len(orbits) and (before := search.work) < budget:
-        yield from rejoined(search, orbits[:size], pool)
-        affordable = size * (budget - search.work) / (search.work - before)
-        orbits, size = orbits[size:], max(1, int(min(FEW * size, affordable)))
+    # The centres of cells are dyadic numbers, and a doubling map would take them all to 0.
+    jitter = _CELL_JITTER * cloud.slack * random.uniform(*points.shape)
+    points = confine(points + jitter, f.periodic)
+    motion = wrap(f(points) - points, f.periodic).norm(dim=1).nan_to_num(math.inf)
+    count = _CLOUD_POINTS if f.dim <= DENSE_DIMS else _start_count(search)
+    stillest = points[motion.argsort(stable=True)[:count]]
+    yield from _from_points(search, torch.cat([random.some(points, count), stillest]))
 
 
-def _lasting_in_gaps(search: Search, links: Transitions, starts: Tensor) -> Tensor:
-    """Nearly true orbits whose middles are far from the pool, the farthest first.
+def cycles_along_walks(search: Search, region: Region) -> Discoveries:
+    """Close the near returns of random walks through the unexplored cloud into cycles.
 
-    Beside a tangency few continuations exist, and a long random walk would miss them. So short
-    orbits grow a link at a time, and those that stay in a gap are tried many times over.
+    Walks backward lead to repellers, as walks forward lead to attractors. Saddles lie on the way.
     """
-    f, pool, random, steps = search.f, search.pool, search.random, 2 * links.stride
-    walks, newton = links.walk(starts, steps, steps, random), Newton(f.tolerance**0.4, steps=FEW)
+    cloud = region.unexplored
+    starts = _spread_starts(search, cloud, _start_count(search))
+    if not len(starts):
+        return
+    steps = _CYCLE_WALK * cloud.stride
+    forward = cloud.walk(starts[::2], 0, steps, search.random)
+    # A return is sought from the first point on, so this keeps the earlier half of a longer walk.
+    backward = cloud.walk(starts, 2 * steps, 0, search.random)[:, : steps + 1]
+    yield from cycle_arcs.closed(search, torch.cat([forward, backward]), shortest=2)
+
+
+def stationary_along_walks(search: Search, region: Region) -> Discoveries:
+    """Solve long walks through the unexplored cloud, to find repelling circles and tori."""
+    cloud, count = region.unexplored, _start_count(search)
+    walks_per_start = _STATIONARY_WALKS if count == _STARTS else _DEAR_STATIONARY_WALKS
+    starts = _spread_starts(search, cloud, walks_per_start * count)
+    if len(starts):
+        yield from stationary_orbits.shadowed(search, cloud, starts, search.pool.resolution)
+
+
+def connections(search: Search, region: Region) -> Discoveries:
+    """Seek orbits from the pool back to the pool, by way of points that are far from it."""
+    cloud, pool = region.whole, search.pool
+    if not len(pool):
+        return
+    count = _connection_count(search) // cloud.stride + _EXTRA_CONNECTIONS
+    starts = _spread_starts(search, cloud, count)
+    if not len(starts):
+        return
+    orbits = _grown_in_gaps(search, cloud, starts)
+    size, work_limit = _FIRST_JOINED, search.work + _JOINING_ATTEMPTS * search.attempt_budget
+    while len(orbits) and search.work < work_limit:
+        work_before = search.work
+        yield from rejoined(search, orbits[:size], pool)
+        orbits = orbits[size:]
+        affordable = size * (work_limit - search.work) / (search.work - work_before)
+        size = max(1, int(min(_JOINED_GROWTH * size, affordable)))
+
+
+def cycles_by_time_reversal(search: Search, region: Region) -> Discoveries:
+    """Seek the repelling cycles of a flow that starts from all over the box lead back to."""
+    return cycles_in_pasts(search, scattered(search, _start_count(search)))
+
+
+def edges_around_sinks(search: Search, region: Region) -> Discoveries:
+    """Bisect from known sinks toward random points, to find the edges of their basins.
+
+    The edge of a small basin is too near its sink for a covering to set it apart.
+    """
+    graph, random = search.graph, search.random
+    sites = graph.fixed_points()
+    sinks = graph.at(sites[graph.efolding(sites)[:, 0] == 0])
+    if len(sinks):
+        count = search.scaled_for_cost(_SINK_BISECTIONS)
+        starts = sinks[random.integers(len(sinks), count)]
+        yield from _edge_states(search, starts, random.uniform(count, search.f.dim))
+
+
+def steep_cycles_in_cells(search: Search, region: Region) -> Discoveries:
+    """Seek a flow's strongly repelling cycles, in the cells that the pool does not explain."""
+    cells = region.unexplored
+    return cycles_in_cells(search, cells.points[_unexplained(search, cells)])
+
+
+def holes_fed_by_cycles(search: Search, region: Region) -> Discoveries:
+    """Run a flow backward from the pool's holes, toward cycles that repel in all directions."""
+    return fed_by_cycles(search, _holes(search, region.whole))
+
+
+def holes_fed_by_sources(search: Search, region: Region) -> Discoveries:
+    """Run a flow backward from the pool's holes, toward equilibria that repel in all directions."""
+    return fed_by_sources(search, _holes(search, region.whole))
+
+
+def _start_count(search: Search) -> int:
+    """Return the starts of each kind that this system can afford."""
+    dear = search.f.integrates or search.f.dim > DENSE_DIMS
+    return search.scaled_for_cost(_DEAR_STARTS if dear else _STARTS)
+
+
+def _connection_count(search: Search) -> int:
+    """Return the starts for connections that this system can afford, at a stride of 1."""
+    f = search.f
+    if f.integrates or f.dim > COVERED_DIMS:
+        return min(_DEAR_CONNECTIONS_PER_START * _start_count(search), _MOST_DEAR_CONNECTIONS)
+    more = int(_CONNECTIONS_PER_POINT * search.n * _CONNECTIONS_PER_AXIS**f.dim)
+    return min(_STARTS + more, _MOST_CONNECTIONS)
+
+
+def _fixed_spacing(search: Search) -> float:
+    """Return the distance from the pool at which a fixed point is new."""
+    return _FIXED_POINT_SPACING * search.pool.resolution
+
+
+def _unexplained(search: Search, cloud: Transitions) -> Tensor:
+    """Return the indices of the cloud's points that no point of the pool is near."""
+    radius = _UNEXPLAINED * search.pool.resolution + cloud.slack / 2
+    return search.pool.vacant(cloud.points, radius)
+
+
+def _holes(search: Search, cells: Transitions) -> Tensor:
+    """Return `(m, d)` centres of some cells that are as far from the pool as another piece is."""
+    holes = cells.points[search.pool.vacant(cells.points, search.pool.far + cells.slack)]
+    return search.random.some(holes, _STARTS)
+
+
+def _spread_starts(search: Search, cloud: Transitions, most: int) -> Tensor:
+    """Return at most so many indices of points of the cloud, far from the pool and each other.
+
+    If there are only a few such points, each appears several times.
+    """
+    rows = search.random.some(_unexplained(search, cloud), _CANDIDATES_PER_START * most)
+    radius = cloud.slack / 2 or _fixed_spacing(search)
+    rows = rows[thin_to(cloud.points[rows], most, radius, search.neighbors)]
+    return rows.repeat(min(_WALKS_PER_START, most // max(len(rows), 1)))
+
+
+def _from_points(search: Search, points: Tensor) -> Discoveries:
+    """Yield the fixed points near `(m, d)` points, their attractors, and the cycles on the way."""
+    pool, random = search.pool, search.random
+    yield from cycle_arcs.fixed_points(search, points, _fixed_spacing(search))
+    steps = search.scaled_for_cost(_SIMULATED_STEPS)
+    starts = random.some(points, _SIMULATIONS_PER_START * _start_count(search))
+    paths = simulated(search.f, starts, steps)[0]
+    ends = paths.tails[paths.counts > steps]
+    for group in random.some(ends[pool.novel(ends)], _SETTLED_ENDS).split(_SETTLED_AT_ONCE):
+        still_new = pool.vacant(group, stationary_orbits.known_distance(search))
+        yield from stationary_orbits.settled(search, group[still_new])
+    yield from _cycles_lingered_near(search, paths)
+
+
+def _random_cycles(search: Search, count: int) -> Discoveries:
+    """Yield the cycles that Newton's method reaches from so many short loops of random points."""
+    length = _LONGEST_RANDOM_CYCLE + 1
+    loops = scattered(search, length * count).view(count, length, -1)
+    rows = torch.arange(count, device=loops.device)
+    periods = _SHORTEST_RANDOM_CYCLE + rows % (length - _SHORTEST_RANDOM_CYCLE)
+    loops[rows, periods] = loops[:, 0]
+    yield from cycle_arcs.closed(search, loops, periods + 1)
+
+
+def _edge_states(search: Search, starts: Tensor, ends: Tensor) -> Discoveries:
+    """Yield the fixed points and cycles that part the outcomes along lines from starts to ends."""
+    paths = edge_orbits(search, starts, ends, search.scaled_for_cost(_SIMULATED_STEPS))
+    dropped_in_all = 2 * paths.counts // _EDGE_END_DIVISOR
+    paths = paths.cut(paths.counts // _EDGE_END_DIVISOR, paths.counts - dropped_in_all)
+    points = search.random.some(paths.values, _FIXED_STARTS_PER_EDGE * len(paths))
+    yield from cycle_arcs.fixed_points(search, points, _fixed_spacing(search))
+    copies = torch.arange(len(paths), device=ends.device).repeat(_CYCLE_STARTS_PER_EDGE)
+    yield from _cycles_lingered_near(search, paths[copies])
+
+
+def _cycles_lingered_near(search: Search, paths: Paths) -> Discoveries:
+    """Yield the cycles that these true orbits stay near for a while.
+
+    Each orbit is searched for a near return from a random time on, more often an early one.
+    """
+    paths = paths[paths.counts > _FEWEST_RETURN_POINTS]
+    possible_times = paths.counts - _FEWEST_RETURN_POINTS + 1
+    skipped = (search.random.uniform(len(paths)).square() * possible_times).long()
+    paths = paths.cut(skipped, paths.counts - skipped)
+    paths = paths[search.pool.vacant(paths.heads)[: _start_count(search)]]
+    if len(paths):
+        orbits = paths.padded(search.scaled_for_cost(_RETURN_WINDOW))
+        yield from cycle_arcs.closed(search, orbits, paths.counts)
+
+
+def _grown_in_gaps(search: Search, cloud: Transitions, starts: Tensor) -> Tensor:
+    """Return `(m, L, d)` nearly true orbits whose middles are in gaps, the farthest first.
+
+    `starts` are indices of the cloud's points. Beside a tangency few continuations exist, and a
+    long random walk would miss them. So short orbits grow by one transition at a time at each end,
+    and those that stay in a gap are continued in many ways.
+    """
+    f, pool, random = search.f, search.pool, search.random
+    newton = Newton(f.tolerance**_ROUGH_POWER, steps=_ROUGH_STEPS)
+    half = _FIRST_HALF_ORBIT * cloud.stride
+    walks = cloud.walk(starts, half, half, random)
     while True:
         paths, arrived, _ = newton.solve(f, Paths.of(walks))
         orbits, middle = paths.values.view(walks.shape)[arrived], walks.shape[1] // 2
-        orbits = random.some(orbits[pool.vacant(orbits[:, middle], search.gap)], len(orbits))
+        in_gaps = orbits[pool.vacant(orbits[:, middle], search.gap)]
+        orbits = random.some(in_gaps, len(in_gaps))
         orbits = orbits[pool.spaced(orbits[:, middle])]
         distances = pool.nearest(orbits[:, middle])[0]
-        if 2 * middle >= HORIZONS[0] * links.stride or not len(orbits):
+        if 2 * middle >= _GROWN_ORBIT * cloud.stride or not len(orbits):
             return orbits[distances.argsort(descending=True, stable=True)]
-        weights = distances.clamp(max=2 * pool.far)
-        tries = (len(starts) / 2 * weights / weights.sum()).clamp(max=4 * FEW)
-        tries = (tries + random.uniform(len(tries)).abs()).long()
-        walks = links.prolonged(orbits.repeat_interleave(tries, 0), 4 * FIRST_RESOLUTION, random)
-
-
-def _unexplained(search: Search, links: Transitions) -> Tensor:
-    return search.pool.vacant(links.points, 2 * search.pool.resolution + links.slack / 2)
-
-
-def _far(search: Search, links: Transitions, most: int) -> Tensor:
-    """So many of the links' points, far from the pool and from each other, or a few times each."""
-    far = search.random.some(_unexplained(search, links), 2 * FEW * most)
-    far = far[thin_to(links.points[far], most, links.slack / 2 or _apart(search), search.neighbors)]
-    return far.repeat(min(4, most // max(len(far), 1)))
+        weights = distances.clamp(max=_FARTHEST_WEIGHT * pool.far)
+        expected = _CONTINUED_SHARE * len(starts) * weights / weights.sum()
+        expected = expected.clamp(max=_MOST_CONTINUATIONS)
+        # Rounding at random keeps the expected number, even where that is below 1.
+        copies = (expected + random.uniform(len(expected)).abs()).long()
+        walks = cloud.prolonged(orbits.repeat_interleave(copies, 0), _CONTINUATION_REACH, random)

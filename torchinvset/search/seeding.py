@@ -3,11 +3,19 @@
 A *seeder* looks for orbits from scratch, so it can find a piece of the set that no known point
 leads to. The seeders themselves are in `seeders.py`. To add one, write it there, enter it in
 `SEEDERS` with the systems that it applies to, and name it in the rounds that should run it.
+
+The stages of the search call the functions at the end of this file. Each makes a `Region`, a cloud
+of points to start from, and runs one *round* of seeders on it. The cloud usually comes from the
+*outline*, which is a box covering of the set or a rough cloud near it. The *pool* holds the evenly
+spaced points found so far. A *recurrent* orbit is a fixed point, a cycle, or a long stationary
+orbit. A *source* repels in all directions, and a *steep* cycle is one that repels too strongly in
+one step T to be solved in whole steps.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -17,17 +25,22 @@ from ..evaluation.strided import Strided
 from ..orbits.transitions import Transitions
 from . import seeders
 from .backward_orbits import source_points
-from .discoveries import Finds
+from .discoveries import Discoveries
 from .outline import Outline, stride_of
 from .region import Region
-from .scales import COVERING_CELLS
 from .state import Search
+
+#: The most hints that are used, unless more points than that were asked for. It bounds the cost of
+#: the transitions between them.
+_MOST_HINTS = 30_000
 
 Condition = Callable[[Search, Region], bool]
 
 
 class Seeder(NamedTuple):
-    run: Callable[[Search, Region], Finds]
+    """A seeder, and the systems and states of the search that it applies to."""
+
+    run: Callable[[Search, Region], Discoveries]
     #: It runs only if all of these hold when its turn comes.
     conditions: tuple[Condition, ...] = ()
 
@@ -53,11 +66,11 @@ def _knows_no_steep_cycle(search: Search, region: Region) -> bool:
 
 
 def _knows_no_source(search: Search, region: Region) -> bool:
-    return not len(source_points(search)[0])
+    return not len(source_points(search).equilibria)
 
 
 def _knows_no_source_cycle(search: Search, region: Region) -> bool:
-    return not len(source_points(search)[1])
+    return not len(source_points(search).on_cycles)
 
 
 SEEDERS = {
@@ -87,6 +100,7 @@ RECURRENT_ROUND = ("fixed points and attractors", "cycles", "stationary orbits")
 #: "fed by cycles" takes a hole for one that forward orbits cannot fill. So it comes before the
 #: seeders that find new recurrent orbits, around which no forward orbit has been tried yet.
 QUICK_ROUND = ("fed by cycles", "cycles", "stationary orbits", "connections")
+#: Every seeder, for the probes at the end of a search. "fed by cycles" is first for the same reason.
 THOROUGH_ROUND = (
     "fed by cycles",
     "random starts",
@@ -99,41 +113,44 @@ THOROUGH_ROUND = (
 )
 
 
-def run_round(search: Search, region: Region, names: tuple[str, ...]) -> Finds:
-    """Yield the finds of the named seeders that apply, one seeder after another."""
+def run_round(search: Search, region: Region, names: tuple[str, ...]) -> Discoveries:
+    """Yield the discoveries of the named seeders that apply, one seeder after another."""
     for name in names:
         seeder = SEEDERS[name]
         if all(holds(search, region) for holds in seeder.conditions):
             yield from seeder.run(search, region)
 
 
-def first_orbits(search: Search, outline: Outline) -> Finds:
+def first_orbits(search: Search, outline: Outline) -> Discoveries:
     """Seek the first recurrent orbits, all over the outline."""
-    region = Region(outline.whole, is_covering=outline.exhaustive)
+    region = Region(outline.whole, is_covering=outline.is_covering)
     return run_round(search, region, FIRST_ROUND)
 
 
-def missed_pieces(search: Search, outline: Outline, thorough: bool) -> Finds:
-    """Seek recurrent orbits away from the pool, and connections through the pool's gaps."""
+def missed_pieces(search: Search, outline: Outline, thorough: bool) -> Discoveries:
+    """Seek recurrent orbits away from the pool, and connections through the pool's gaps.
+
+    A `thorough` round runs every seeder, and first refines the covering's unexplored cells.
+    """
     whole = outline.whole()
-    apart = (lambda: outline.apart_from_pool(zoom=thorough)) if outline.exhaustive else None
-    region = Region(lambda: whole, apart, outline.exhaustive)
+    unexplored = partial(outline.apart_from_pool, zoom=thorough) if outline.is_covering else None
+    region = Region(lambda: whole, unexplored, outline.is_covering)
     return run_round(search, region, THOROUGH_ROUND if thorough else QUICK_ROUND)
 
 
-def missed_connections(search: Search, outline: Outline) -> Finds:
+def missed_connections(search: Search, outline: Outline) -> Discoveries:
     """Seek only connections through the pool's gaps, which costs far less."""
     return run_round(search, Region(outline.whole), ("connections",))
 
 
-def near_hints(search: Search, points: Tensor) -> Finds:
+def near_hints(search: Search, points: Tensor) -> Discoveries:
     """Seek orbits near `(n, d)` points that are thought to be on the set."""
-    points = confine(search.random.some(points, max(COVERING_CELLS, search.n)), search.f.periodic)
+    points = confine(search.random.some(points, max(_MOST_HINTS, search.n)), search.f.periodic)
     region = Region(lambda: Transitions(Strided(search.f), points, 0.0, search.neighbors))
     return run_round(search, region, (*RECURRENT_ROUND, "connections"))
 
 
-def recurrent_in_cells(search: Search, centres: Tensor, width: float) -> Finds:
+def recurrent_in_cells(search: Search, centres: Tensor, width: float) -> Discoveries:
     """Seek recurrent orbits in the cells of this width that have these `(n, d)` centres."""
     strided = Strided(search.f, stride_of(search.f))
     region = Region(lambda: Transitions(strided, centres, width, search.neighbors))

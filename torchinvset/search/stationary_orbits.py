@@ -1,4 +1,16 @@
-"""Long orbits that neither drift nor decay: attractors, tori, levels of a conserved quantity."""
+"""Long orbits that neither drift nor decay: attractors, tori, and levels of a conserved quantity.
+
+The search stores pieces of true orbit, *arcs*, and each needs a past and a future in the box. A
+*stationary* orbit keeps coming back to where it has been, so like a cycle it needs no other arc.
+But an orbit that only drifts or decays slowly looks the same for a long time, and no Jacobian tells
+the two apart. So `recurrent/stationarity.py` tests long samples, and an orbit that fails is run
+for longer. One that neither leaves nor passes within the longest run is reported as undecided.
+
+`settled` finds the stationary orbits that attract, by simulation. `shadowed` finds those that
+repel, by Newton's method. Both keep only what is new to the *pool*, the evenly spaced points found
+so far. The graph's *margin* is the number of steps that are stored beyond an arc's open end, so
+that a point at that end can still be shown with a true orbit around it.
+"""
 
 from __future__ import annotations
 
@@ -13,101 +25,152 @@ from ..orbits.newton import Newton
 from ..orbits.paths import Paths, lifetimes, simulated
 from ..orbits.transitions import Transitions
 from ..recurrent.stationarity import SAMPLES, sampled, steady
-from .discoveries import Find, Finds, Undecided
+from .discoveries import Discoveries, NewArcs, Undecided
 from .rates import efolding_by_perturbation
-from .scales import FEW
 from .state import Search
 
-_TESTED = FEW * SAMPLES  # steps of a first test for drift, whose samples are a few steps apart
+#: The steps of a first test for drift. Its samples are then a few steps apart.
+_FIRST_TEST_STEPS = 8 * SAMPLES
+#: An orbit that fails the test is run for this many times as long.
+_LONGER = 4
+#: At least this many orbits are run for longer, even if together they exceed the longest run.
+_FEWEST_RUNS = 8
+#: The last samples of an orbit, which show where it has got to.
+_LATE_SAMPLES = SAMPLES // 4
+#: The transitions, each way, of the first walks that are solved. They are few, so that Newton's
+#: method converges even from a rough cloud.
+_FIRST_HALF_WALK = 8
+#: A solved orbit is tested only once it is this many margins long. Its middle half then has a
+#: margin on either side.
+_TESTED_MARGINS = 4
+#: The ends of a solved orbit are free to leave the set. Its steps over this number are dropped at
+#: each end.
+_LOOSE_END_DIVISOR = 8
+#: A solved orbit is left undecided at this many times the length of its first test, or at the
+#: longest run over the second number, since solving costs more than simulating.
+_LONGEST_SOLVE, _LONGEST_SOLVE_DIVISOR = 16, 4
+#: The next walks start from points that are chosen among this many for each walk so far.
+_CANDIDATES_PER_WALK = 4
+#: There are always at least this many walks, and at most the second number from one point.
+_FEWEST_WALKS, _WALKS_PER_START = 2, 4
 
 
-def settled(search: Search, starts: Tensor) -> Finds:
-    """Simulate each start until it leaves, reaches known ground, or stops drifting and decaying."""
-    longest = search.f.effort.longest
-    steps = max(min(_TESTED, longest // 4), search.findings.patience)
+def settled(search: Search, starts: Tensor) -> Discoveries:
+    """Simulate each of the `(m, d)` starts until it leaves, nears the pool, or is stationary."""
+    f, random, longest = search.f, search.random, search.f.effort.longest
+    steps = max(min(_FIRST_TEST_STEPS, longest // _LONGER), search.findings.patience)
     while len(starts):
-        samples = sampled(search.f, starts, steps, search.random)[0]
-        late = samples[:, -SAMPLES // 4 :]
-        vacant = search.pool.vacant(late.flatten(0, 1), known_ground(search))
-        samples = samples[(vacant // late.shape[1]).unique()]
+        samples = sampled(f, starts, steps, random)[0]
+        late = samples[:, -_LATE_SAMPLES:]
+        vacant = search.pool.vacant(late.flatten(0, 1), known_distance(search))
+        samples = samples[(vacant // _LATE_SAMPLES).unique()]
         if not len(samples):
             return
-        if (still := steady(search.f, samples, steps, search.random)).any():
-            yield _simulated_roots(
-                search,
-                samples[still, -1][: search.scaled_for_cost(len(samples))],
-                min(steps, _TESTED) // 2,
-            )
-        starts = samples[~still, -1]
+        stationary = steady(f, samples, steps, random)
+        if stationary.any():
+            ends = samples[stationary, -1][: search.scaled_for_cost(len(samples))]
+            yield _simulated_arcs(search, ends, min(steps, _FIRST_TEST_STEPS) // 2)
+        starts = samples[~stationary, -1]
         if steps >= longest:
             yield Undecided(starts)
             return
-        steps = min(4 * steps, longest)
-        starts = search.random.some(starts, max(FEW, longest // steps))
+        steps = min(_LONGER * steps, longest)
+        starts = random.some(starts, max(_FEWEST_RUNS, longest // steps))
 
 
-def known_ground(search: Search) -> float:
-    """How near the pool an orbit may end and be dropped. A costly one must promise a new piece."""
+def known_distance(search: Search) -> float:
+    """Return the distance from the pool within which a simulation is dropped as nothing new.
+
+    The simulation of a costly map must promise a whole new piece of the set.
+    """
     return search.pool.far if search.f.effort.costly else search.pool.resolution
 
 
-def shadowed(search: Search, links: Transitions, starts: Tensor, radius: float) -> Finds:
-    """Long orbits that no simulation follows, as on a repelling circle, `radius` from the pool.
+def shadowed(
+    search: Search, transitions: Transitions, starts: Tensor, radius: float
+) -> Discoveries:
+    """Yield stationary orbits that no simulation follows, such as those on a repelling circle.
 
-    They are solved from walks on links. Each solve gives a truer cloud to walk on, so the next can
-    have half as many orbits, each twice as long. A long walk on a rough cloud would be too far out
-    of phase for Newton's method. An orbit that drifts cannot be doubled for ever.
+    `transitions` lead from each point of a cloud to the points near its image. A random walk on
+    them is a pseudo-orbit, and Newton's method finds the true orbit that shadows it. The first
+    walks pass the cloud's points with the `(m,)` indices `starts`. An orbit is dropped if its
+    middle is within `radius` of the pool.
+
+    A long walk on a rough cloud would be too far out of phase for Newton's method. But each solve
+    gives a truer cloud to walk on, so the next can have half as many orbits, each twice as long.
+    An orbit that drifts cannot be doubled for ever.
     """
     f, random, margin = search.f, search.random, search.graph.margin
-    enough, steps = max(_TESTED, 4 * margin), FEW * links.stride
+    testable = max(_FIRST_TEST_STEPS, _TESTED_MARGINS * margin)
+    longest = min(f.effort.longest // _LONGEST_SOLVE_DIVISOR, _LONGEST_SOLVE * testable)
+    half = _FIRST_HALF_WALK * transitions.stride
     while True:
-        steps *= 2
-        walks = links.walk(starts, steps // 2, steps // 2, random)
+        steps = 2 * half
+        walks = transitions.walk(starts, half, half, random)
         paths, arrived, _ = Newton(f.tolerance).solve(f, Paths.of(walks))
         orbits = paths.values.view(walks.shape)[arrived]
-        if not len(orbits := orbits[search.pool.vacant(orbits[:, steps // 2], radius)]):
+        orbits = orbits[search.pool.vacant(orbits[:, half], radius)]
+        if not len(orbits):
             return
-        inner = orbits[:, steps // 8 : -steps // 8]  # the ends are loose
-        if steps >= enough:
-            samples = inner[:, random.order(inner.shape[1])[:SAMPLES].sort().values]
-            if (still := steady(f, samples, steps, random)).any():
-                yield _solved_roots(
-                    search, orbits[still, steps // 4 - margin : steps * 3 // 4 + margin]
-                )
+        loose = steps // _LOOSE_END_DIVISOR
+        firm = orbits[:, loose:-loose]
+        if steps >= testable:
+            times = random.order(firm.shape[1])[:SAMPLES].sort().values
+            stationary = steady(f, firm[:, times], steps, random)
+            if stationary.any():
+                middle_half = slice(half // 2 - margin, 3 * half // 2 + margin)
+                yield _solved_arcs(search, orbits[stationary, middle_half])
                 return
-            if steps >= min(f.effort.longest // 4, 16 * enough):
-                yield Undecided(orbits[:, steps // 2])
+            if steps >= longest:
+                yield Undecided(orbits[:, half])
                 return
-        links = Transitions(Strided(f), inner.flatten(0, 1), 0.0, search.neighbors)
-        most, starts = max(2, len(starts) // 2), random.order(len(links.points))[: 4 * len(starts)]
-        apart = thin_to(links.points[starts], most, search.pool.resolution, search.neighbors)
-        starts = starts[apart]
-        starts = starts.repeat(min(4, most // len(starts)))
+        transitions = Transitions(Strided(f), firm.flatten(0, 1), 0.0, search.neighbors)
+        starts = _half_as_many_starts(search, transitions.points, len(starts))
+        half *= 2
 
 
-def _simulated_roots(search: Search, starts: Tensor, steps: int) -> Find:
+def _half_as_many_starts(search: Search, cloud: Tensor, walks: int) -> Tensor:
+    """Return the indices of well-spread points of the cloud, for up to half as many `walks`."""
+    most = max(_FEWEST_WALKS, walks // 2)
+    rows = search.random.order(len(cloud))[: _CANDIDATES_PER_WALK * walks]
+    rows = rows[thin_to(cloud[rows], most, search.pool.resolution, search.neighbors)]
+    return rows.repeat(min(_WALKS_PER_START, most // len(rows)))
+
+
+def _simulated_arcs(search: Search, starts: Tensor, steps: int) -> NewArcs:
+    """Return arcs of so many steps from stationary points, if their futures stay in the box."""
     length = search.graph.margin + steps + 1
-    paths, whole = simulated(search.f, starts, length - 1)
+    paths, inside_so_far = simulated(search.f, starts, length - 1)
     patience = torch.full_like(paths.counts, search.findings.patience)
-    _, stayed, stays = lifetimes(search.f, paths.tails, patience)
-    lasted = (stayed == patience) & (paths.counts == length)
-    return _as_arcs(search, paths[lasted], length, 0, (whole & stays)[lasted])
+    _, stayed, inside_later = lifetimes(search.f, paths.tails, patience)
+    lasts = (stayed == patience) & (paths.counts == length)
+    return _as_arcs(search, paths[lasts], length, 0, (inside_so_far & inside_later)[lasts])
 
 
-def _solved_roots(search: Search, orbits: Tensor) -> Find:
-    paths, f = Paths.of(orbits), search.f
-    whole = paths.counts < 0
+def _solved_arcs(search: Search, orbits: Tensor) -> NewArcs:
+    """Return `(m, L, d)` true orbits as arcs, with a margin after them too.
+
+    No simulation could continue these orbits, so the margin has to be stored.
+    """
+    f, paths = search.f, Paths.of(orbits)
     if f.continuous:
-        whole = f.stays_inside(paths.values).view(len(orbits), -1).all(1)
-    return _as_arcs(search, paths, orbits.shape[1], search.graph.margin, whole)
+        stays_inside = f.stays_inside(paths.values).view(len(orbits), -1).all(1)
+    else:
+        stays_inside = torch.zeros_like(paths.counts, dtype=torch.bool)
+    return _as_arcs(search, paths, orbits.shape[1], search.graph.margin, stays_inside)
 
 
-def _as_arcs(search: Search, paths: Paths, length: int, overrun: int, whole: Tensor) -> Find:
-    """Orbits of one length, with the graph's margin before each arc and the `overrun` after."""
-    margin, tick, zero = search.graph.margin, search.graph.tick, torch.zeros_like(paths.counts)
+def _as_arcs(
+    search: Search, paths: Paths, length: int, overrun: int, stays_inside: Tensor
+) -> NewArcs:
+    """Return paths of one `length` as arcs, less the margin before each and the `overrun` after."""
+    margin, tick = search.graph.margin, search.graph.tick
     rows = Spans(paths.first + margin, paths.counts - margin - overrun).rows()
     rows = rows[search.pool.novel(paths.values[rows])]
+    # Only the time in which orbits part is measured. It stands for that of closing in too.
     efolding = efolding_by_perturbation(search, paths)[:, None].repeat(1, 2)
-    ends = zero + (length - 1 - overrun) * tick
-    columns = {"begin": zero + margin * tick, "overrun": zero + overrun}
-    return Find(paths, Arcs.plain(ends, efolding, whole, **columns), rows)
+    begins = torch.full_like(paths.counts, margin * tick)
+    ends = torch.full_like(paths.counts, (length - 1 - overrun) * tick)
+    overruns = torch.full_like(paths.counts, overrun)
+    arcs = Arcs.plain(ends, efolding, stays_inside, begin=begins, overrun=overruns)
+    return NewArcs(paths, arcs, rows)

@@ -100,7 +100,7 @@ RECURRENT_ROUND = ("fixed points and attractors", "cycles", "stationary orbits")
 #: "fed by cycles" takes a hole for one that forward orbits cannot fill. So it comes before the
 #: seeders that find new recurrent orbits, around which no forward orbit has been tried yet.
 QUICK_ROUND = ("fed by cycles", "cycles", "stationary orbits", "connections")
-#: Every seeder, for the probes at the end of a search. "fed by cycles" is first for the same reason.
+#: Every seeder, for the probes that end a search. "fed by cycles" is first for the same reason.
 THOROUGH_ROUND = (
     "fed by cycles",
     "random starts",

@@ -26,7 +26,7 @@ def test_equilibria_of_a_field_that_computes_in_float32_lose_only_digits():
     assert (found.points[:, 0] - 72**0.5 * rows(-1, 0, 1)).abs().max() < 1e-4
     inner = model(tis.Flow(rough.field, 0.1), systems.Lorenz().box, torch.device("cpu")).f
     assert 1e-7 < inner.ode.tolerance < 1e-4 and inner(found.points[1:2] * 0).isfinite().all()
-    assert inner.path == "compiled"
+    assert inner.engine_description == "compiled"
 
 
 def test_equilibria_finds_the_five_of_chafee_infante_with_their_morse_indices():

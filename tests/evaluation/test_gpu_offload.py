@@ -64,7 +64,7 @@ def test_inner_map_does_not_use_a_device_that_rounds_coarsely(gpu):
 def test_inner_map_takes_a_function_that_closes_over_a_matrix_on_either_device(
     home, as_field, gpu, monkeypatch
 ):
-    monkeypatch.setattr(gpu_offload, "_LAUNCH", 100)
+    monkeypatch.setattr(gpu_offload, "_LAUNCH_WORK", 100)
     matrix = torch.tensor([[0.5, 0.1], [0.0, -0.3]], dtype=torch.float64, device=home)
 
     def f(x):

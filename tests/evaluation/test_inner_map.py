@@ -24,7 +24,7 @@ FLOWS = [
 @pytest.mark.parametrize("flow", FLOWS)
 def test_inner_map_of_a_compiled_flow_takes_the_steps_of_the_tensor_one(flow):
     f, x = inner(flow, [(-1, 1)] * 2), uniform(500, 2)
-    assert f.path == "compiled"
+    assert f.engine_description == "compiled"
     stays = f(x).abs().amax(1) < 10
     torch.testing.assert_close(f(x)[stays], flow(x[stays]), rtol=1e-6, atol=1e-6)
     assert (f(x) - flow(x)).abs().nanmedian() < 1e-12

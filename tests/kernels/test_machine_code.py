@@ -17,7 +17,7 @@ def test_machine_code_for_narrower_processors_gives_the_same_numbers(features, m
         scan, "address_of", lambda write: machine_code.address_of(lambda _: write(features))
     )
     f = inner(systems.Ikeda())
-    assert f.path == "compiled"
+    assert f.engine_description == "compiled"
     torch.testing.assert_close(f.jacobians(f.samples[:9]).det(), torch.full((9,), 0.81).double())
 
 
@@ -52,5 +52,5 @@ def test_machine_code_is_compiled_again_if_the_cache_is_damaged_or_unwritable(
     for folder in tmp_path, file / "beneath a file":
         monkeypatch.setenv("TORCHINVSET_CACHE", str(folder))
         machine_code._loaded.clear()
-        assert inner(systems.Henon()).path == "compiled"
+        assert inner(systems.Henon()).engine_description == "compiled"
     assert len(compilations) == 3

@@ -37,7 +37,7 @@ def either_kernel(request, monkeypatch):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_trace_gives_the_images_and_the_jacobians_of_autograd(name, either_kernel):
     f, x = inner(FUNCTIONS[name], [(-1, 1)] * 2), uniform(101, 2)
-    assert f.path == "compiled"
+    assert f.engine_description == "compiled"
     outputs = x.new_empty(len(x), 6)
     f.linearize(torch.cat([x, x[:, :1] * 0 + 1], 1), outputs, Spans.packed(torch.tensor([101])))
     expected = torch.autograd.functional.jacobian(lambda p: FUNCTIONS[name](p).sum(0), x)

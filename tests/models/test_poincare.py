@@ -73,7 +73,7 @@ def test_poincare_map_has_the_right_derivative_by_autograd_and_compiled():
     )
     (slope,) = torch.autograd.grad(f(x.requires_grad_()).sum(), x)
     inner = model(f, tis.Box([(0.5, 1.5)]), CPU).f
-    assert inner.path == "compiled"
+    assert inner.engine_description == "compiled"
     for found in slope, inner.jacobians(rows((0.0,))):
         assert found.item() == pytest.approx(math.exp(-0.4 * math.pi), rel=1e-6)
 

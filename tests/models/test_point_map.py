@@ -90,7 +90,7 @@ def plainly(function, points):
 def test_point_map_compiles_plain_python_and_gives_its_values(function):
     f, points = tis.PointMap(function), uniform(300, 2)
     inner = InnerMap(f, Units(tis.Box([(-1, 1)] * 2), torch.device("cpu"), torch.float64))
-    assert inner.path == "compiled"
+    assert inner.engine_description == "compiled"
     found, expected = f(points), plainly(function, points)
     defined = expected.isfinite().all(1)
     assert torch.equal(found.isfinite().all(1), defined)

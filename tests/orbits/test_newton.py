@@ -20,7 +20,7 @@ def test_project_finds_the_orbit_that_shadows_a_noisy_one_whatever_the_chunks(mo
     noisy = (torch.stack(path, 1) + 1e-4 * uniform(200, 21, 2)).clamp(-1, 1)
     whole, chunked = noisy.clone(), noisy.clone()
     assert newton.project(f, whole).all()
-    monkeypatch.setattr(newton, "_CHUNK", 1)
+    monkeypatch.setattr(newton, "_BATCH_ENTRIES", 1)
     newton.project(f, chunked)
     torch.testing.assert_close(whole, chunked)
     assert (whole - noisy).abs().median() < 2e-4
@@ -30,7 +30,9 @@ def test_newton_finds_the_period_of_a_limit_cycle_if_the_last_segment_is_free():
     f = inner(tis.systems.Radial(T=0.5))
     guess = simulated(f, rows((0.26, 0)), 12)[0]
     guess.values[-1] = guess.values[0]
-    paths, arrived, durations = newton.Newton(1e-10, closed=True, shift=True).solve(f, guess)
+    paths, arrived, durations = newton.Newton(1e-10, closed=True, free_duration=True).solve(
+        f, guess
+    )
     assert arrived.all()
     assert 0.5 * (11 + durations.item()) == pytest.approx(math.tau, abs=1e-7)
     torch.testing.assert_close(paths.values.norm(dim=1), torch.full((13,), 0.25).double())
@@ -46,7 +48,7 @@ def test_newton_grows_its_frames_to_the_unstable_dimension_of_each_orbit(unstabl
         return (x if traced else torch.tensor(x.tolist()).to(x) * 0 + x) @ matrix.to(x) + x**2 / 10
 
     g, guesses = inner(f, [(-1, 1)] * 30), uniform(5, 60, 30) / 100
-    assert (g.path == "compiled") == traced
+    assert (g.engine_description == "compiled") == traced
     paths, arrived, _ = Newton(1e-10, insist=True).solve(g, Paths.of(guesses))
     orbits = paths.values.view(guesses.shape)
     assert arrived.all()

@@ -207,7 +207,7 @@ def test_checkpoint_of_any_version_resumes_with_its_points(version):
 def test_checkpoint_of_a_killed_run_resumes_to_the_same_cloud():
     code = """
 import os, signal, torchinvset as tis
-from torchinvset.runs.checkpoint import Checkpoint
+from torchinvset.search.checkpoint import SearchCheckpoint as Checkpoint
 save, Checkpoint.due = Checkpoint.save_search, False
 def save_and_die(self, search, history):
     save(self, search, history)

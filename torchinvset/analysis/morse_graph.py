@@ -32,7 +32,7 @@ from ..plots.layers import GREY, STRONG, Cells, Dots, Groups, Layer
 from ..results.answer import Answer, Stored, array, stored_settings
 from ..runs.job import Job
 from ..runs.supervision import job_context
-from ..search.cell_seeds import RecurrentOrbits
+from ..search.component_orbits import RecurrentOrbits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

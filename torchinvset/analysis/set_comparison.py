@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..evaluation.inner_map import InnerMap
 from ..neighbors import Neighbors
-from ..recurrent.stationarity import SAMPLES, sampled, steady
+from ..recurrent.stationarity import SAMPLES, is_stationary_orbit, sampled
 from ..runs.job import Job
 from ..search.scales import SLOWEST_EFOLDING
 
@@ -64,7 +64,7 @@ def most_reached_attractor(job: Job, points: Tensor, count: int) -> tuple[Tensor
         samples = sampled(f, points, steps, random)[0]
         if len(samples) < _FEWEST_ORBITS:
             return points[:0], "", ""
-        settled = steady(f, samples, steps, random)
+        settled = is_stationary_orbit(f, samples, steps, random)
         if 2 * settled.sum() > len(settled):
             break
         if _LENGTHENING * steps > f.effort.longest:

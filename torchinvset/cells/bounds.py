@@ -47,7 +47,7 @@ def child_images(f: SampledMap, parents: Tensor, level: int) -> tuple[Tensor, Te
     """
     side = 2 ** (level + 1)
     child_width, parent_width = 2 / side, 4 / side
-    device = f.side(len(parents) * 3**f.dim)
+    device = f.device_for(len(parents) * 3**f.dim)
     lattice = corner_offsets(f.dim, 3, device)[:, None].double()
     first = parents.new_empty(len(parents), 2**f.dim, f.dim)
     extent = torch.empty_like(first)

@@ -25,7 +25,7 @@ _DIFFERENCE = 1e-4
 #: The slope below which the pull fades, so that it stays smooth at a saddle on the level.
 _FLAT = 1e-3
 #: The e-foldings by which the distance from the level falls in one step of a flow.
-PULL = 2.0
+PULL_RATE = 2.0
 #: The Newton steps toward the level after each step of a map. Each costs a gradient.
 _MAP_PROJECTIONS = 2
 #: The Newton steps that are allowed to take any point of the box to the level.
@@ -93,7 +93,7 @@ class Level:
             return projected
 
         def field(x: Tensor) -> Tensor:
-            return ode.velocity(x[:, 0], x.clone()) - PULL / ode.T * self._offsets(x)
+            return ode.velocity(x[:, 0], x.clone()) - PULL_RATE / ode.T * self._offsets(x)
 
         return Flow._like(ode, ode.T, "auto" if ode.method == "explicit" else ode.method, field)
 

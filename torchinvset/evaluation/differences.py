@@ -65,7 +65,7 @@ def accurate_jacobians(f: InnerMap, points: Tensor, durations: Tensor | None = N
     Each column is a one-sided difference toward the middle of the cube, unless the map has a
     discontinuity on that side or is undefined there. Where both sides fail, `f.jacobians` is used.
     """
-    if f.exact:
+    if f.has_exact_jacobians:
         return f.jacobians(points, durations)
     inward = inward_steps(points, f.noise ** (1 / 3) / _ONE_SIDED_STEP_DIVISOR)
     images = f(points, durations)[..., None, :]

@@ -25,7 +25,7 @@ class Domain:
     at_all_times: bool = False
     #: The largest inner coordinate that a simulation may reach before it counts as escaped.
     reach: float = 1.0
-    #: A factor just below 1 on each point of a simulation. See `InnerMap.loosen`.
+    #: A factor just below 1 on each point of a simulation. See `InnerMap.prepare_long_runs`.
     dither: float = 1.0
     #: Whether a flow's simulation chooses its step size afresh at each sample, as the map does.
     restarts: bool = False

@@ -27,7 +27,7 @@ from .tensor_engine import Engine, as_segments
 
 #: The work that repays a few launches, two copies and a wait. Work is counted in steps of a small
 #: compiled map, of which a core takes about 10^8 in a second.
-_LAUNCH = 10_000
+_LAUNCH_WORK = 10_000
 #: A GPU's thread is slow, so a kernel with fewer sequences than this loses to a core.
 _FEWEST_SEQUENCES = 256
 #: Two engines' Jacobians agree if they differ by at most this many times d·√noise. Those of tensors
@@ -62,7 +62,7 @@ class Accelerator:
 
     def pays(self, sequences: int, work: float) -> bool:
         """Whether the GPU is faster for this many sequences side by side, with this work in all."""
-        return sequences >= _FEWEST_SEQUENCES and work >= _LAUNCH
+        return sequences >= _FEWEST_SEQUENCES and work >= _LAUNCH_WORK
 
     def beside(self, host: Engine) -> Engine:
         """An engine like the CPU's engine `host`, which takes tensors on either side."""
@@ -173,7 +173,7 @@ class _TwoSided(Engine):
         engine = self._trusted[job]
         fused = engine is self._host
         # Tensors take launches for each step of time, so each step must repay them.
-        if engine and (fused or already_there or width * gpu.step >= _LAUNCH):
+        if engine and (fused or already_there or width * gpu.step >= _LAUNCH_WORK):
             gpu.used.add("fused kernels" if fused else "tensors")
             return engine, gpu.device
         return on_cpu

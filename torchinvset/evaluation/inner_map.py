@@ -122,7 +122,7 @@ class InnerMap:
         choice = self._engines.fastest()
         self._engine, self._dtype = choice.engine, dtype
         #: A description of the engine, for a result's `settings`.
-        self.path = choice.description
+        self.engine_description = choice.description
         ode = self._engine.ode
         #: Whether the map follows an autonomous flow, whose trajectories fill the time between.
         self.continuous = ode is not None and not ode.forced
@@ -166,7 +166,7 @@ class InnerMap:
         self.effort.evaluations += len(rows)
         # For one step of a small map, torch is as fast as a kernel.
         plain = not self.integrates and (self.dim <= DENSE_DIMS or not self._compiled)
-        if plain and (rows.is_cuda or self.side(len(rows)).type == "cpu"):
+        if plain and (rows.is_cuda or self.device_for(len(rows)).type == "cpu"):
             return self._evaluate(rows).reshape(points.shape)
         segments = as_segments(rows, durations)
         images = self._run(lambda engine: engine.images(segments), rough)[:, :-1]
@@ -176,7 +176,7 @@ class InnerMap:
         """Raise ModelError if the map has a state that has changed it during the job."""
         check_unchanged(self.adopted)
 
-    def loosen(self, reach: float = 1.0, restarts: bool = False) -> None:
+    def prepare_long_runs(self, reach: float = 1.0, restarts: bool = False) -> None:
         """Make long simulations typical of the map. This must be called before the first one.
 
         In floating point a doubling map loses a digit in each step, and would soon rest at 0. A
@@ -186,7 +186,7 @@ class InnerMap:
         self.domain.reach, self.domain.restarts = reach, restarts
         self.domain.dither = 1.0 if self.integrates else 1 - _NOISES_IN_DITHER * self.noise
 
-    def side(self, images: int) -> torch.device:
+    def device_for(self, images: int) -> torch.device:
         """The device on which a batch of this many images is computed fastest."""
         pays = self.gpu and self.gpu.pays(images, images * self.gpu.step)
         return self.device if pays else self.units.device
@@ -254,7 +254,7 @@ class InnerMap:
         return inverse
 
     @property
-    def exact(self) -> bool:
+    def has_exact_jacobians(self) -> bool:
         """Whether the Jacobians are derivatives of the map's trace, and not differences."""
         return getattr(self._engine, "linearization", None) is not None
 
@@ -342,7 +342,7 @@ class InnerMap:
             self.effort.operations += worker.operations - before
         if engine is self._engine:
             implicit = self._engines.implicit()
-            self._engine, self.path = implicit.engine, implicit.description
+            self._engine, self.engine_description = implicit.engine, implicit.description
         self._rough = None
         return self._run(job)
 

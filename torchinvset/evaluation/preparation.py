@@ -91,10 +91,10 @@ def model(
     if barriers:
         domain.avoid = lambda inner: torch.stack([each(inner) for each in barriers]).any(0)
     inner = InnerMap(f, units, domain)
-    if barriers and inner.integrates and "not compiled" in inner.path:
+    if barriers and inner.integrates and "not compiled" in inner.engine_description:
         warnings.warn(
-            f"with avoid= or constraint=, this flow runs many times slower, on {inner.path}. "
-            "Write those functions and the field in torch",
+            f"with avoid= or constraint=, this flow runs many times slower, on "
+            f"{inner.engine_description}. Write those functions and the field in torch",
             stacklevel=3,
         )
     if find_wraps:

@@ -21,7 +21,7 @@ class Strided:
     def __init__(self, f: InnerMap, stride: int = 1, parts: int = 1) -> None:
         self.f, self.stride, self._duration = f, stride, stride / parts
         self.units, self.dim, self.periodic, self.noise = f.units, f.dim, f.periodic, f.noise
-        self.side = f.side
+        self.device_for = f.device_for
 
     def __call__(self, points: Tensor) -> Tensor:
         """The images of `(..., d)` inner points, in the same shape."""

@@ -76,7 +76,7 @@ def read_archive(path: PathLike) -> Archive:
 
 
 @contextmanager
-def read_whole(archive: Archive) -> Iterator[None]:
+def reporting_damage(archive: Archive) -> Iterator[None]:
     """Report a missing or mistyped header field, met inside a `with` block, as a damaged file."""
     try:
         yield

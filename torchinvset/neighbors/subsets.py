@@ -63,7 +63,7 @@ def voxel_keys(points: Tensor, side: float) -> Tensor:
     return keys
 
 
-def voxel_leaders(points: Tensor, side: float) -> Tensor:
+def first_in_each_voxel(points: Tensor, side: float) -> Tensor:
     """Return the ascending indices of the first point in each occupied voxel of this side."""
     keys, order = voxel_keys(points, side).sort(stable=True)
     first = torch.ones_like(keys, dtype=torch.bool)
@@ -106,7 +106,7 @@ def _thin_in_passes(points: Tensor, radius: float, neighbors: Neighbors, in_orde
     active = torch.arange(len(points), device=points.device)
     kept = torch.zeros_like(active, dtype=torch.bool)
     while len(active):
-        leaders = voxel_leaders(points, radius)
+        leaders = first_in_each_voxel(points, radius)
         rivals = points.index_select(0, leaders)
         distances, others = neighbors.index(rivals).query(rivals, min(_RIVALS, len(rivals)), radius)
         rank = leaders if in_order else leaders * _SCRAMBLE

@@ -166,12 +166,12 @@ class OrbitGraph:
         """
         return (sites % self.tick == 0) | self.stays_inside(sites)
 
-    def steps(self) -> Spans:
+    def stored_rows(self) -> Spans:
         """For each arc, its rows of `points` from begin to end. An arc that escapes has none."""
         first, last = self.arcs.begin // self.tick, self.arcs.end // self.tick
         return Spans(first, (last - first + 1).masked_fill(self.arcs.escapes, 0))
 
-    def simulated(self) -> Tensor:
+    def has_simulated_future(self) -> Tensor:
         """`(m,)`: which arcs have an open end whose future is found by simulation."""
         table = self.arcs
         return (table.destination == OPEN) & (table.overrun == 0) & ~table.escapes

@@ -27,7 +27,7 @@ from .paths import Paths, batches
 
 # The size of a batch.
 #: The entries of Jacobians in one batch, which then stays in the processor's cache.
-_CHUNK = 2**17
+_BATCH_ENTRIES = 2**17
 #: A GPU and an integration pay more for each call, so their batches are this many times larger.
 _GPU_CHUNKS, _INTEGRATION_CHUNKS = 32, 16
 #: A batch has at least this many orbits, however long they are.
@@ -102,7 +102,7 @@ class Newton:
     #: Whether the orbits are cycles, whose last point is their first.
     closed: bool = False
     #: Whether a flow's last segment may take more or less than T, so that its phase need not match.
-    shift: bool = False
+    free_duration: bool = False
     #: The duration of the segments, in units of T.
     duration: float = 1.0
     #: The size of the change that a pinned start is to allow. Such a change has to begin somewhere,
@@ -118,17 +118,26 @@ class Newton:
     insist: bool = False
 
     def solve(
-        self, f: InnerMap, guesses: Paths, held: Tensor | None = None, lasts: Tensor | None = None
+        self,
+        f: InnerMap,
+        guesses: Paths,
+        held: Tensor | None = None,
+        last_durations: Tensor | None = None,
     ) -> Solution:
         """Run Newton's method from B guesses, which are left unchanged.
 
         `held` is `(B,)`, and has for each orbit the time of a point that should move as little as
-        it can. `lasts` is `(B,)`, and has guesses of the durations that `shift` finds.
+        it can. `last_durations` is `(B,)`, and has guesses of the durations that `free_duration`
+        finds.
         """
         counts, values = guesses.counts, guesses.values
-        lasts = values.new_full((len(counts),), self.duration) if lasts is None else lasts.clone()
+        last_durations = (
+            values.new_full((len(counts),), self.duration)
+            if last_durations is None
+            else last_durations.clone()
+        )
         arrived = torch.zeros_like(counts, dtype=torch.bool)
-        found = Solution(Paths(values.clone(), counts), arrived, lasts)
+        found = Solution(Paths(values.clone(), counts), arrived, last_durations)
         orbits = torch.arange(len(counts), device=counts.device)
         if f.dense:
             self._solve(f, found, orbits, held, partial(Chain, f, periodic=f.periodic), f.dim**2)
@@ -141,7 +150,7 @@ class Newton:
     ) -> None:
         """Solve fixed points by GMRES, and other orbits in an invariant plane or in frames."""
         counts = found.paths.counts
-        if self.closed and not self.shift:
+        if self.closed and not self.free_duration:
             self._solve_fixed_points(f, found, orbits[counts == 2])
             orbits = orbits[counts != 2]
         if f.plane:
@@ -202,7 +211,7 @@ class Newton:
                 chain.freedom[spans.first + held[which].to(chain.device)] = _HELD
             if self.duration != 1:
                 chain.durations.fill_(self.duration)
-            if self.shift:
+            if self.free_duration:
                 chain.durations[spans.last - 1] = found.durations[which].to(chain.device)
 
             arrived = self._iterate(f, chain, spans, 1.0 if held is None else _HELD)
@@ -289,21 +298,23 @@ class Newton:
         chain.end_at(spans.last)
         if self.pin_end:
             chain.freedom[spans.last] = _PINNED
-        if self.shift:
+        if self.free_duration:
             chain.shifts[spans.last - 1] = 1
 
     def _step(self, f: InnerMap, chain: Chain | Frames, spans: Spans, damping: Tensor) -> None:
         """Take one step. Then put pinned ends back exactly, and keep free durations in range."""
         last = spans.last
         ends = chain.points[last]
-        velocity = f.velocities(ends.cpu()).to(ends) if self.shift else torch.zeros_like(ends)
+        velocity = (
+            f.velocities(ends.cpu()).to(ends) if self.free_duration else torch.zeros_like(ends)
+        )
         if self.closed:
             chain.step_closed(spans, damping, velocity)
         else:
             chain.step(spans, damping, velocity, self.pin_start)
         if self.pin_end:
             chain.points[last] = ends
-        if self.shift:
+        if self.free_duration:
             least = torch.where(spans.counts > 2, _LEAST_DURATION, _LEAST_LONE_DURATION).to(ends)
             durations = chain.durations[last - 1].nan_to_num(1)
             chain.durations[last - 1] = durations.clamp(least, 2 - least)
@@ -311,7 +322,7 @@ class Newton:
 
 def _batch_points(f: InnerMap, entries: int) -> int:
     """The number of points in one batch, if each takes so many `entries`."""
-    chunk = _CHUNK
+    chunk = _BATCH_ENTRIES
     if f.gpu:
         chunk *= _GPU_CHUNKS
     elif f.integrates:

@@ -30,7 +30,7 @@ class Cycles:
 
     paths: Paths
     #: `(m,)`: the duration of each cycle's last segment.
-    lasts: Tensor
+    last_durations: Tensor
     #: The duration of all other segments. Only a flow can have another than 1.
     duration: float = 1.0
 
@@ -47,17 +47,17 @@ class Cycles:
         return cls.of(f.samples[:0, None])
 
     def __len__(self) -> int:
-        return len(self.lasts)
+        return len(self.last_durations)
 
     def __getitem__(self, which: Tensor) -> Cycles:
-        return Cycles(self.paths[which], self.lasts[which], self.duration)
+        return Cycles(self.paths[which], self.last_durations[which], self.duration)
 
     def __add__(self, other: Cycles) -> Cycles:
         """These cycles and then the others, whose segments must have the same duration."""
         if other.duration != self.duration:
             raise ValueError("cycles whose segments differ in duration cannot share a batch")
-        lasts = torch.cat([self.lasts, other.lasts])
-        return Cycles(self.paths.beside(other.paths), lasts, self.duration)
+        last_durations = torch.cat([self.last_durations, other.last_durations])
+        return Cycles(self.paths.beside(other.paths), last_durations, self.duration)
 
     @property
     def heads(self) -> Tensor:
@@ -67,7 +67,7 @@ class Cycles:
     @property
     def periods(self) -> Tensor:
         """`(m,)`: the time once round each cycle."""
-        return (self.paths.counts - 2).to(self.lasts) * self.duration + self.lasts
+        return (self.paths.counts - 2).to(self.last_durations) * self.duration + self.last_durations
 
     @property
     def segments(self) -> Spans:
@@ -77,8 +77,8 @@ class Cycles:
     @property
     def durations(self) -> Tensor:
         """For each row of `paths.values`, the duration of the segment that starts there."""
-        durations = self.lasts.new_full((len(self.paths.values),), self.duration)
-        return durations.index_copy_(0, self.paths.spans.last - 1, self.lasts)
+        durations = self.last_durations.new_full((len(self.paths.values),), self.duration)
+        return durations.index_copy_(0, self.paths.spans.last - 1, self.last_durations)
 
     def stacked(self, period: int) -> Tensor:
         """The `(m, period, d)` points of cycles that all have so many segments."""
@@ -88,8 +88,8 @@ class Cycles:
     def where(self, kept: Tensor, others: Cycles) -> Cycles:
         """These cycles where `kept` is True, and elsewhere the `others` of the same lengths."""
         values = self.paths.values.where(kept[self.paths.owners, None], others.paths.values)
-        lasts = self.lasts.where(kept, others.lasts)
-        return replace(self, paths=Paths(values, self.paths.counts), lasts=lasts)
+        last_durations = self.last_durations.where(kept, others.last_durations)
+        return replace(self, paths=Paths(values, self.paths.counts), last_durations=last_durations)
 
     def moving(self, f: InnerMap) -> Tensor:
         """`(m,)`: which are more than a fixed point or an equilibrium.

@@ -47,7 +47,7 @@ def multipliers(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> Te
     """
     count = f.dim - 1 if free_period else f.dim
     if not len(cycles) or not count:
-        return cycles.lasts.new_empty(len(cycles), count, dtype=torch.complex128)
+        return cycles.last_durations.new_empty(len(cycles), count, dtype=torch.complex128)
     return spectrum(_factors(f, cycles, across_flow=free_period))
 
 
@@ -62,7 +62,7 @@ def is_degenerate(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> 
     Such a cycle is at a bifurcation, or is one of a continuous family.
     """
     error = _CONDITIONING * f.accuracy + _LEAST_ERROR
-    if not f.exact:
+    if not f.has_exact_jacobians:
         error += f.accuracy**_DIFFERENCE_POWER
     distances = (multipliers(f, cycles, free_period=free_period) - 1).abs()
     degenerate = (distances < error).any(1)

@@ -48,14 +48,16 @@ def polish(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> tuple[C
     found.paths.values[found.paths.spans.last] = found.heads
     # An integration's error jumps as the duration changes, so a free period needs that much room.
     tolerance = f.tolerance + f.jump if free_period else f.tolerance
-    check = Newton(tolerance, 0, shift=free_period, duration=cycles.duration)
-    true = check.solve(f, found.paths, lasts=found.lasts).arrived
+    check = Newton(tolerance, 0, free_duration=free_period, duration=cycles.duration)
+    true = check.solve(f, found.paths, last_durations=found.last_durations).arrived
     return found.where(true, cycles), true
 
 
 def _solved(
     f: InnerMap, guesses: Cycles, tolerance: float, steps: int, free_period: bool
 ) -> tuple[Cycles, Tensor]:
-    newton = Newton(tolerance, steps, closed=True, shift=free_period, duration=guesses.duration)
-    found = newton.solve(f, guesses.paths, lasts=guesses.lasts)
+    newton = Newton(
+        tolerance, steps, closed=True, free_duration=free_period, duration=guesses.duration
+    )
+    found = newton.solve(f, guesses.paths, last_durations=guesses.last_durations)
     return Cycles(found.paths, found.durations, guesses.duration), found.arrived

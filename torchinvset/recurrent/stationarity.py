@@ -3,8 +3,8 @@
 An orbit is *stationary* if it neither drifts nor decays, as on a torus or a chaotic attractor. No
 Jacobian tells a slow drift from a conserved quantity, so the test is statistical: on an orbit that
 drifts, neighbours in space are also neighbours in time (Kennel, Phys. Rev. E 56, 316, 1997).
-`sampled` takes the samples for that test, and `steady` applies it. `comes_back` is a simpler test,
-which asks for just one close return.
+`sampled` takes the samples for that test, and `is_stationary_orbit` applies it. `comes_back` is a
+simpler test, which asks for just one close return.
 """
 
 from __future__ import annotations
@@ -64,7 +64,7 @@ def sampled(f: InnerMap, starts: Tensor, steps: int, random: Random) -> tuple[Te
     return samples, lasted
 
 
-def steady(f: InnerMap, samples: Tensor, steps: int, random: Random) -> Tensor:
+def is_stationary_orbit(f: InnerMap, samples: Tensor, steps: int, random: Random) -> Tensor:
     """`(B,)`: which orbits are `stationary`, apart from the errors that so many `steps` add up."""
     return stationary(samples, f.jump + steps * f.accuracy, f.periodic, random)
 

@@ -16,7 +16,7 @@ from ..base.randomness import Random
 from ..models.box import Box
 from ..models.units import Units
 from ..neighbors import Neighbors
-from ..neighbors.subsets import voxel_leaders
+from ..neighbors.subsets import first_in_each_voxel
 
 #: The number of box sides in the fit. More sides average out more noise, and take longer.
 _SCALES = 14
@@ -60,7 +60,7 @@ def box_counts(points: Tensor, box: Box, finite: bool = False) -> BoxCounts:
     counts = np.zeros(_SCALES)
     for scale, side in enumerate(sides):
         for shift in random.uniform(_SHIFTS, box.dim):
-            counts[scale] += len(voxel_leaders(points + shift, side)) / _SHIFTS
+            counts[scale] += len(first_in_each_voxel(points + shift, side)) / _SHIFTS
     across = extent / sides + 1
     slope = 0.0 if finite else float(np.polyfit(np.log(across), np.log(counts), 1)[0])
     return BoxCounts(across, counts, slope)

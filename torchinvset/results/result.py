@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..base.status import Record, Status
-from ..files.archive import Archive, read_archive, read_whole, write_archive
+from ..files.archive import Archive, read_archive, reporting_damage, write_archive
 from ..files.atomic import PathLike, writable
 from ..models.box import Box
 from ..plots.layers import Dots, Layer
@@ -234,7 +234,7 @@ def load(path: PathLike) -> Any:
         advice = {"sweep": "Give it to load_sweep", "checkpoint": "Give it to checkpoint="}
         remedy = advice.get(archive.kind, "Upgrade torchinvset, or open it with numpy.load")
         raise ValueError(f"{path} is a {archive.kind}, not a result. {remedy}")
-    with read_whole(archive):
+    with reporting_damage(archive):
         return KINDS[archive.kind]._restored(archive)
 
 
@@ -315,7 +315,7 @@ def load_sweep(path: PathLike) -> tuple[list[float], list[Result]]:
     archive = read_archive(path)
     if archive.kind != "sweep":
         raise ValueError(f"{path} is a {archive.kind}, not a sweep. Open a result with load")
-    with read_whole(archive):
+    with reporting_damage(archive):
         results = [
             _stored_result(archive, header, f"_{number}")
             for number, header in enumerate(archive.header["results"])

@@ -23,7 +23,7 @@ from ..base.signals import uninterrupted
 from ..base.status import Record
 from ..evaluation.inner_map import InnerMap
 from ..evaluation.preparation import RowFunction
-from ..files.archive import Archive, read_archive, read_whole, write_archive
+from ..files.archive import Archive, read_archive, reporting_damage, write_archive
 from ..files.atomic import PathLike, writable
 from .fingerprint import Fingerprint
 
@@ -89,7 +89,7 @@ class Checkpoint(SaveTimer):
         saved = opened_checkpoint(self.path)
         if saved is None:
             return None
-        with read_whole(saved):
+        with reporting_damage(saved):
             stored = saved.header["problem"]
             changed = [name for name, value in self._problem.items() if stored.get(name) != value]
             differences = changed or self._fingerprint.differences(saved)

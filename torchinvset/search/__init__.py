@@ -60,5 +60,5 @@ From a guess to an arc, one file for each kind of orbit:
 
 For other analyses:
 
-- `cell_seeds.py`: runs the seeders in the components of a cell graph, for `morse_graph`.
+- `component_orbits.py`: runs the seeders in the components of a cell graph, for `morse_graph`.
 """

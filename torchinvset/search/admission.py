@@ -17,7 +17,7 @@ from torch import Tensor
 from ..base.cube import in_cube
 from ..kernels.scan import Spans
 from ..orbits.paths import batches
-from .discoveries import Discovery, Missing, NewArcs, Sources, Steep, StoredSites, Undecided
+from .discoveries import Discovery, Missing, NewArcs, Sources, SteepCycles, StoredSites, Undecided
 from .scales import BATCH_POINTS
 from .state import Search
 
@@ -50,7 +50,7 @@ def admit(search: Search, discoveries: Iterable[Discovery], room: int | None = N
                 gaps.append(_add_to_pool(search, *_novel_sites(search, sites)))
             case Missing(reason):
                 search.findings.incomplete = reason
-            case Steep():
+            case SteepCycles():
                 search.steep = discovery
             case Sources(points):
                 search.findings.sources += points.tolist()
@@ -66,7 +66,7 @@ def admit_stored_points(search: Search, target: int) -> None:
 
     They are all on the set, and a finer resolution has room for more of them.
     """
-    steps = search.graph.steps()
+    steps = search.graph.stored_rows()
     batch_points = max(_OFFERED_POINTS, _OFFERED_PER_POOL_POINT * len(search.pool))
     for batch in batches(steps.counts, batch_points):
         sites = Spans(steps.first[batch], steps.counts[batch]).rows() * search.graph.tick

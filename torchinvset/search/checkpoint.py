@@ -23,13 +23,13 @@ from ..base.randomness import irregular
 from ..base.status import Record
 from ..evaluation.inner_map import InnerMap
 from ..evaluation.preparation import RowFunction
-from ..files.archive import Archive, read_whole
+from ..files.archive import Archive, reporting_damage
 from ..files.atomic import PathLike, writable
 from ..orbits.graph import Arcs
 from ..orbits.paths import Paths
 from ..recurrent.cycles import Cycles
 from ..runs.checkpoint import Checkpoint, digest, opened_checkpoint, stored_tensor
-from .discoveries import Steep
+from .discoveries import SteepCycles
 from .stages import InheritedOrbits, probe_again
 from .state import Findings, Search
 
@@ -90,7 +90,7 @@ class SearchCheckpoint(Checkpoint):
             arrays |= {
                 "steep_points": cycles.paths.values,
                 "steep_counts": cycles.paths.counts,
-                "steep_lasts": cycles.lasts,
+                "steep_lasts": cycles.last_durations,
             }
         self.save(history, state, pool.points, **arrays)
 
@@ -99,7 +99,7 @@ class SearchCheckpoint(Checkpoint):
         if (found := self.load()) is None:
             return []
         saved, history = found
-        with read_whole(saved):
+        with reporting_damage(saved):
             if saved.version == 1:
                 orbits = stored_tensor(saved, "orbits").double().flatten(0, 1)
                 rows = stored_tensor(saved, "sites")
@@ -136,7 +136,7 @@ class SearchCheckpoint(Checkpoint):
 
         The second test is made only with `integrate`, for a file that has no better fingerprint.
         """
-        f, points, arcs = self._f, search.graph.points, search.graph.steps()
+        f, points, arcs = self._f, search.graph.points, search.graph.stored_rows()
         # These are the stored points that have a successor on their own arc.
         rows = arcs._replace(counts=(arcs.counts - 1).clamp(min=0)).rows()
         if not len(rows):
@@ -154,7 +154,7 @@ class SearchCheckpoint(Checkpoint):
                 raise self.of_another_problem("map")
 
 
-def saved_restart(path: PathLike) -> Steep | None:
+def saved_restart(path: PathLike) -> SteepCycles | None:
     """Return the cycles for which the saved search began again with a shorter T, if it did.
 
     They are needed before the rest of the file can be read, since T is part of the map.
@@ -164,4 +164,4 @@ def saved_restart(path: PathLike) -> Steep | None:
         return None
     paths = Paths(stored_tensor(saved, "steep_points"), stored_tensor(saved, "steep_counts"))
     cycles = Cycles(paths, stored_tensor(saved, "steep_lasts"), saved.header["steep_duration"])
-    return Steep(cycles, saved.header["shorter"])
+    return SteepCycles(cycles, saved.header["shorter"])

@@ -99,7 +99,9 @@ def _prolong(search: Search, sites: Tensor, steps: Tensor) -> None:
     """
     f, graph, patience = search.f, search.graph, search.findings.patience
     arcs, steps = graph.arc_of(sites), steps.clamp(max=patience)
-    too_short = graph.simulated()[arcs] & (graph.arcs.end[arcs] - sites < steps * graph.tick)
+    too_short = graph.has_simulated_future()[arcs] & (
+        graph.arcs.end[arcs] - sites < steps * graph.tick
+    )
     if not too_short.any():
         return
     arcs, most = arcs[too_short].unique(), int(steps[too_short].max())
@@ -125,7 +127,7 @@ def _solved(search: Search, past: Paths, middles: Paths, future: Paths) -> tuple
         max(f.tolerance, f.accuracy),
         pin_start=True,
         pin_end=True,
-        shift=f.continuous,
+        free_duration=f.continuous,
         reach=_LARGEST_CHANGE,
         rough_steps=_ROUGH_STEPS,
     )

@@ -128,7 +128,7 @@ def _too_repelling(f: InnerMap, points: Tensor) -> Discoveries:
 
 def _as_arcs(search: Search, cycles: Cycles, novel: Tensor) -> NewArcs:
     """Return true cycles as arcs. `novel` has the rows of their points that are new to the pool."""
-    f, paths, durations = search.f, cycles.paths, cycles.lasts
+    f, paths, durations = search.f, cycles.paths, cycles.last_durations
     stays_inside = stay_between(f, paths, novel, paths.counts > 0)
     if f.continuous:
         # A closed orbit that leaves the box between its samples is on the set only if the samples

@@ -52,7 +52,7 @@ class Missing(NamedTuple):
     reason: str
 
 
-class Steep(NamedTuple):
+class SteepCycles(NamedTuple):
     """Cycles of a flow that repel too strongly in one step T, but that a shorter T could follow."""
 
     #: The true cycles, cut into short segments. Their times are in units of the shorter T.
@@ -70,5 +70,5 @@ class Sources(NamedTuple):
     points: Tensor
 
 
-Discovery = NewArcs | StoredSites | Undecided | Missing | Steep | Sources
+Discovery = NewArcs | StoredSites | Undecided | Missing | SteepCycles | Sources
 Discoveries = Iterator[Discovery]

@@ -52,7 +52,7 @@ def audit(search: Search, longest: int) -> Audit:
     f, graph, random, patience = search.f, search.graph, search.random, search.findings.patience
     sites = random.some(search.pool.sites, search.scaled_for_cost(_AUDITED_POINTS))
     arcs = graph.arc_of(sites).unique()
-    open_arcs = arcs[graph.simulated()[arcs]]
+    open_arcs = arcs[graph.has_simulated_future()[arcs]]
     starts = graph.at(graph.arcs.end[random.some(open_arcs, len(open_arcs))])
     ranks = torch.arange(1, len(starts) + 1, device=starts.device)
     steps = (longest // ranks).clamp(min=_SHORTEST_RUN * patience)
@@ -69,7 +69,7 @@ def purge(search: Search, patience: int) -> None:
     """Raise the search's patience, and take the arcs that do not last so long out of the pool."""
     graph, pool = search.graph, search.pool
     search.findings.patience = patience
-    arcs = graph.simulated().nonzero()[:, 0]
+    arcs = graph.has_simulated_future().nonzero()[:, 0]
     steps = torch.full_like(arcs, patience)
     stayed = lifetimes(search.f, graph.at(graph.arcs.end[arcs]), steps)[1]
     graph.mark_escaping(arcs[stayed < steps])

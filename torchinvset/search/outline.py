@@ -219,11 +219,11 @@ def _centres(graph: cells.CellGraph) -> Tensor:
 
 
 def scattered(search: Search, count: int) -> Tensor:
-    """Return the starts of `scattered_in`, with the pool's points as the known ones."""
-    return scattered_in(search.f.units, search.random, search.pool.points, count)
+    """Return the starts of `scattered_starts`, with the pool's points as the known ones."""
+    return scattered_starts(search.f.units, search.random, search.pool.points, count)
 
 
-def scattered_in(units: Units, random: Random, known: Tensor, count: int) -> Tensor:
+def scattered_starts(units: Units, random: Random, known: Tensor, count: int) -> Tensor:
     """Return `(count, d)` random starts for a box that is too large to cover.
 
     A third of them lie anywhere in the box. A third lie near its middle, since in many dimensions

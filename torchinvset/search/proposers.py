@@ -177,7 +177,7 @@ def shadow(search: Search, parents: Tensor) -> Discoveries:
     """
     f, graph = search.f, search.graph
     for arc in graph.arc_of(parents).unique()[:_SHADOWED_ARCS, None]:
-        points = graph.points[graph.steps().take(arc).rows()]
+        points = graph.points[graph.stored_rows().take(arc).rows()]
         has_spare_phases = len(points) > _SPARE_PHASES * len(search.pool.spaced(points))
         if len(points) and not has_spare_phases:
             transitions = Transitions(Strided(f), points, _FREE_CHOICE, search.neighbors)
@@ -262,7 +262,7 @@ def _is_on_trajectory(search: Search, sites: Tensor) -> Tensor:
 
 def _has_simulated_future(search: Search, sites: Tensor) -> Tensor:
     """The arc has an open end, from which simulation goes on."""
-    return search.graph.simulated()[search.graph.arc_of(sites)]
+    return search.graph.has_simulated_future()[search.graph.arc_of(sites)]
 
 
 def _has_stored_future(search: Search, sites: Tensor) -> Tensor:

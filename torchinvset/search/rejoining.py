@@ -34,7 +34,7 @@ def rejoined(search: Search, orbits: Tensor, anchors: Pool) -> Discoveries:
     destinations = anchors.sites[nearest.gather(1, stop[:, None])[:, 0]]
 
     # Where simulation continues the known orbit, it can continue the new one from its middle too.
-    simulable = graph.simulated()[graph.arc_of(destinations)]
+    simulable = graph.has_simulated_future()[graph.arc_of(destinations)]
     routes = Paths.of(orbits).cut(start, torch.where(simulable, middle + 1, stop) - start)
     if simulable.any():
         yield from departures.aimed(search, origins[simulable], routes[simulable])

@@ -35,7 +35,7 @@ from ..runs.progress import Progress, Steps
 from ..runs.supervision import WRAP_UP_SECONDS, job_context
 from ..variational.energy import mismatch
 from .checkpoint import SearchCheckpoint, saved_restart
-from .discoveries import Steep
+from .discoveries import SteepCycles
 from .message import message
 from .request import Request
 from .selection import Selection, Selector
@@ -143,7 +143,7 @@ class _Attempt:
     search goes on from the checkpoint, if there is one.
     """
 
-    def __init__(self, inputs: _Inputs, steep: Steep | None, resume: bool = False) -> None:
+    def __init__(self, inputs: _Inputs, steep: SteepCycles | None, resume: bool = False) -> None:
         request, job = inputs.request, inputs.job
         self._inputs, self._job = inputs, job
         self._f = f = job.prepare(shorter=steep.shorter if steep else 1)
@@ -158,7 +158,7 @@ class _Attempt:
                 history = self._checkpoint.resume_search(self._search)
         self._progress = Progress(pool_size(self._search), request.progress, inputs.began, history)
 
-    def explore(self) -> Steep | None:
+    def explore(self) -> SteepCycles | None:
         """Fill the pool, or else return the cycles for which to begin again with a shorter T."""
         search, progress, checkpoint = self._search, self._progress, self._checkpoint
         hints, units = self._inputs.hints, self._f.units
@@ -230,7 +230,7 @@ class _Attempt:
         if self._T is not None:
             settings["T"] = self._T
         settings |= {"backend": request.backend, "device": str(self._job.device)}
-        settings |= {"dtype": str(request.dtype), "kernels": f.path}
+        settings |= {"dtype": str(request.dtype), "kernels": f.engine_description}
         settings["evaluations"] = f.effort.evaluations
         if f.gpu:
             settings["device_kernels"] = " and ".join(sorted(f.gpu.used)) or "none"

@@ -8,8 +8,6 @@ the box is [-1, 1]^d. A *step* is one application of the map. A *jump* is the ti
 allowed where two stored pieces of orbit are joined.
 """
 
-FEW = 8
-
 # Distances, and the size of the pool.
 
 #: The resolution with which a search begins. An attractor then has a few hundred points, which

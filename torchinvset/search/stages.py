@@ -14,7 +14,7 @@ the pool's points: `saturate` runs them at one resolution, and `refine` at finer
 6. **Audit** again, with longer runs.
 
 `run.py` drives the stages through `explore`, and then selects the n points. Analyses that only
-start from the set use the shorter plan `surveyed`.
+start from the set use the shorter plan `survey`.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from ..evaluation.effort import DENSE_DIMS
 from ..runs.job import Job
 from . import seeding, stationary_orbits
 from .admission import admit
-from .discoveries import Steep, StoredSites
+from .discoveries import SteepCycles, StoredSites
 from .escape_audit import audit, purge
 from .growth import SearchSteps, refine, saturate
 from .outline import Outline
@@ -154,12 +154,12 @@ def seed(
         yield from saturate(search, OUTLINE_POINTS, around=gaps)
 
 
-def coarse_search(job: Job, handed: Steep | None = None) -> Search:
-    """Return a new search for an analysis that only starts from the set. `surveyed` runs it."""
+def coarse_search(job: Job, handed: SteepCycles | None = None) -> Search:
+    """Return a new search for an analysis that only starts from the set. `survey` runs it."""
     return Search(job.f, job.neighbors, _ANALYSIS_POINTS, job.seed, handed=handed)
 
 
-def surveyed(search: Search) -> SearchSteps:
+def survey(search: Search) -> SearchSteps:
     """Put a coarse pool on every piece of the set, for an analysis that only starts from it."""
     outline = Outline(search)
     yield from seed(search, outline)

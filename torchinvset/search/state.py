@@ -22,7 +22,7 @@ from ..evaluation.inner_map import InnerMap
 from ..evaluation.invariant_plane import invariant_plane
 from ..neighbors import Neighbors
 from ..orbits.graph import OrbitGraph
-from .discoveries import Steep
+from .discoveries import SteepCycles
 from .pool import Pool
 from .scales import CALL_WORK, FIRST_RESOLUTION, GAP, HORIZONS, SHORT_ORBIT, STORED_PER_POINT
 
@@ -88,7 +88,7 @@ class Search:
         n: int,
         seed: int,
         horizon: int | None = None,
-        handed: Steep | None = None,
+        handed: SteepCycles | None = None,
     ) -> None:
         self.f, self.neighbors, self.n, self.horizon = f, neighbors, n, horizon
         self.random = Random(seed, f.units.device, torch.float64)
@@ -99,11 +99,11 @@ class Search:
         #: `(m, d)`: where orbits were last seen that neither left nor settled in the longest run.
         self.undecided = no_points
         #: The cycles that this search has found to need a shorter T.
-        self.steep: Steep | None = None
+        self.steep: SteepCycles | None = None
         self.handed = handed
 
     @property
-    def to_hand_on(self) -> Steep | None:
+    def to_hand_on(self) -> SteepCycles | None:
         """The cycles for which to begin again with a shorter T. That is done only once."""
         return None if self.handed else self.steep
 

@@ -24,7 +24,7 @@ from ..orbits.graph import Arcs
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, lifetimes, simulated
 from ..orbits.transitions import Transitions
-from ..recurrent.stationarity import SAMPLES, sampled, steady
+from ..recurrent.stationarity import SAMPLES, is_stationary_orbit, sampled
 from .discoveries import Discoveries, NewArcs, Undecided
 from .rates import efolding_by_perturbation
 from .state import Search
@@ -66,7 +66,7 @@ def settled(search: Search, starts: Tensor) -> Discoveries:
         samples = samples[(vacant // _LATE_SAMPLES).unique()]
         if not len(samples):
             return
-        stationary = steady(f, samples, steps, random)
+        stationary = is_stationary_orbit(f, samples, steps, random)
         if stationary.any():
             ends = samples[stationary, -1][: search.scaled_for_cost(len(samples))]
             yield _simulated_arcs(search, ends, min(steps, _FIRST_TEST_STEPS) // 2)
@@ -116,7 +116,7 @@ def shadowed(
         firm = orbits[:, loose:-loose]
         if steps >= testable:
             times = random.order(firm.shape[1])[:SAMPLES].sort().values
-            stationary = steady(f, firm[:, times], steps, random)
+            stationary = is_stationary_orbit(f, firm[:, times], steps, random)
             if stationary.any():
                 middle_half = slice(half // 2 - margin, 3 * half // 2 + margin)
                 yield _solved_arcs(search, orbits[stationary, middle_half])

@@ -6,9 +6,9 @@ which orbits part by a factor of about e. It is then sampled at whole steps and 
 the search stores only points that are a step apart.
 
 That second closing can fail. The search is then told that a piece of the set is `Missing`, and is
-given the cycles as `Steep`. If we chose T ourselves, `run.py` begins again with a shorter one, and
-`handed_on` brings the cycles into the new search. The *pool* holds the evenly spaced points of the
-set found so far, and a *rate* is the number of e-foldings in one step.
+given the cycles as `SteepCycles`. If we chose T ourselves, `run.py` begins again with a shorter
+one, and `handed_on` brings the cycles into the new search. The *pool* holds the evenly spaced
+points of the set found so far, and a *rate* is the number of e-foldings in one step.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from ..recurrent.cycles import Cycles
 from ..recurrent.guesses import best_returns
 from ..recurrent.shooting import close, closed
 from . import cycle_arcs
-from .discoveries import Discoveries, Missing, Steep
+from .discoveries import Discoveries, Missing, SteepCycles
 from .repelling_cycles import backward_attractors, long_pasts, points_along, sampled_jacobians
 from .state import Search
 
@@ -105,7 +105,7 @@ def cycles_in_pasts(search: Search, starts: Tensor) -> Discoveries:
         yield _TOO_STEEP
 
 
-def handed_on(search: Search, steep: Steep) -> Discoveries:
+def handed_on(search: Search, steep: SteepCycles) -> Discoveries:
     """Yield the cycles that a search with a longer T has found, but could not follow."""
     yield from _in_whole_steps(search, steep.cycles)
 
@@ -124,7 +124,9 @@ def _in_whole_steps(search: Search, fine: Cycles) -> Discoveries:
     # If only some copies of a cycle close, they did so by luck, and later solves will lose it.
     shorter = parts // _EASY_PARTS
     if not true.all() and shorter > 1:
-        yield Steep(Cycles(fine.paths, fine.lasts * shorter, 1 / _EASY_PARTS), shorter)
+        yield SteepCycles(
+            Cycles(fine.paths, fine.last_durations * shorter, 1 / _EASY_PARTS), shorter
+        )
 
 
 def _rate(search: Search, points: Tensor) -> float:

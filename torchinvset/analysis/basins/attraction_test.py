@@ -190,7 +190,7 @@ class AttractionTest:
         f = self._f
         changes = torch.linalg.slogdet(f.jacobians(points))[1]
         bound = _VOLUME_MARGIN * f.accuracy**0.5
-        if f.exact:
+        if f.has_exact_jacobians:
             bound /= _EXACT_DERIVATIVE_GAIN
         return bool(changes.abs().max() < bound)
 

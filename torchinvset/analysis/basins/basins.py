@@ -204,7 +204,7 @@ def basins(
         reach = _DIVERGED_WITH_INTEGRATION if inner.integrates else _DIVERGED
         # On a fractal boundary even the integrator's error decides the outcome. The integration
         # restarts at each step, so that a long orbit has the same errors as the map itself.
-        inner.loosen(reach, restarts=True)
+        inner.prepare_long_runs(reach, restarts=True)
         return Classification(job, job.units.to_inner(points))
 
     return job.run(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.scan import Spans
-from ...recurrent.stationarity import SAMPLES, sampled, steady
+from ...recurrent.stationarity import SAMPLES, is_stationary_orbit, sampled
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.scales import BATCH_POINTS, SLOWEST_EFOLDING
@@ -158,7 +158,7 @@ class Classification:
     def _add_limit_sets(self, samples: Tensor, steps: int) -> Tensor:
         """Add the new limit sets of `(B, SAMPLES, d)` probes, and return those yet to settle."""
         known = self.known
-        settled = steady(self._f, samples, steps, self._random)
+        settled = is_stationary_orbit(self._f, samples, steps, self._random)
         failures = 0
         for row in settled.nonzero()[:, 0]:
             if len(known.sets) >= MOST_SETS or known.holds(samples[row, None]):

@@ -14,7 +14,7 @@ from ...evaluation.differences import field_jacobians
 from ...recurrent.catalogue.equilibria import FieldZeros
 from ...runs.job import Job
 from ...runs.progress import Steps
-from ...search.outline import scattered_in
+from ...search.outline import scattered_starts
 from ...search.scales import COVERED_DIMS
 
 #: The starts of the first round have about this many coordinates, so there are fewer of them in
@@ -67,7 +67,7 @@ class Multistart:
     def _starts(self, count: int) -> Tensor:
         """Return `(count, d)` starts: all over the box, on its faces, and beside known zeros."""
         catalogue = self.catalogue
-        starts = scattered_in(catalogue.field.units, self._job.random, catalogue.points, count)
+        starts = scattered_starts(catalogue.field.units, self._job.random, catalogue.points, count)
         starts[::_FACE_EVERY] = (_FACE_PUSH * starts[::_FACE_EVERY]).clamp(-1, 1)
         starts[1::2] = self._beside_known(starts[1::2])
         return starts

@@ -90,7 +90,7 @@ class Anchor:
         self.neutral = False
         solved = self._as_equilibria(points) if f.continuous else self._as_cycles(points)
         #: Whether it consists of solved equilibria or cycles, and is not a cloud.
-        self.exact = solved is not None
+        self.has_exact_jacobians = solved is not None
         #: An orbit has arrived once it has been within the distance `near` for `dwell` steps.
         self.near = max(_NEAR_CYCLE, _NEAR_JUMPS * f.jump)
         self.dwell = _CYCLE_DWELL
@@ -107,7 +107,7 @@ class Anchor:
         self._index = job.neighbors.index(self.points)
         self._sources = self._indexed(self.points)
         self._images = self._indexed(images[defined])
-        if not self.exact and spacing is None:
+        if not self.has_exact_jacobians and spacing is None:
             self._check_shadowed()
 
     def far(self, points: Tensor) -> Tensor:
@@ -126,9 +126,9 @@ class Anchor:
             before, after = self._sources, self._images
         else:
             before, after = self._images, self._sources
-        if len(before.points) == 1 and self.exact:
+        if len(before.points) == 1 and self.has_exact_jacobians:
             return before.points.expand(len(starts), steps, -1)
-        noise = 0.0 if self.exact else self.near * _WALK_NOISE
+        noise = 0.0 if self.has_exact_jacobians else self.near * _WALK_NOISE
         current, visited = starts, []
         for _ in range(steps):
             aims = current + noise * self._job.random.directions(*starts.shape)

@@ -101,10 +101,10 @@ class ApproachOrbits:
             needed = paths.last_time(anchor.far(paths.values)) + 1 + anchor.dwell
             arrived = needed <= paths.counts
             done.append(paths.cut(0, needed[arrived], arrived))
-            if anchor.exact and (paths.counts[~arrived] >= self.longest).any():
+            if anchor.has_exact_jacobians and (paths.counts[~arrived] >= self.longest).any():
                 self.truncated = True
             guesses = paths[~arrived & (paths.counts < self.longest)]
-            if not anchor.exact and steps > _CLOUD_EXTENSION_FACTOR * first_steps:
+            if not anchor.has_exact_jacobians and steps > _CLOUD_EXTENSION_FACTOR * first_steps:
                 break
             steps *= 2
         return done[0].beside(*done[1:])
@@ -138,7 +138,7 @@ class ApproachOrbits:
         On a cloud they grow a little at a time, and step back from a dead end.
         """
         found, counts = Paths.of(paths.padded(length)), paths.counts.clone()
-        steps = length if self._anchor.exact else _CLOUD_GROWTH_STEPS
+        steps = length if self._anchor.has_exact_jacobians else _CLOUD_GROWTH_STEPS
         for _ in range(_ATTEMPTS_PER_EXTENSION * (length // steps + 1)):
             rows = (counts < length).nonzero()[:, 0]
             if not len(rows):

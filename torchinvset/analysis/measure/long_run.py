@@ -13,14 +13,14 @@ import math
 import torch
 from torch import Tensor
 
-from ...evaluation.constraint import PULL
+from ...evaluation.constraint import PULL_RATE
 from ...orbits.paths import simulated
 from ...recurrent.stationarity import SAMPLES, sampled
 from ...runs.job import Job
 from ...runs.progress import Steps
-from ...search.outline import scattered_in
+from ...search.outline import scattered_starts
 from ...search.scales import BATCH_POINTS, COVERED_DIMS, SLOWEST_EFOLDING
-from ...search.stages import coarse_search, surveyed
+from ...search.stages import coarse_search, survey
 from ..set_comparison import most_reached_attractor, settling_error
 from .cloning import JITTER, Generation, Population, shadowing_points, tally
 from .lyapunov import log_growths, random_frames
@@ -128,7 +128,7 @@ class LongRun:
         count = self._population_size(_FIRST_SIZE_STEPS)
         starts = random.uniform(count, f.dim)
         if f.dim > COVERED_DIMS:
-            starts = scattered_in(f.units, random, starts[:0], count)
+            starts = scattered_starts(f.units, random, starts[:0], count)
         yield from self._measure(starts, JITTER)
         if self.estimate is None:
             yield from self._measure_from_outline()
@@ -137,7 +137,7 @@ class LongRun:
         """Start beside the invariant set, which may be too small or too repelling to hit."""
         f, random = self._f, self._random
         search = coarse_search(self._job)
-        for _ in surveyed(search):
+        for _ in survey(search):
             yield 0.0, "outlining the set"
         points = search.pool.points
         if not len(points):
@@ -327,7 +327,7 @@ class LongRun:
         if conserved:
             # Across a constraint's level, the rates are those of the pull toward it and not the
             # system's own. The exponents nearest to the pull's rate are therefore left out.
-            pull_rate = -PULL if self._f.continuous else _MAP_PULL_RATE
+            pull_rate = -PULL_RATE if self._f.continuous else _MAP_PULL_RATE
             nearest_first = (tallies[:, 1:].mean(0) - pull_rate).abs().argsort()
             own_columns = nearest_first[conserved:].sort().values + 1
             tallies = torch.cat([tallies[:, :1], tallies[:, own_columns]], 1)

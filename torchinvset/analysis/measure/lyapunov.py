@@ -74,7 +74,7 @@ def log_growths(f: InnerMap, paths: Paths, frames: Tensor, at_rest: bool) -> Ten
 
 def _resolved_count(f: InnerMap, rates: Tensor) -> int:
     """Return how many leading columns of a flow's `(B, k)` rates per step are above its errors."""
-    root = _EXACT_ROOT if f.exact else _INEXACT_ROOT
+    root = _EXACT_ROOT if f.has_exact_jacobians else _INEXACT_ROOT
     resolved = rates.mean(0) > math.log(f.accuracy) / root
     return int(resolved.cumprod(0).sum())
 

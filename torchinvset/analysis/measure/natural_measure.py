@@ -197,7 +197,7 @@ def natural_measure(
     job.settings |= {"n": n, "tolerance": tolerance}
 
     def set_up() -> LongRun:
-        job.prepare().loosen()
+        job.prepare().prepare_long_runs()
         return LongRun(job, n, goal, budget)
 
     def answer(run: LongRun, finished: bool) -> NaturalMeasure:

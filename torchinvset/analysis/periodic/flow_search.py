@@ -21,7 +21,7 @@ from ...recurrent.guesses import WORST_MISS, section_returns
 from ...runs.progress import Steps
 from ...search import growth
 from ...search.scales import BATCH_POINTS, CALL_WORK, OUTLINE_POINTS
-from ...search.stages import surveyed
+from ...search.stages import survey
 from ...search.state import Search
 
 #: The search goes on until it has made this many times the guesses that led up to its last new
@@ -71,7 +71,7 @@ class FlowSearch:
     def steps(self) -> Steps:
         """Outline the set, and then solve guesses until new orbits have long ceased to turn up."""
         search = self._search
-        for _ in surveyed(search):
+        for _ in survey(search):
             yield 0.0, "outlining the set"
         # With steep cycles to hand on, the caller begins again with a shorter T.
         if not search.to_hand_on:

@@ -20,7 +20,7 @@ from ...recurrent.floquet import multipliers
 from ...runs.progress import Steps
 from ...search import growth
 from ...search.scales import BATCH_POINTS, OUTLINE_POINTS
-from ...search.stages import surveyed
+from ...search.stages import survey
 from ...search.state import Search
 from ..ordering import lexicographic_order, on_lower_faces
 
@@ -63,7 +63,7 @@ class MapSearch:
     def steps(self) -> Steps:
         """Outline the set, and then run rounds of guesses from a larger and larger pool."""
         search = self._search
-        for _ in surveyed(search):
+        for _ in survey(search):
             yield 0.0, "outlining the set"
         pool_size, quiet_rounds = OUTLINE_POINTS, 0
         while len(search.pool) and quiet_rounds < _QUIET_ROUNDS:

@@ -27,7 +27,7 @@ from ...results.summary import counted, listing, numbers
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...runs.supervision import job_context
-from ...search.discoveries import Steep
+from ...search.discoveries import SteepCycles
 from ...search.scales import COVERED_DIMS
 from ...search.stages import coarse_search
 from ..autonomous import autonomous_flow
@@ -224,7 +224,7 @@ class _Attempts:
             self._begin(steep)
             yield from self.search.steps()
 
-    def _begin(self, steep: Steep | None) -> None:
+    def _begin(self, steep: SteepCycles | None) -> None:
         """Set an attempt up, with a T that is short enough for the `steep` cycles, if any."""
         job, flow, longest = self._job, self._flow, self.longest
         job.prepare(flow, shorter=steep.shorter if steep else 1)

@@ -60,7 +60,7 @@ class FlowCycles(Catalogue):
 
     def _primitive(self, f: InnerMap, found: Cycles) -> Cycles:
         """Each orbit run through just once, from a typical point, if it is short enough."""
-        rows = torch.arange(len(found), device=found.lasts.device)
+        rows = torch.arange(len(found), device=found.last_durations.device)
         typical = found.paths.times[_typical_rows(f, found)]
         found = found.resampled(f, begins=typical.double() * found.duration)
         again = passage_times(f, found, rows, found.heads, self._same, after=_LEAST_PERIOD)
@@ -75,7 +75,7 @@ class FlowCycles(Catalogue):
         for _ in range(_MOST_OF_ONE_PERIOD):
             if not len(found):
                 break
-            rises = found.periods.diff(prepend=found.lasts.new_zeros(1)) / found.periods
+            rises = found.periods.diff(prepend=found.last_durations.new_zeros(1)) / found.periods
             firsts, others = found[rises > self._same], found[rises <= self._same]
             kept, found = kept + firsts, self._other_than(f, others, firsts)
         return kept

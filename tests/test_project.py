@@ -38,9 +38,24 @@ def test_examples_run_and_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_api_page_names_everything_public():
-    text = (ROOT / "docs/api.md").read_text()
-    assert [name for name in [*tis.__all__, *tis.systems.BY_NAME] if name not in text] == []
+def test_the_api_page_has_a_table_row_for_each_public_name():
+    rows = [line for line in (ROOT / "docs/api.md").read_text().splitlines() if line[:1] == "|"]
+    listed = set(re.findall(r"`([\w-]+)`", "".join(rows)))
+    assert {*tis.__all__, *tis.systems.BY_NAME} - listed == set()
+
+
+def test_the_reference_is_generated_for_each_public_name():
+    text = (ROOT / "docs/reference.md").read_text()
+    generated = set(re.findall(r"^::: torchinvset\.(\w+)$", text, re.MULTILINE))
+    assert generated == set(tis.__all__) - {"__version__"}
+
+
+def test_the_manual_names_only_files_that_exist():
+    files = [path.as_posix() for path in ROOT.glob("[tsd]*/**/*.py")]
+    text = (ROOT / "docs/architecture.md").read_text()
+    named = set(re.findall(r"`([\w/]+\.py)`", text))
+    assert named
+    assert {name for name in named if not any(f.endswith(f"/{name}") for f in files)} == set()
 
 
 def test_imports_run_one_way():

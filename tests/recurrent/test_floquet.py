@@ -17,7 +17,7 @@ from torchinvset.recurrent.cycles import Cycles
 
 @pytest.mark.parametrize("duration", [1.0, 0.3])
 def test_multipliers_do_not_depend_on_the_segments(ring_flow, duration):
-    cycles = shooting.closed(ring_flow, ring_guess(1.0), free_period=True)
+    cycles = shooting.true_cycles(ring_flow, ring_guess(1.0), free_period=True)
     cycles = cycles.resampled(ring_flow, duration, begins=rows(2.7))
     assert float(RING_STEP * cycles.periods) == pytest.approx(math.tau, abs=1e-6)
     # The radial rate at r = 1 is −2·3·8/5.

@@ -20,7 +20,7 @@ from support import (
 
 import torchinvset as tis
 from torchinvset import systems
-from torchinvset.search import cycle_arcs, schedule, seeding
+from torchinvset.search import cycle_arcs, schedule, seeder_rounds
 
 LINE = torch.linspace(0, 1, 20_001, dtype=torch.float64)
 RADIUS = 0.99**0.25
@@ -159,8 +159,8 @@ def test_invariant_set_is_incomplete_if_it_keeps_finding_pieces(monkeypatch):
     def one_more(search, *arguments, **options):
         yield from cycle_arcs.fixed_points(search, next(spots).view(1, 1), 1e-3)
 
-    monkeypatch.setattr(seeding, "first_orbits", one_more)
-    monkeypatch.setattr(seeding, "missed_pieces", one_more)
+    monkeypatch.setattr(seeder_rounds, "first_orbits", one_more)
+    monkeypatch.setattr(seeder_rounds, "missed_pieces", one_more)
     monkeypatch.setattr(schedule, "PROPOSERS", {})
     teeth = 19 / 1.8  # a sink at each spot, and a discontinuity between neighbours
     result = solve(lambda x: (x + (((x + 0.9) * teeth).round() / teeth - 0.9)) / 2, 50, [(-1, 1)])

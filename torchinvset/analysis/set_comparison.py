@@ -84,7 +84,7 @@ def most_reached_attractor(job: Job, points: Tensor, count: int) -> tuple[Tensor
     chosen = samples[largest].flatten(0, 1)[random.integers(len(largest) * SAMPLES, count)]
     # The points may come from only a few orbits. On a chaotic set a tiny perturbation soon makes
     # them independent, and on any other set they need not be.
-    chosen += f.jump * random.uniform(count, f.dim)
+    chosen += f.jump * random.signed_uniform(count, f.dim)
     return chosen.clamp(-1, 1), remark, ""
 
 

@@ -18,7 +18,7 @@ class Random:
         self.generator = torch.Generator(device).manual_seed(seed % 2**63)
         self._device, self._dtype = device, dtype
 
-    def uniform(self, *shape: int) -> Tensor:
+    def signed_uniform(self, *shape: int) -> Tensor:
         """Return a tensor of this shape whose entries are uniform on [-1, 1)."""
         values = torch.empty(shape, device=self._device, dtype=self._dtype)
         return values.uniform_(-1, 1, generator=self.generator)
@@ -35,6 +35,10 @@ class Random:
     def order(self, count: int) -> Tensor:
         """Return a random permutation of 0, …, `count` − 1."""
         return torch.randperm(count, generator=self.generator, device=self._device)
+
+    def shuffled(self, rows: Tensor) -> Tensor:
+        """Return all the rows in random order."""
+        return rows[self.order(len(rows))]
 
     def some(self, rows: Tensor, most: int) -> Tensor:
         """Return a sample of at most `most` of the rows, without repeats and in random order."""

@@ -19,7 +19,7 @@ from ..evaluation.inner_map import InnerMap
 from ..orbits.newton import project
 from ..recurrent.cycles import Cycles
 from ..recurrent.guesses import best_returns
-from ..recurrent.shooting import closed, polish
+from ..recurrent.shooting import polish, true_cycles
 from ..recurrent.stationarity import comes_back
 from .graph import CellGraph
 from .lookup import CellLookup
@@ -142,7 +142,7 @@ class _Confirmation:
             walks = walks[~self._found[self._nearest_component(walks[:, 0])]]
             # Fixed points are sought from the starts, of which half were chosen for moving least.
             first = 0 if period == 1 else walks.shape[1] // 2
-            cycles = closed(f, Cycles.of(walks[:, first : first + period]), _NEWTON_STEPS)
+            cycles = true_cycles(f, Cycles.of(walks[:, first : first + period]), _NEWTON_STEPS)
             self._accept(polish(f, cycles)[0].stacked(period))
         return walks
 
@@ -157,7 +157,7 @@ class _Confirmation:
         loose = length // _LOOSE_END_PARTS
         orbits = walks[arrived][:, loose : length - loose]
         if f.continuous:
-            cycles = closed(f, best_returns(f, orbits, shortest=2), free_period=True)
+            cycles = true_cycles(f, best_returns(f, orbits, shortest=2), free_period=True)
             if len(cycles):
                 self._accept(cycles.paths.padded(int(cycles.paths.counts.max())))
         labels = self._holding(orbits)
@@ -184,7 +184,7 @@ class _Confirmation:
             for order in (random.order(len(motion)), motion.argsort())
         ]
         points, labels = map(torch.cat, zip(*parts, strict=True))
-        return points + self._cells.radius / 2 * random.uniform(*points.shape), labels
+        return points + self._cells.radius / 2 * random.signed_uniform(*points.shape), labels
 
     def _walks(self, starts: Tensor, labels: Tensor, length: int) -> Tensor:
         """`(B, length, d)` pseudo-orbits that follow the map, but are kept in their components.

@@ -126,7 +126,9 @@ def _report(name: str, check: Callable[[], bool], remedy: str) -> bool:
 
 def _search(backend: str, device: str) -> bool:
     """Whether a backend finds the same nearest neighbours as comparing all pairs does."""
-    points, queries = Random(0, torch.device(device), torch.float64).uniform(2, _SEARCH_POINTS, 2)
+    points, queries = Random(0, torch.device(device), torch.float64).signed_uniform(
+        2, _SEARCH_POINTS, 2
+    )
     found = Neighbors(backend).nearest(points, queries)[1]
     return torch.equal(found, torch.cdist(queries, points).argmin(1))
 

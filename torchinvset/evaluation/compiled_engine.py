@@ -14,8 +14,8 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..integration import scheme
-from ..integration.scheme import Problem, State, TooStiff
+from ..integration import adaptive_step
+from ..integration.adaptive_step import Problem, State, TooStiff
 from ..kernels.program import Program, Untraceable
 from ..kernels.scan import CompiledScan, Spans, Step
 from ..kernels.tracing import inlined, tangents, trace
@@ -298,17 +298,17 @@ class _FlowSteps(_Steps):
         """The scheme's state and the excursion: as stored, or afresh where a segment is new."""
         *parts, phase, peak = state.split(self._widths, 1)
         start, new = self.units.to_user(segment[:, :-1]), phase == self._NEW
-        begun = scheme.begin(self._ode, self._ode.lifted(start), segment[:, -1:])
+        begun = adaptive_step.begin(self._ode, self._ode.lifted(start), segment[:, -1:])
         parts = [fresh.where(new, old) for fresh, old in zip(begun, parts, strict=True)]
         return State(*parts), peak.where(~new, 0.0)
 
     def _attempt(self, before: State, peak: Tensor, duration: Tensor, watch: bool = True) -> Step:
         """Make one attempt, and pack its outcome. The excursion is updated only with `watch`."""
-        after, accepted, _, stages = scheme.attempt(self._ode, before, duration)
+        after, accepted, _, stages = adaptive_step.attempt(self._ode, before, duration)
         if watch and not self._ode.forced:
             reach = excursion(self.units, self.domain, stages)[:, None]
             peak = peak.maximum(reach).where(accepted, peak)
-        lost, stuck = scheme.failures(self._ode, after)
+        lost, stuck = adaptive_step.failures(self._ode, after)
         if self.domain.restricts:
             origin, section = after.origin, self._ode.section
             start = self.units.to_inner(section.dropped(origin) if section else origin)

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from ..base.cube import in_cube, wrap
+from ..integration.adaptive_step import Problem, TooStiff
 from ..integration.integrator import SMALL_JACOBIAN, integrate
-from ..integration.scheme import Problem, TooStiff
 from ..integration.stiffness import explicit_steps, likely_schemes
 from ..kernels.program import Untraceable
 from ..models.box import Box

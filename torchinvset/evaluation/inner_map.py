@@ -24,7 +24,7 @@ from ..base.differences import (
     noise_probes,
 )
 from ..base.limits import check_limits
-from ..integration.scheme import Problem, TooStiff
+from ..integration.adaptive_step import Problem, TooStiff
 from ..kernels.program import Program
 from ..kernels.scan import Scan, Spans
 from ..models.flow import Flow

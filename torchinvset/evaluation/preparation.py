@@ -58,20 +58,20 @@ def model(
     constraint: RowFunction | None = None,
     find_wraps: bool = False,
     roaming: bool = False,
-    shorter: int = 1,
+    shortening: int = 1,
 ) -> Model:
     """Check the system f and the options, and make the map in inner coordinates.
 
     Orbits may not meet the points that `avoid` marks, and are drawn to where `constraint` is 0.
     With `find_wraps`, the axes that the map wraps by itself become periodic.
 
-    A flow with no T is given one, which is `shorter` times less than usual. Its trajectories must
-    then stay in the box at all times, unless it is `roaming`.
+    A flow with no T is given one, which is `shortening` times less than usual. Its trajectories
+    must then stay in the box at all times, unless it is `roaming`.
     """
     units, host = Units(box, device, dtype), Units(box, torch.device("cpu"), dtype)
     f, step_was_chosen = with_step(f, host)
-    if step_was_chosen and shorter > 1:
-        f = f._with_step(f.T / shorter)
+    if step_was_chosen and shortening > 1:
+        f = f._with_step(f.T / shortening)
     domain = Domain(at_all_times=step_was_chosen and not roaming)
     settings = {"T": f.T} if isinstance(f, Flow) else {}
     points, level = host.to_user(samples_of(host)), None

@@ -16,8 +16,8 @@ from torch import Tensor
 from ..base.cube import in_cube, wrap
 from ..base.differences import forward_jacobians, inward_steps
 from ..base.limits import check_limits
+from ..integration.adaptive_step import Problem
 from ..integration.integrator import integrate
-from ..integration.scheme import Problem
 from ..kernels.program import Program
 from ..kernels.scan import Spans
 from ..models.units import Units

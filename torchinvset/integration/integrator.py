@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ..base.limits import check_limits
-from . import scheme
-from .scheme import Problem, State, TooStiff
+from . import adaptive_step
+from .adaptive_step import Problem, State, TooStiff
 
 #: With up to this many axes, a Jacobian for each trajectory costs about as little as a constant
 #: one, so the semilinear scheme is not tried.
@@ -103,7 +103,7 @@ def _advance(
         or problem.velocity(x.new_full((1,), problem.t0), x[:1].clone()).requires_grad
     )
     with torch.no_grad():
-        state = scheme.begin(problem, x[rows], durations)
+        state = adaptive_step.begin(problem, x[rows], durations)
     while len(rows):
         check_limits()
         with torch.no_grad():
@@ -112,17 +112,17 @@ def _advance(
         if differentiate and len(good):
             # Only accepted steps are repeated for autograd. A rejected one may overflow, and would
             # spoil the gradient.
-            t, h = scheme.clock(problem, state, size, durations)
+            t, h = adaptive_step.clock(problem, state, size, durations)
             moving = _rows(state, good)._replace(x=x[rows[good]])
-            x[rows[good]] = scheme.advanced(problem, moving, t[good], h[good])
+            x[rows[good]] = adaptive_step.advanced(problem, moving, t[good], h[good])
         elif len(good):
             x[rows[good]] = after.x[good]
         if observer:
             observer(rows[good], [stage[good] for stage in stages])
         state = after
-        lost, stuck = (flags[:, 0] for flags in scheme.failures(problem, state))
+        lost, stuck = (flags[:, 0] for flags in adaptive_step.failures(problem, state))
         if problem.method == "auto":
-            stuck |= scheme.is_stiff(state)[:, 0] & ~lost
+            stuck |= adaptive_step.is_stiff(state)[:, 0] & ~lost
         elif stuck.any():
             raise TooStiff.at(problem, state.origin[stuck][0])
         done = lost | stuck | (state.elapsed[:, 0] >= 1)
@@ -135,14 +135,16 @@ def _advance(
     return torch.cat(stiff_rows), torch.cat(stiff_rates)
 
 
-def _attempt(problem: Problem, state: State, durations: Tensor) -> scheme.Attempt:
+def _attempt(problem: Problem, state: State, durations: Tensor) -> adaptive_step.Attempt:
     """Attempt a step of every trajectory, or of as many as can share the field's one clock."""
     if problem.one_clock:
         return _attempt_with_one_clock(problem, state, durations)
-    return scheme.attempt(problem, state, durations)
+    return adaptive_step.attempt(problem, state, durations)
 
 
-def _attempt_with_one_clock(problem: Problem, state: State, durations: Tensor) -> scheme.Attempt:
+def _attempt_with_one_clock(
+    problem: Problem, state: State, durations: Tensor
+) -> adaptive_step.Attempt:
     """Attempt a step of those among the earliest rows whose step is the largest.
 
     Each step is rounded down to a power of two that divides the elapsed time. All rows then move
@@ -153,10 +155,12 @@ def _attempt_with_one_clock(problem: Problem, state: State, durations: Tensor) -
     step = state.step.log2().floor().exp2().clamp(max=denominator**-1)
     is_earliest = state.elapsed == earliest
     group = (is_earliest & (step == step[is_earliest].max()))[:, 0].nonzero()[:, 0]
-    moved = scheme.attempt(problem, _rows(state._replace(step=step), group), durations[group])
+    moved = adaptive_step.attempt(
+        problem, _rows(state._replace(step=step), group), durations[group]
+    )
     parts = [old.index_copy(0, group, new) for old, new in zip(state, moved.state, strict=True)]
     accepted = torch.zeros_like(is_earliest).index_copy(0, group, moved.accepted)
-    return scheme.Attempt(State(*parts), accepted, step, stages=[])
+    return adaptive_step.Attempt(State(*parts), accepted, step, stages=[])
 
 
 def _rows(state: State, rows: Tensor) -> State:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..base.randomness import irregular
+from .adaptive_step import Problem
 from .explicit import STABILITY_LIMIT
 from .integrator import LINEAR_RATE_MARGIN, SMALL_JACOBIAN
-from .scheme import Problem
 
 #: If stability requires fewer explicit steps than this, no other scheme is faster.
 _MILD = 12

@@ -17,8 +17,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..base import checks
+from ..integration.adaptive_step import METHODS, Problem
 from ..integration.integrator import integrate
-from ..integration.scheme import METHODS, Problem
 from .point_map import ScipyField
 
 #: The coarsest tolerance that a flow may have. Past it the error estimate itself is unreliable.

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ..base import checks
+from ..integration.adaptive_step import Problem
 from ..integration.integrator import integrate
-from ..integration.scheme import Problem
 from ..integration.section import Section
 from .box import Box
 from .flow import Flow, Integrated

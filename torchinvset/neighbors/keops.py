@@ -43,7 +43,7 @@ def _fault(
     KeOps builds a different kernel for each combination of these arguments, so each is checked.
     """
     random = Random(0, torch.device("cpu"), dtype)
-    points = random.uniform(_TRIAL_BLOCKS * max(_BLOCK[device.type], k), dim)
+    points = random.signed_uniform(_TRIAL_BLOCKS * max(_BLOCK[device.type], k), dim)
     points[:, 1:] /= _TRIAL_ASPECT * dim**0.5
     queries = points[: len(points) // 2].flip(0) * _TRIAL_SHRINK
     try:

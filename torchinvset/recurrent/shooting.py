@@ -30,7 +30,7 @@ def close(
     return _solved(f, guesses, f.tolerance, steps, free_period)
 
 
-def closed(
+def true_cycles(
     f: InnerMap, guesses: Cycles, steps: int = STEPS_FROM_NEAR, *, free_period: bool = False
 ) -> Cycles:
     """Return just the true cycles that the guesses lead to."""

@@ -50,7 +50,7 @@ def sampled(f: InnerMap, starts: Tensor, steps: int, random: Random) -> tuple[Te
     """
     count = len(starts)
     mean_gap = (1 - 1 / _TRANSIENT_PARTS) * steps / SAMPLES
-    gaps = ((1 + random.uniform(SAMPLES) / 2) * mean_gap).round().clamp(min=1)
+    gaps = ((1 + random.signed_uniform(SAMPLES) / 2) * mean_gap).round().clamp(min=1)
     gaps[0] = steps // _TRANSIENT_PARTS
     spans = Spans.packed(torch.full((count,), SAMPLES, device=starts.device))
     samples, stayed, stays_inside = f.simulate(starts, gaps.repeat(count), spans)
@@ -59,7 +59,7 @@ def sampled(f: InnerMap, starts: Tensor, steps: int, random: Random) -> tuple[Te
     # A flow's period near a multiple of T would look like a drift. So where the whole trajectory
     # stays inside, each sample moves on by a random part of a step.
     if flowing.any():
-        phases = random.uniform(int(flowing.sum()) * SAMPLES).abs()
+        phases = random.signed_uniform(int(flowing.sum()) * SAMPLES).abs()
         samples[flowing] = f.domain.carried_on(f(samples[flowing], phases).nan_to_num())
     return samples, lasted
 
@@ -99,7 +99,7 @@ def _whitened(samples: Tensor, noise: float, periodic: tuple[int, ...], random: 
     angles = math.pi * samples[..., list(periodic)]
     samples = torch.cat([samples, angles.cos()], 2)
     samples[..., list(periodic)] = angles.sin()
-    samples = samples + noise * random.uniform(*samples.shape)
+    samples = samples + noise * random.signed_uniform(*samples.shape)
     centred = samples - samples.mean(1, keepdim=True)
     _, spreads, axes = torch.linalg.svd(centred, full_matrices=False)
     spreads = spreads.clamp(min=_LEAST_SPREAD_IN_NOISE * noise * SAMPLES**0.5)

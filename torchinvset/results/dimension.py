@@ -59,7 +59,7 @@ def box_counts(points: Tensor, box: Box, finite: bool = False) -> BoxCounts:
     random = Random(0, cpu, torch.float64)
     counts = np.zeros(_SCALES)
     for scale, side in enumerate(sides):
-        for shift in random.uniform(_SHIFTS, box.dim):
+        for shift in random.signed_uniform(_SHIFTS, box.dim):
             counts[scale] += len(first_in_each_voxel(points + shift, side)) / _SHIFTS
     across = extent / sides + 1
     slope = 0.0 if finite else float(np.polyfit(np.log(across), np.log(counts), 1)[0])

@@ -144,7 +144,7 @@ class Fingerprint:
     def _spread_points(self) -> Tensor:
         """Random points all over the cube, which are the same in every run."""
         random, dim = Random(0, torch.device("cpu"), torch.float64), self._f.dim
-        return random.uniform(_REGION_COORDINATES // dim, dim)
+        return random.signed_uniform(_REGION_COORDINATES // dim, dim)
 
     def _region(self) -> dict[str, Tensor]:
         """The arrays that identify the avoided region.

@@ -36,7 +36,7 @@ The state of a search:
 The order of the work:
 
 - `stages.py`: seed, outline, audit, fill, probe, and audit again.
-- `seeding.py`: which seeders run when.
+- `seeder_rounds.py`: which seeders run when.
 - `growth.py`: the loops that run the proposers and lower the resolution.
 - `schedule.py`: which proposer has the next turn.
 - `escape_audit.py`: the test for orbits that only seemed to stay.

@@ -64,7 +64,7 @@ def targets_in_gaps(search: Search, parents: Tensor) -> tuple[Tensor, Tensor]:
     rows = pool.vacant(targets, search.gap)
     if f.effort.costly:
         rows = rows[surviving[rows // 2] > _LEAST_SURVIVING_SHARE]
-    rows = search.random.some(rows, len(rows))
+    rows = search.random.shuffled(rows)
     rows = rows[pool.spaced(targets[rows], _TARGET_SPACING * pool.resolution)]
     if f.continuous and f.effort.costly and len(rows) > 1:
         rows = rows[_is_upstream(search, targets[rows])]
@@ -92,7 +92,7 @@ def _targets_on_both_sides(search: Search, parents: Tensor) -> tuple[Tensor, Ten
     along_flow = normalize(f.velocities(points), dim=1, eps=resolution / SLOWEST_EFOLDING)
     moves = moves - along_flow * (moves * along_flow).sum(1, keepdim=True)
     surviving = moves.norm(dim=1) / resolution
-    farther = _TARGET_RANGE * search.random.uniform(len(parents), 1).square()
+    farther = _TARGET_RANGE * search.random.signed_uniform(len(parents), 1).square()
     moves = unit_vectors(moves).nan_to_num() * (search.gap * (_NEAREST_TARGET + farther))
     return confine(points[:, None] + torch.stack([moves, -moves], 1), f.periodic), surviving
 

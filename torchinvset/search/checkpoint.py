@@ -86,7 +86,7 @@ class SearchCheckpoint(Checkpoint):
         }
         if steep := search.handed:
             cycles = steep.cycles
-            state |= {"shorter": steep.shorter, "steep_duration": cycles.duration}
+            state |= {"shorter": steep.shortening, "steep_duration": cycles.duration}
             arrays |= {
                 "steep_points": cycles.paths.values,
                 "steep_counts": cycles.paths.counts,

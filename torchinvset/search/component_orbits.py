@@ -25,7 +25,7 @@ from ..models.flow import Flow
 from ..neighbors import Neighbors
 from ..recurrent.cycles import Cycles
 from ..recurrent.floquet import multipliers
-from . import seeding
+from . import seeder_rounds
 from .admission import admit
 from .scales import COVERING_CELLS, EDGES_PER_CELL, FIRST_RESOLUTION, OUTLINE_POINTS
 from .state import Search
@@ -82,7 +82,7 @@ class RecurrentOrbits:
         for _ in range(_ROUNDS):
             found_before = self.found.sum()
             starts = search.random.some(centres[wanted], COVERING_CELLS)
-            admit(search, seeding.recurrent_in_cells(search, starts, graph.width))
+            admit(search, seeder_rounds.recurrent_in_cells(search, starts, graph.width))
             holders = components.of(search.pool.points, self._f.jump)
             self.found[holders[holders >= 0].numpy()] = True
             wanted &= ~torch.from_numpy(self.found)[labels]

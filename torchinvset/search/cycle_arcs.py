@@ -57,11 +57,11 @@ def fixed_points(search: Search, starts: Tensor, radius: float) -> Discoveries:
         yield from _too_repelling(f, points)
     else:
         guesses = Cycles.of(starts[:, None], duration=_SHORT_TIME if f.continuous else 1.0)
-        points = shooting.closed(f, guesses, shooting.STEPS_FROM_AFAR).heads
+        points = shooting.true_cycles(f, guesses, shooting.STEPS_FROM_AFAR).heads
         points = points[pool.novel(points, radius)]
 
     # An arc has to be a fixed point of the whole step.
-    cycles = shooting.closed(f, Cycles.of(points[:, None]), shooting.STEPS_FROM_AFAR)
+    cycles = shooting.true_cycles(f, Cycles.of(points[:, None]), shooting.STEPS_FROM_AFAR)
     points = shooting.polish(f, cycles)[0].heads
     cycles = Cycles.of(points[pool.novel(points, radius), None])
     new = _as_arcs(search, cycles, cycles.paths.first)
@@ -71,7 +71,7 @@ def fixed_points(search: Search, starts: Tensor, radius: float) -> Discoveries:
     yield new
 
 
-def closed(
+def near_returns(
     search: Search, orbits: Tensor, counts: Tensor | None = None, shortest: int = 1
 ) -> Discoveries:
     """Yield the cycles near the best return of each of the `(m, L, d)` pseudo-orbits.
@@ -80,7 +80,7 @@ def closed(
     """
     f = search.f
     guesses = best_returns(f, orbits, counts, shortest)
-    yield from novel_cycles(search, shooting.closed(f, guesses, free_period=f.continuous))
+    yield from novel_cycles(search, shooting.true_cycles(f, guesses, free_period=f.continuous))
 
 
 def novel_cycles(search: Search, cycles: Cycles) -> Discoveries:

@@ -58,7 +58,7 @@ class SteepCycles(NamedTuple):
     #: The true cycles, cut into short segments. Their times are in units of the shorter T.
     cycles: Cycles
     #: The factor by which to shorten T.
-    shorter: int
+    shortening: int
 
 
 class Sources(NamedTuple):

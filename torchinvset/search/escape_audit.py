@@ -53,7 +53,7 @@ def audit(search: Search, longest: int) -> Audit:
     sites = random.some(search.pool.sites, search.scaled_for_cost(_AUDITED_POINTS))
     arcs = graph.arc_of(sites).unique()
     open_arcs = arcs[graph.has_simulated_future()[arcs]]
-    starts = graph.at(graph.arcs.end[random.some(open_arcs, len(open_arcs))])
+    starts = graph.at(graph.arcs.end[random.shuffled(open_arcs)])
     ranks = torch.arange(1, len(starts) + 1, device=starts.device)
     steps = (longest // ranks).clamp(min=_SHORTEST_RUN * patience)
     ends, stayed, _ = lifetimes(f, starts, steps)

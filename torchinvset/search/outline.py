@@ -230,17 +230,17 @@ def scattered_starts(units: Units, random: Random, known: Tensor, count: int) ->
     a uniform point is far out along most axes. The rest lie amid the `(m, d)` known points, if
     there are any, since a source tends to lie between the pieces that it feeds.
     """
-    uniform = random.uniform(count, units.dim)
+    uniform = random.signed_uniform(count, units.dim)
     kinds = random.integers(len(_KINDS), count)[:, None]
-    scales = _MEDIAN_SCATTER ** (2 * random.uniform(count, 1).abs())
+    scales = _MEDIAN_SCATTER ** (2 * random.signed_uniform(count, 1).abs())
     # The user's origin is special to most models, so it is the middle for half of the starts, along
     # the axes on which it is in the box.
     origin = units.to_inner(uniform.new_zeros(units.dim))
     origin = origin.where(origin.abs() < 1, 0.0)
-    middles = torch.where(random.uniform(count, 1) > 0, origin, 0.0)
+    middles = torch.where(random.signed_uniform(count, 1) > 0, origin, 0.0)
     if len(known):
         corners = known[random.integers(len(known), count, _CORNERS)]
-        weights = (_LOG_WEIGHT * random.uniform(count, _CORNERS, 1)).softmax(1)
+        weights = (_LOG_WEIGHT * random.signed_uniform(count, _CORNERS, 1)).softmax(1)
         middles = torch.where(kinds == _AMID_KNOWN, (weights * corners).sum(1), middles)
     starts = torch.where(kinds == _ANYWHERE, uniform, middles + scales * uniform)
     return confine(starts, units.periodic)

@@ -147,7 +147,7 @@ class Pool:
         parts = self.points.split(BATCH_POINTS // k)
         loneliness = torch.cat([index.query(part, k)[0].log_().mean(1) for part in parts])
         loneliness = loneliness.clamp(max=math.log(_LONELIEST * self.resolution))
-        loneliness += _LONELINESS_NOISE * random.uniform(len(self))
+        loneliness += _LONELINESS_NOISE * random.signed_uniform(len(self))
         return self.sites[loneliness.argsort(descending=True, stable=True)]
 
     def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -87,10 +87,10 @@ def slide(search: Search, parents: Tensor) -> Discoveries:
     """Offer points of a flow's trajectory between its samples: close by, and within a step."""
     graph, random, count = search.graph, search.random, len(parents)
     speeds = search.f.velocities(graph.at(parents)).norm(dim=1, keepdim=True)
-    stride = _SLIDE_STRIDE + random.uniform(count, 1) / _SLIDE_JITTER_DIVISOR
+    stride = _SLIDE_STRIDE + random.signed_uniform(count, 1) / _SLIDE_JITTER_DIVISOR
     distances = parents.new_tensor(_SLIDE_PLACES) * stride * search.pool.resolution
     near_times = (distances / speeds).clamp(-1, 1)
-    times = torch.cat([near_times, random.uniform(count, _SLIDE_LEAPS)], 1)
+    times = torch.cat([near_times, random.signed_uniform(count, _SLIDE_LEAPS)], 1)
     sites = parents[:, None] + (times * graph.tick).long()
     arc = graph.arc_of(parents)[:, None]
     on_arc = (sites >= graph.arcs.begin[arc]) & (sites <= graph.arcs.end[arc])
@@ -123,7 +123,7 @@ def branch(search: Search, parents: Tensor) -> Discoveries:
 def splice(search: Search, parents: Tensor) -> Discoveries:
     """Join one point's past to another point's future, which is what fills in a chaotic saddle."""
     partners = _partners(search, parents)
-    swapped = search.random.uniform(len(parents)) > 0
+    swapped = search.random.signed_uniform(len(parents)) > 0
     origins = torch.where(swapped, partners, parents)
     destinations = torch.where(swapped, parents, partners)
     useful = (origins != destinations) & _is_unstable(search, origins)
@@ -151,7 +151,7 @@ def close(search: Search, parents: Tensor) -> Discoveries:
     future = graph.walk(_partners(search, parents), torch.full_like(parents, after), 1)
     paths = graph.along(past.cut(0, past.counts - 1).then(future))
     orbits = paths.padded(before + after + 1) + _offsets(search, len(parents))[:, None]
-    yield from cycle_arcs.closed(search, confine(orbits, search.f.periodic), paths.counts)
+    yield from cycle_arcs.near_returns(search, confine(orbits, search.f.periodic), paths.counts)
 
 
 def settle(search: Search, parents: Tensor) -> Discoveries:
@@ -165,7 +165,7 @@ def settle(search: Search, parents: Tensor) -> Discoveries:
     closest_returns = wrap(orbits[:, 1:] - orbits[:, :1], f.periodic).norm(dim=2).amin(1)
     periodic = closest_returns < _RETURN_IN_JUMPS * f.jump
     if periodic.any():
-        yield from cycle_arcs.closed(search, orbits[periodic])
+        yield from cycle_arcs.near_returns(search, orbits[periodic])
     ends = orbits[~periodic, -1]
     yield from stationary_orbits.settled(search, ends[pool.vacant(ends)])
 
@@ -200,7 +200,7 @@ def _dephased(search: Search, sites: Tensor) -> Tensor:
         return sites
     earlier = sites - random.integers(graph.tick, len(sites))
     allowed = graph.stays_inside(sites) & (earlier >= graph.arcs.begin[graph.arc_of(sites)])
-    chosen = random.uniform(len(sites)) > 0
+    chosen = random.signed_uniform(len(sites)) > 0
     return torch.where(allowed & chosen, earlier, sites)
 
 
@@ -227,7 +227,7 @@ def _partners(search: Search, parents: Tensor) -> Tensor:
     """Return a site for each parent: for half of them a close one, and else one at any distance."""
     f, pool, random, count = search.f, search.pool, search.random, len(parents)
     points, rows = search.graph.at(parents), torch.zeros_like(parents)
-    near = (random.uniform(count) > 0) & (len(pool) > _CLOSE_PARTNERS + 1)
+    near = (random.signed_uniform(count) > 0) & (len(pool) > _CLOSE_PARTNERS + 1)
     if near.any():
         choices = random.integers(_CLOSE_PARTNERS, int(near.sum()), 1)
         rows[near] = pool.neighbours(points[near], _CLOSE_PARTNERS).gather(1, choices)[:, 0]
@@ -235,7 +235,9 @@ def _partners(search: Search, parents: Tensor) -> Tensor:
     first, second = pool.points[random.integers(len(pool), 2, count)]
     directions = unit_vectors(wrap(first - second, f.periodic)) + random.directions(count, f.dim)
     # The distances are even on a logarithmic scale, since a Cantor set has gaps of all sizes.
-    distances = _DISTANT_PARTNER_FROM * pool.resolution * DISTANT ** random.uniform(count, 1).abs()
+    distances = (
+        _DISTANT_PARTNER_FROM * pool.resolution * DISTANT ** random.signed_uniform(count, 1).abs()
+    )
     aims = points + distances * directions
     rows[~near] = pool.nearest(wrap(aims[~near], f.periodic))[1]
     return pool.sites[rows]

@@ -56,7 +56,7 @@ def windows(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:
     One window in 2k² is at least k times as long as its e-folding time calls for. The long ones
     find weak directions, and the orbits that are made from them inherit the slow rate.
     """
-    draws = search.random.uniform(len(efolding)).abs()
+    draws = search.random.signed_uniform(len(efolding)).abs()
     factors = (_LENGTHENED_ONE_IN * draws).rsqrt().clamp(min=1)
     return steps_to_grow(search, (efolding * factors).clamp(max=SLOWEST_EFOLDING), size)
 
@@ -75,7 +75,9 @@ def lookback(search: Search, sites: Tensor, steps: Tensor) -> Tensor:
     graph = search.graph
     age = (sites - graph.arcs.begin[graph.arc_of(sites)]) // graph.tick
     further = (age + steps // _PAST_BEGINNING_DIVISOR).clamp(steps, _FURTHEST_BACK * steps)
-    return torch.where(search.random.uniform(len(sites)) > _FURTHER_BACK_ABOVE, further, steps)
+    return torch.where(
+        search.random.signed_uniform(len(sites)) > _FURTHER_BACK_ABOVE, further, steps
+    )
 
 
 def separation(search: Search, paths: Paths, others: Paths) -> Paths:

@@ -3,7 +3,7 @@
 A *seeder* looks for orbits from scratch, and needs points to start from. A region gives it a cloud
 near the invariant set, with its *transitions*, which lead from each point to the points near its
 image. The *pool* holds the points of the set that are known already, so a seeder that is after a
-new piece of the set does best to start away from those. `seeding.py` makes the regions.
+new piece of the set does best to start away from those. `seeder_rounds.py` makes the regions.
 """
 
 from __future__ import annotations

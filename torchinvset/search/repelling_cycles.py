@@ -20,7 +20,7 @@ from ..evaluation.differences import field_jacobians
 from ..orbits.paths import simulated
 from ..recurrent.cycles import Cycles, is_moving
 from ..recurrent.guesses import best_returns
-from ..recurrent.shooting import closed
+from ..recurrent.shooting import true_cycles
 from .scales import SHORT_ORBIT, SLOWEST_EFOLDING
 from .state import Search
 
@@ -61,13 +61,13 @@ def backward_attractors(search: Search, pasts: Tensor) -> Cycles:
     if divergences.max() < 1 / SLOWEST_EFOLDING:
         return Cycles.none(f)
     # If T has been shortened, it takes more steps to make as many turns.
-    steps = SHORT_ORBIT * (search.handed.shorter if search.handed else 1)
+    steps = SHORT_ORBIT * (search.handed.shortening if search.handed else 1)
     paths = simulated(f.backward, search.random.some(pasts, _BACKWARD_RUNS), 2 * steps)[0]
     lasted = paths.counts > 2 * steps
     if not lasted.any():
         return Cycles.none(f)
     later_halves = paths[lasted].padded(2 * steps + 1)[:, steps:]
-    cycles = closed(f.backward, best_returns(f, later_halves), free_period=True)
+    cycles = true_cycles(f.backward, best_returns(f, later_halves), free_period=True)
     return cycles[cycles.moving(f)]
 
 

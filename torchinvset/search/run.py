@@ -146,7 +146,7 @@ class _Attempt:
     def __init__(self, inputs: _Inputs, steep: SteepCycles | None, resume: bool = False) -> None:
         request, job = inputs.request, inputs.job
         self._inputs, self._job = inputs, job
-        self._f = f = job.prepare(shorter=steep.shorter if steep else 1)
+        self._f = f = job.prepare(shortening=steep.shortening if steep else 1)
         self._T = job.settings.get("T")
         self._search = Search(f, job.neighbors, request.n, request.seed, request.horizon, steep)
         self._selector = Selector(self._search, request.keep_orbits)

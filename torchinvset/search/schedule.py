@@ -216,7 +216,7 @@ class Schedule:
 
         The fewer they are, the more tries each gets. `finder` is the queue that found them, if any.
         """
-        gaps = self._search.random.some(gaps, len(gaps))
+        gaps = self._search.random.shuffled(gaps)
         if not len(gaps):
             return
         for queue in self._queues:

@@ -9,7 +9,8 @@ Each public function here is a seeder. It takes the search and a `Region`, and y
 for `admission.admit`. A region is a cloud near the set, often the centres of a covering's cells.
 Its *transitions* lead from each point to the points near its image, so a random *walk* on them is
 a pseudo-orbit, which Newton's method can make true. Their `slack` is how coarse the cloud is, and
-their `stride` is the number of steps in one transition. `seeding.py` says which seeders run when.
+their `stride` is the number of steps in one transition. `seeder_rounds.py` says which seeders run
+when.
 """
 
 from __future__ import annotations
@@ -155,7 +156,7 @@ def fixed_points_and_attractors(search: Search, region: Region) -> Discoveries:
     if not len(points):
         return
     # The centres of cells are dyadic numbers, and a doubling map would take them all to 0.
-    jitter = _CELL_JITTER * cloud.slack * random.uniform(*points.shape)
+    jitter = _CELL_JITTER * cloud.slack * random.signed_uniform(*points.shape)
     points = confine(points + jitter, f.periodic)
     motion = wrap(f(points) - points, f.periodic).norm(dim=1).nan_to_num(math.inf)
     count = _CLOUD_POINTS if f.dim <= DENSE_DIMS else _start_count(search)
@@ -176,7 +177,7 @@ def cycles_along_walks(search: Search, region: Region) -> Discoveries:
     forward = cloud.walk(starts[::2], 0, steps, search.random)
     # A return is sought from the first point on, so this keeps the earlier half of a longer walk.
     backward = cloud.walk(starts, 2 * steps, 0, search.random)[:, : steps + 1]
-    yield from cycle_arcs.closed(search, torch.cat([forward, backward]), shortest=2)
+    yield from cycle_arcs.near_returns(search, torch.cat([forward, backward]), shortest=2)
 
 
 def stationary_along_walks(search: Search, region: Region) -> Discoveries:
@@ -223,7 +224,7 @@ def edges_around_sinks(search: Search, region: Region) -> Discoveries:
     if len(sinks):
         count = search.scaled_for_cost(_SINK_BISECTIONS)
         starts = sinks[random.integers(len(sinks), count)]
-        yield from _edge_states(search, starts, random.uniform(count, search.f.dim))
+        yield from _edge_states(search, starts, random.signed_uniform(count, search.f.dim))
 
 
 def steep_cycles_in_cells(search: Search, region: Region) -> Discoveries:
@@ -306,7 +307,7 @@ def _random_cycles(search: Search, count: int) -> Discoveries:
     rows = torch.arange(count, device=loops.device)
     periods = _SHORTEST_RANDOM_CYCLE + rows % (length - _SHORTEST_RANDOM_CYCLE)
     loops[rows, periods] = loops[:, 0]
-    yield from cycle_arcs.closed(search, loops, periods + 1)
+    yield from cycle_arcs.near_returns(search, loops, periods + 1)
 
 
 def _edge_states(search: Search, starts: Tensor, ends: Tensor) -> Discoveries:
@@ -327,12 +328,12 @@ def _cycles_lingered_near(search: Search, paths: Paths) -> Discoveries:
     """
     paths = paths[paths.counts > _FEWEST_RETURN_POINTS]
     possible_times = paths.counts - _FEWEST_RETURN_POINTS + 1
-    skipped = (search.random.uniform(len(paths)).square() * possible_times).long()
+    skipped = (search.random.signed_uniform(len(paths)).square() * possible_times).long()
     paths = paths.cut(skipped, paths.counts - skipped)
     paths = paths[search.pool.vacant(paths.heads)[: _start_count(search)]]
     if len(paths):
         orbits = paths.padded(search.scaled_for_cost(_RETURN_WINDOW))
-        yield from cycle_arcs.closed(search, orbits, paths.counts)
+        yield from cycle_arcs.near_returns(search, orbits, paths.counts)
 
 
 def _grown_in_gaps(search: Search, cloud: Transitions, starts: Tensor) -> Tensor:
@@ -350,7 +351,7 @@ def _grown_in_gaps(search: Search, cloud: Transitions, starts: Tensor) -> Tensor
         paths, arrived, _ = newton.solve(f, Paths.of(walks))
         orbits, middle = paths.values.view(walks.shape)[arrived], walks.shape[1] // 2
         in_gaps = orbits[pool.vacant(orbits[:, middle], search.gap)]
-        orbits = random.some(in_gaps, len(in_gaps))
+        orbits = random.shuffled(in_gaps)
         orbits = orbits[pool.spaced(orbits[:, middle])]
         distances = pool.nearest(orbits[:, middle])[0]
         if 2 * middle >= _GROWN_ORBIT * cloud.stride or not len(orbits):
@@ -359,5 +360,5 @@ def _grown_in_gaps(search: Search, cloud: Transitions, starts: Tensor) -> Tensor
         expected = _CONTINUED_SHARE * len(starts) * weights / weights.sum()
         expected = expected.clamp(max=_MOST_CONTINUATIONS)
         # Rounding at random keeps the expected number, even where that is below 1.
-        copies = (expected + random.uniform(len(expected)).abs()).long()
+        copies = (expected + random.signed_uniform(len(expected)).abs()).long()
         walks = cloud.prolonged(orbits.repeat_interleave(copies, 0), _CONTINUATION_REACH, random)

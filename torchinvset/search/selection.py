@@ -1,7 +1,8 @@
 """From a full pool to the answer: n evenly spread points, each with its witness, and a status.
 
 The search ends with a *pool* of several times n points of the invariant set, no two of which are
-closer than its *resolution*. This file chooses n of them that leave the smallest gap. Each needs a
+closer than its *resolution*. This file chooses n of them that leave the smallest gap, with the
+algorithm in `neighbors.subsets.spread`. Each needs a
 *witness*: a true orbit through it that stays in the box for the *horizon*, a number of steps each
 way (see `witnesses.py`). A point whose witness fails is replaced by another. The file then judges
 what the search has shown, as a `Status`, and measures the widest gap that the points leave.

@@ -27,7 +27,7 @@ from torch import Tensor
 
 from ..evaluation.effort import DENSE_DIMS
 from ..runs.job import Job
-from . import seeding, stationary_orbits
+from . import seeder_rounds, stationary_orbits
 from .admission import admit
 from .discoveries import SteepCycles, StoredSites
 from .escape_audit import audit, purge
@@ -143,13 +143,13 @@ def seed(
     if search.handed:
         admit(search, handed_on(search, search.handed))
     if hints is not None:
-        admit(search, seeding.near_hints(search, hints))
+        admit(search, seeder_rounds.near_hints(search, hints))
     if not (warm and len(search.pool)):
-        admit(search, seeding.first_orbits(search, outline), _FIRST_ROOM)
+        admit(search, seeder_rounds.first_orbits(search, outline), _FIRST_ROOM)
     yield from saturate(search, OUTLINE_POINTS)
     if search.f.effort.costly or search.f.dim > DENSE_DIMS:
         return  # A second round costs too much here, so it is left to the probe stage.
-    gaps = admit(search, seeding.missed_pieces(search, outline, thorough=False))
+    gaps = admit(search, seeder_rounds.missed_pieces(search, outline, thorough=False))
     if len(gaps):
         yield from saturate(search, OUTLINE_POINTS, around=gaps)
 
@@ -164,7 +164,7 @@ def survey(search: Search) -> SearchSteps:
     outline = Outline(search)
     yield from seed(search, outline)
     yield from refine(search, OUTLINE_POINTS)
-    admit(search, seeding.missed_pieces(search, outline, thorough=True))
+    admit(search, seeder_rounds.missed_pieces(search, outline, thorough=True))
 
 
 def _fill(search: Search, size: int, inherited: InheritedOrbits | None) -> SearchSteps:
@@ -198,11 +198,11 @@ def _probe(search: Search, outline: Outline, size: int, hints: Tensor | None) ->
         known = pool.copy()
         if probe > 0 and search.f.effort.costly:
             # A costly map's recurrent orbits are sought only to seed, and in the first probe.
-            gaps = admit(search, seeding.missed_connections(search, outline))
+            gaps = admit(search, seeder_rounds.missed_connections(search, outline))
         else:
-            gaps = admit(search, seeding.missed_pieces(search, outline, thorough=new_piece))
+            gaps = admit(search, seeder_rounds.missed_pieces(search, outline, thorough=new_piece))
         if probe == 0 and hints is not None:
-            gaps = torch.cat([gaps, admit(search, seeding.near_hints(search, hints))])
+            gaps = torch.cat([gaps, admit(search, seeder_rounds.near_hints(search, hints))])
 
         # How far the new points are from the old ones tells a new piece from a hole or a chink.
         farthest = float(known.nearest(search.graph.at(gaps))[0].max()) if len(gaps) else -math.inf

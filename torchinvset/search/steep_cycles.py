@@ -6,7 +6,7 @@ which orbits part by a factor of about e. It is then sampled at whole steps and 
 the search stores only points that are a step apart.
 
 That second closing can fail. The search is then told that a piece of the set is `Missing`, and is
-given the cycles as `SteepCycles`. If we chose T ourselves, `run.py` begins again with a shorter
+given the cycles as `SteepCycles`. If we chose T ourselves, `run.py` begins again with a shortening
 one, and `handed_on` brings the cycles into the new search. The *pool* holds the evenly spaced
 points of the set found so far, and a *rate* is the number of e-foldings in one step.
 """
@@ -24,7 +24,7 @@ from ..orbits.paths import Paths
 from ..orbits.transitions import Transitions
 from ..recurrent.cycles import Cycles
 from ..recurrent.guesses import best_returns
-from ..recurrent.shooting import close, closed
+from ..recurrent.shooting import close, true_cycles
 from . import cycle_arcs
 from .discoveries import Discoveries, Missing, SteepCycles
 from .repelling_cycles import backward_attractors, long_pasts, points_along, sampled_jacobians
@@ -81,7 +81,7 @@ def cycles_in_cells(search: Search, centres: Tensor) -> Discoveries:
             return
         orbits = orbits[:, _LONG_LOOSE_END:]
         guesses = best_returns(f, orbits, shortest=_FEWEST_SEGMENTS, duration=1 / parts)
-        fine = closed(f, guesses, free_period=True)
+        fine = true_cycles(f, guesses, free_period=True)
         fine = fine[fine.moving(f)]
         if len(fine):
             yield from _in_whole_steps(search, fine)
@@ -98,7 +98,7 @@ def cycles_in_pasts(search: Search, starts: Tensor) -> Discoveries:
         return
     parts = _parts(_rate(search, points_along(search, backward_cycles)))
     guesses = backward_cycles.resampled(f.backward, 1 / parts, reverse=True)
-    fine = closed(f, guesses, free_period=True)
+    fine = true_cycles(f, guesses, free_period=True)
     if len(fine):
         yield from _in_whole_steps(search, fine)
     else:
@@ -122,10 +122,10 @@ def _in_whole_steps(search: Search, fine: Cycles) -> Discoveries:
     if not _lie_on(search, fine.heads[~true], fine[true].paths.values, parts):
         yield _TOO_STEEP
     # If only some copies of a cycle close, they did so by luck, and later solves will lose it.
-    shorter = parts // _EASY_PARTS
-    if not true.all() and shorter > 1:
+    shortening = parts // _EASY_PARTS
+    if not true.all() and shortening > 1:
         yield SteepCycles(
-            Cycles(fine.paths, fine.last_durations * shorter, 1 / _EASY_PARTS), shorter
+            Cycles(fine.paths, fine.last_durations * shortening, 1 / _EASY_PARTS), shortening
         )
 
 

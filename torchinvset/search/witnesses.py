@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ..base.cube import confine, in_cube, wrap
 from ..evaluation.inner_map import InnerMap
-from ..integration.scheme import TooStiff
+from ..integration.adaptive_step import TooStiff
 from ..orbits.newton import Newton
 from ..orbits.paths import Paths, simulated
 from .scales import BATCH_POINTS

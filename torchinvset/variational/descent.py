@@ -179,7 +179,7 @@ def tamed(f: InnerMap, points: Tensor, random: Random) -> Tensor | None:
     A point that is wild, or whose image is wild or undefined, is replaced by a point that is not.
     """
     points = points.clone()
-    places = torch.cat([points, random.uniform(_SPARES_PER_POINT * len(points), f.dim)])
+    places = torch.cat([points, random.signed_uniform(_SPARES_PER_POINT * len(points), f.dim)])
     tame_image = f(places).abs().amax(1) < WILD
     lost = (~tame_image[: len(points)] | (points.abs().amax(1) >= WILD)).nonzero()[:, 0]
     if len(lost):

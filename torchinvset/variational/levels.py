@@ -217,4 +217,6 @@ def _split(points: Tensor, n: int, neighbors: Neighbors, random: Random) -> Tens
     near = neighbors.index(points).query(points, min(_SPLIT_PARTNERS + 1, len(points)))[1]
     columns = -1 - random.integers(max(1, near.shape[1] - 1), len(parents))
     offsets = wrap(points[near[parents, columns]] - points[parents], neighbors.periodic)
-    return torch.cat([points, points[parents] + random.uniform(len(parents), 1) * offsets / 2])
+    return torch.cat(
+        [points, points[parents] + random.signed_uniform(len(parents), 1) * offsets / 2]
+    )

@@ -87,5 +87,5 @@ class Multistart:
         ranks = random.integers(_LEADING_DIRECTIONS, len(starts))
         columns = values.real.argsort(descending=True)[parents, ranks]
         directions = vectors[parents, :, columns]
-        offsets = (directions.real + directions.imag) * random.uniform(len(starts), 1)
+        offsets = (directions.real + directions.imag) * random.signed_uniform(len(starts), 1)
         return confine(known[parents] + offsets, field.periodic)

@@ -191,10 +191,10 @@ class Growth:
 
         # A stride is the multiple of a tangent that moves the head by the wanted distance.
         lengths = head_tangents.norm(dim=1)
-        distances = pool.resolution * (_STRIDE + random.uniform(len(paths)) * _STRIDE_SPREAD)
+        distances = pool.resolution * (_STRIDE + random.signed_uniform(len(paths)) * _STRIDE_SPREAD)
         strides = distances / lengths
         if tries > 1:
-            strides *= _LONGEST_LEAP ** random.uniform(len(paths)).clamp(min=0)
+            strides *= _LONGEST_LEAP ** random.signed_uniform(len(paths)).clamp(min=0)
         strides = strides.where(lengths > _SHORTEST_TANGENT / f.dim, 0.0)
         strides = torch.cat([strides, -strides])
 
@@ -239,7 +239,7 @@ class Growth:
         if f.integrates:
             wanted /= _INTEGRATION_COST
         count = min(int(wanted), BATCH_POINTS // _MOST_START_STEPS // f.dim)
-        starts = random.uniform(count, f.dim)
+        starts = random.signed_uniform(count, f.dim)
         starts = starts[pool.vacant(starts, _START_CLEARANCE * pool.resolution)]
         paths = simulated(f, starts, 1 + random.integers(_MOST_START_STEPS, len(starts)))[0]
         paths = paths[paths.counts > 1]

@@ -139,12 +139,12 @@ class Population:
             return None
         # This is systematic resampling: every survivor has as many children as any other, give or
         # take one. A parent's first child is exact, and the others are jittered.
-        positions = torch.arange(size, device="cpu") + self._random.uniform(1).abs()
+        positions = torch.arange(size, device="cpu") + self._random.signed_uniform(1).abs()
         parents = alive[(positions * (len(alive) / size)).long().clamp(max=len(alive) - 1)]
         points = ends[parents]
         copies = (parents[1:] == parents[:-1]).nonzero()[:, 0] + 1
         if len(copies):
-            offsets = self._jitter / f.dim**0.5 * self._random.uniform(len(copies), f.dim)
+            offsets = self._jitter / f.dim**0.5 * self._random.signed_uniform(len(copies), f.dim)
             moved = wrap(points[copies] + offsets, f.periodic)
             # A copy is reflected at a face of the cube, because clamping would crowd the face.
             points[copies] = 2 * moved.clamp(-1, 1) - moved
@@ -209,7 +209,7 @@ def shadowing_points(
     points = paths.cut(margin, torch.full_like(paths.counts[arrived], per_orbit), arrived).values
     if f.continuous and f.domain.at_all_times:
         # A flow is sampled between its steps too.
-        points = f(points, random.uniform(len(points)).abs())
+        points = f(points, random.signed_uniform(len(points)).abs())
     return points[points.isfinite().all(1)].clamp(-1, 1)
 
 

@@ -126,7 +126,7 @@ class LongRun:
         """Measure from random starts, and if all of those leave, from the invariant set."""
         f, random = self._f, self._random
         count = self._population_size(_FIRST_SIZE_STEPS)
-        starts = random.uniform(count, f.dim)
+        starts = random.signed_uniform(count, f.dim)
         if f.dim > COVERED_DIMS:
             starts = scattered_starts(f.units, random, starts[:0], count)
         yield from self._measure(starts, JITTER)
@@ -147,7 +147,9 @@ class LongRun:
         self._largest_population *= _HARD_SET_POPULATION_FACTOR
         count = self._population_size(1)
         # The sizes of the offsets are spread over all orders of magnitude from a jump to 1.
-        offsets = random.uniform(count, f.dim) * f.jump ** random.uniform(count, 1).abs()
+        offsets = (
+            random.signed_uniform(count, f.dim) * f.jump ** random.signed_uniform(count, 1).abs()
+        )
         starts = points[random.integers(len(points), count)] + search.pool.resolution * offsets
         yield from self._measure(starts.clamp(-1, 1), _HARD_SET_JITTER_FACTOR * JITTER)
 

@@ -51,7 +51,7 @@ def random_frames(f: InnerMap, random: Random, count: int, at_rest: bool) -> Ten
     k is d − 1 for a flow that is not `at_rest`, and d otherwise.
     """
     size = f.dim - 1 if f.continuous and not at_rest else f.dim
-    columns = torch.linalg.qr(random.uniform(count, f.dim, f.dim)).Q
+    columns = torch.linalg.qr(random.signed_uniform(count, f.dim, f.dim)).Q
     return columns.mT[:, :size].contiguous()
 
 

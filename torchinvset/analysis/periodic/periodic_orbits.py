@@ -227,7 +227,7 @@ class _Attempts:
     def _begin(self, steep: SteepCycles | None) -> None:
         """Set an attempt up, with a T that is short enough for the `steep` cycles, if any."""
         job, flow, longest = self._job, self._flow, self.longest
-        job.prepare(flow, shorter=steep.shorter if steep else 1)
+        job.prepare(flow, shortening=steep.shortening if steep else 1)
         T = job.settings["T"]
         if longest > MAX_STEPS * T:
             raise ValueError(

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from ...evaluation.inner_map import InnerMap
 from ..cycles import Cycles
 from ..floquet import is_degenerate
-from ..shooting import closed, polish
+from ..shooting import polish, true_cycles
 
 
 class Catalogue(ABC):
@@ -36,7 +36,7 @@ class Catalogue(ABC):
     def admit(self, guesses: Cycles) -> int:
         """Close the guesses, keep the cycles that are new, and count the new isolated ones."""
         f, before = self._guessed_with, self.isolated_count
-        found = closed(f, guesses, self.newton_steps, free_period=self.free_period)
+        found = true_cycles(f, guesses, self.newton_steps, free_period=self.free_period)
         # Most guesses lead to known cycles, which are dropped before the costly polishing. That
         # can move a cycle onto a known one, so duplicates are removed again after it.
         if len(found := self._worth_polishing(f, found)):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...evaluation.inner_map import InnerMap
-from ...integration.scheme import TooStiff
+from ...integration.adaptive_step import TooStiff
 from ...kernels.scan import Spans
 from ..cycles import Cycles
 from ..floquet import is_degenerate

@@ -48,7 +48,7 @@ class MapCycles(Catalogue):
         #: Points of regular cycles that are closer than this are the same.
         self.same = max(_LEAST_SAME, _SAME_NOISES * f.noise, f.noise**0.5 / _NEARLY_DEGENERATE)
         # The last row has the phases. A wave must fit a periodic axis a whole number of times.
-        self._waves = random.uniform(f.dim + 1, _FEATURES) * _WAVE_NUMBER
+        self._waves = random.signed_uniform(f.dim + 1, _FEATURES) * _WAVE_NUMBER
         integers = torch.arange(1.0, _FEATURES + 1, dtype=torch.float64, device="cpu")
         for axis in f.periodic:
             self._waves[axis] = integers.roll(axis) * self._waves[axis].sign()

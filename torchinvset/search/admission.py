@@ -25,15 +25,19 @@ from .state import Search
 _OFFERED_POINTS = BATCH_POINTS // 4
 #: A large pool is offered this many times its own size at once, since each batch copies it.
 _OFFERED_PER_POOL_POINT = 4
-#: The factor by which a pool may exceed its target before it is coarsened. A surplus costs work,
-#: so a costly map is allowed less.
-_OVERFLOW, _COSTLY_OVERFLOW = 2, 1.3
+#: A pool may grow to this many times its target size before it is coarsened.
+_OVERFLOW = 2
+#: For a costly map, a pool may grow to only this many times its target size before it is coarsened,
+#: since a surplus costs work.
+_COSTLY_OVERFLOW = 1.3
 #: A coarsening raises the resolution by at least this share, over the root of the dimension, so
 #: that a pool just above its target does not take many passes.
 _LEAST_COARSENING = 0.15
-#: It also raises the resolution to this quantile of the distances between neighbours, as measured
-#: at so many points.
-_NEIGHBOUR_QUANTILE, _NEIGHBOUR_SAMPLE = 0.25, 400
+#: A coarsening raises the resolution to at least this quantile of the distances between nearest
+#: neighbours in a sample of the pool.
+_NEIGHBOUR_QUANTILE = 0.25
+#: A coarsening measures the distance to the nearest neighbour at up to this many points.
+_NEIGHBOUR_SAMPLE = 400
 
 
 def admit(search: Search, discoveries: Iterable[Discovery], room: int | None = None) -> Tensor:
@@ -69,6 +73,7 @@ def admit_stored_points(search: Search, target: int) -> None:
     steps = search.graph.stored_rows()
     batch_points = max(_OFFERED_POINTS, _OFFERED_PER_POOL_POINT * len(search.pool))
     for batch in batches(steps.counts, batch_points):
+        # A stored point's site is its row of `graph.points` times `tick`, the ticks in a step.
         sites = Spans(steps.first[batch], steps.counts[batch]).rows() * search.graph.tick
         search.pool.add(*_novel_sites(search, sites))
         coarsen_to_fit(search, target)

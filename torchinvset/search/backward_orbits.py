@@ -113,6 +113,7 @@ def rewound(search: Search, starts: Tensor) -> Discoveries:
     pasts = simulated(f.backward, starts[_lasts(search, starts)], margin)[0]
     pasts = pasts[pasts.counts > margin]
     paths = Paths.of(pasts.values.view(-1, margin + 1, f.dim).flip(1))
+    # An arc's end is counted in ticks, and `graph.tick` is the number of them in a step.
     ends = (paths.counts - 1) * graph.tick
     # With e-folding times of 0, no proposer tries to branch off these orbits forward.
     efolding = starts.new_zeros(len(paths), 2)

@@ -31,22 +31,31 @@ _LEAST_SURVIVING_SHARE = 1 / 64
 #: The least distance between targets, in resolutions. Nearer ones would fill the same gap.
 _TARGET_SPACING = 2
 #: A target is at least this many times `search.gap` from its parent, so that it can be in a gap.
-#: The second number is how much farther it may be, which is rarely used in full.
-_NEAREST_TARGET, _TARGET_RANGE = 1.1, 2
-#: Offsets point toward one of so many nearest points of the pool, if the pool has more points than
-#: the second number.
-_GUIDING_NEIGHBOURS, _GUIDING_POOL = 4, 8
-#: One offset in so many is random all the same, to find directions in which nothing is known yet.
+_NEAREST_TARGET = 1.1
+#: A target is at most `(_NEAREST_TARGET + _TARGET_RANGE) * search.gap` from its parent. The range
+#: is rarely used in full.
+_TARGET_RANGE = 2
+#: A guided offset points toward one of this many points of the pool that are nearest its parent.
+_GUIDING_NEIGHBOURS = 4
+#: The pool guides offsets only if it has more than this many points. Otherwise all are random.
+_GUIDING_POOL = 8
+#: One offset in this many is random even if the pool could guide it, to find directions in which
+#: nothing is known yet.
 _RANDOM_ONE_IN = 4
-#: A batch of at least this many parents is worth a test for manifolds that are curves, on a sample
-#: of the second size.
-_CURVE_TEST_BATCH, _CURVE_TEST_SAMPLE = 2048, 256
-#: Two directions count as parallel above this cosine. The manifolds count as curves if more than
-#: the second share of the sample gives parallel directions.
-_PARALLEL, _PARALLEL_SHARE = 0.9, 7 / 8
-#: To see which other targets it passes, a trajectory is followed for so many chords, each of the
-#: second number of steps. More would save more solves, but cost integrations themselves.
-_CHORDS, _CHORD_STEPS = 32, 0.25
+#: A batch of at least this many parents is worth a test of whether unstable manifolds are curves.
+_CURVE_TEST_BATCH = 2048
+#: The test of whether unstable manifolds are curves draws this many parents from the batch.
+_CURVE_TEST_SAMPLE = 256
+#: Two directions count as parallel if the absolute cosine of their angle is above this.
+_PARALLEL = 0.9
+#: Unstable manifolds count as curves if two random offsets end up parallel for more than this share
+#: of the tested parents.
+_PARALLEL_SHARE = 7 / 8
+#: To see which other targets it passes, a target's trajectory is followed for this many chords.
+#: More would save more solves, but cost integrations themselves.
+_CHORDS = 32
+#: Each chord of a target's trajectory lasts for this time, in steps.
+_CHORD_STEPS = 0.25
 #: The points at which each chord is compared with the targets.
 _POINTS_PER_CHORD = 8
 #: Stands for the length of a zero vector in a division. It is far below any true length.
@@ -82,6 +91,7 @@ def _targets_on_both_sides(search: Search, parents: Tensor) -> tuple[Tensor, Ten
     Also returns the `(m,)` share of each trial offset that lay along the manifold.
     """
     f, graph, resolution = search.f, search.graph, search.pool.resolution
+    # Column 0 of the e-folding times is the time in which nearby orbits part.
     windows = graph.along(graph.walk(parents, preview_steps(graph.efolding(parents)[:, 0]), -1))
     points = windows.tails.nan_to_num()
     offsets = _trial_offsets(search, points, windows)

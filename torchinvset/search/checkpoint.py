@@ -37,7 +37,7 @@ from .state import Findings, Search
 _CHECKED_POINTS = 2**18
 #: How deep in that region a point must be to count, since rounding may have put it there.
 _DEPTH = 1e-7
-#: If a flow's file has no fingerprint but its images, so many stored steps are integrated again.
+#: If a flow's file has no fingerprint but its images, this many stored steps are integrated again.
 _CHECKED_STEPS = 256
 #: A step is broken if its defect is more than this many of the jumps that are allowed between arcs.
 _BROKEN_IN_JUMPS = 1000

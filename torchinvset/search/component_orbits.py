@@ -38,9 +38,12 @@ _COARSEST_RESOLUTION = FIRST_RESOLUTION / 8
 _ROUNDS = 4
 #: A fixed point is surely a sink or a source if all its Floquet exponents are this far from 0.
 _CLEAR_RATE = 1e-3
-#: The most refinements that test whether a component falls apart, and the most cells that one of
-#: them may make. More would part closer orbits, at more cost.
-_FINER_LEVELS, _MOST_FINER_CELLS = 4, 8 * COVERING_CELLS
+#: A component is refined at most this many times to test whether it falls apart. More refinements
+#: would part closer orbits, at more cost.
+_FINER_LEVELS = 4
+#: A refinement that tests whether a component falls apart may make at most this many cells. More
+#: would part closer orbits, at more cost.
+_MOST_FINER_CELLS = 8 * COVERING_CELLS
 
 
 class RecurrentOrbits:

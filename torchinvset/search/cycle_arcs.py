@@ -29,9 +29,10 @@ from .rates import efolding_by_perturbation
 from .scales import SLOWEST_EFOLDING
 from .state import Search
 
-#: The entries of Jacobians that one search for a field's zeros may hold, which bounds its memory.
-#: It takes at least the second number of starts all the same.
-_JACOBIAN_ENTRIES, _FEWEST_STARTS = 2**22, 4
+#: One search for a field's zeros may hold this many entries of Jacobians, which bounds its memory.
+_JACOBIAN_ENTRIES = 2**22
+#: A search for a field's zeros may always take this many starts, however large their Jacobians.
+_FEWEST_STARTS = 4
 #: The time, in steps, over which a flow's equilibria are first sought. Over so short a time a flow
 #: is nearly linear, so Newton's method reaches much further.
 _SHORT_TIME = 1 / 64
@@ -65,6 +66,7 @@ def fixed_points(search: Search, starts: Tensor, radius: float) -> Discoveries:
     points = shooting.polish(f, cycles)[0].heads
     cycles = Cycles.of(points[pool.novel(points, radius), None])
     new = _as_arcs(search, cycles, cycles.paths.first)
+    # Column 0 is the e-folding time in which nearby orbits part, and is 0 if none do.
     seems_stable = (new.arcs.efolding[:, 0] == 0) & ~new.arcs.neutral
     if not f.continuous and seems_stable.any():
         new.arcs.efolding[seems_stable, 0] = _efolding_at_kinks(search, cycles.heads[seems_stable])

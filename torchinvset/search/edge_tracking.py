@@ -22,10 +22,12 @@ _STARTS_PER_LINE = 8
 #: The most rounds. They narrow a line by 7^8, about six million. More would make an orbit linger
 #: for longer, and each costs a simulation.
 _ROUNDS = 8
-#: In chaos all outcomes differ a little. So a change counts only if it is this many times the
-#: median change along its line, and more than the second number, in inner coordinates.
-_CHANGE_OVER_MEDIAN, _LEAST_CHANGE = 2, 0.05
-#: The outcome of an orbit that stays is the mean of its last points: its steps over this number.
+#: In chaos all outcomes differ a little. So a change of outcome counts only if it is more than this
+#: many times the median change along its line.
+_CHANGE_OVER_MEDIAN = 2
+#: A change of outcome counts only if it is larger than this distance, in inner coordinates.
+_LEAST_CHANGE = 0.05
+#: The outcome of an orbit that stays is the mean of its last `ceil(steps / _LATE_DIVISOR)` points.
 _LATE_DIVISOR = 4
 
 

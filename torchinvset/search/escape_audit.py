@@ -25,8 +25,10 @@ from .state import Search
 _AUDITED_POINTS = 512
 #: Every audited orbit is followed for at least this many times the patience that it has passed.
 _SHORTEST_RUN = 2
-#: The orbits that left latest, which are tested with perturbed copies, and the copies of each.
-_SUSPECTS, _COPIES = 16, 8
+#: Of the audited orbits that left, up to this many of the latest are tested with perturbed copies.
+_SUSPECTS = 16
+#: Each orbit whose escape is tested gets this many perturbed copies.
+_COPIES = 8
 #: A copy is followed for this many times as long as its orbit stayed, to see if it stays longer.
 _COPY_RUN = 2
 #: Lifetimes agree if the longest is less than this many times the shortest.

@@ -35,14 +35,19 @@ _FULL_ENOUGH = 0.75
 _FINEST_STEP_POWER = 2
 #: Subtracted before a number of refinements is rounded up, so that rounding errors add none.
 _ROUNDING = 1e-9
-#: An estimate of the dimension is at least this share of the one before, and at least the second
-#: number. One refinement that adds nothing must not make the next one huge.
-_DIMENSION_DROP, _LEAST_DIMENSION = 1 / 2, 0.1
+#: An estimate of the dimension is at least this share of the one before. One refinement that adds
+#: nothing must not make the next one huge.
+_DIMENSION_DROP = 1 / 2
+#: An estimate of the dimension is never below this, since one near 0 would make the next refinement
+#: huge.
+_LEAST_DIMENSION = 0.1
 #: A proposer's first sweep over the pool has about this many tries for every two points of the
 #: target, however few the parents are.
 _TRIES_PER_TWO_POINTS = 3
-#: But each parent gets at least the first number of tries, and at most the second.
-_FEWEST_TRIES, _MOST_TRIES = 2, 8
+#: In a proposer's first sweep, each parent gets at least this many tries, however large the pool.
+_FEWEST_TRIES = 2
+#: In a proposer's first sweep, each parent gets at most this many tries, however small the pool.
+_MOST_TRIES = 8
 #: The most fixed points that are put first in line at a new resolution. There can be a continuum.
 _FIXED_PARENTS = 32
 #: The work that is booked for handling one parent, besides what its orbits take.
@@ -52,9 +57,11 @@ _WORK_PER_PARENT = 20
 _BATCH_GROWTH = 8
 #: The most rounds in which a flow's new points are slid further along their trajectories.
 _SLIDE_ROUNDS = 7
-#: Points count as isolated if they are this many resolutions apart, which is more than the
-#: clusters of a Cantor set are. The second distance is always enough, even in a coarse pool.
-_ISOLATED_RESOLUTIONS, _ISOLATED_DISTANCE = 3 * DISTANT, 0.1
+#: Points count as isolated if they are this many resolutions apart, which is more than the clusters
+#: of a Cantor set are.
+_ISOLATED_RESOLUTIONS = 3 * DISTANT
+#: Points that are this far apart, in inner coordinates, count as isolated even in a coarse pool.
+_ISOLATED_DISTANCE = 0.1
 #: The finest resolution, in jumps. A jump is the defect that is allowed where orbits are joined,
 #: so closer points cannot be told apart.
 _FINEST_IN_JUMPS = 10

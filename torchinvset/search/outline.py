@@ -50,8 +50,10 @@ _KEPT_LEVELS = 3
 #: A cell is near the pool within this many resolutions, besides its own width.
 _NEAR_POOL = 2
 #: A transition takes as many steps as a typical point needs to move this far, which is several
-#: cells of a coarse covering, but no more steps than the second number.
-_STRIDE_MOTION, _LONGEST_STRIDE = 0.25, 32
+#: cells of a coarse covering.
+_STRIDE_MOTION = 0.25
+#: A transition takes at most this many steps, however slowly points move.
+_LONGEST_STRIDE = 32
 
 # The check of the pool against the covering.
 
@@ -60,16 +62,21 @@ _OVERSHOOT = 200
 #: A covering is still drawing back if its reach beyond the pool has fallen below this share, over
 #: the levels that are kept.
 _DRAWING_BACK = 0.9
-#: The walks through far cells that are tested, and their steps each way. More would test a region
-#: more surely, at more cost.
-_TESTED_WALKS, _TESTED_STEPS = 256, 24
+#: Up to this many walks through cells far from the pool are tested for true orbits. More would test
+#: a region more surely, at more cost.
+_TESTED_WALKS = 256
+#: Each tested walk takes this many steps each way from its cell. More would test a region more
+#: surely, at more cost.
+_TESTED_STEPS = 24
 #: A walk is plausible if its defects are below this share of its distance from the pool.
 _PLAUSIBLE_DEFECT = 0.1
 #: A true orbit explains a walk if their middles are closer than this.
 _EXPLAINING_DISTANCE = 0.1
-#: A region is unexplained if more than the first share of its walks are plausible, and less than
-#: the second share of those have a true orbit.
-_PLAUSIBLE_SHARE, _EXPLAINED_SHARE = 1 / 8, 1 / 64
+#: A region can count as unexplained only if more than this share of its walks are plausible.
+_PLAUSIBLE_SHARE = 1 / 8
+#: A region can count as unexplained only if true orbits explain less than this share of its
+#: plausible walks.
+_EXPLAINED_SHARE = 1 / 64
 
 # The cloud that stands in for a covering.
 
@@ -78,8 +85,10 @@ _CLOUD_STARTS = 2048
 #: The steps of a simulation, of which the later half is kept. More would come nearer to the
 #: attractors, but leave the saddles behind.
 _SIMULATED_STEPS = 12
-#: The most steps of the descent, and the steepness at which it stops. The cloud need only be rough.
-_DESCENT_STEPS, _FLAT_ENOUGH = 64, 1e-4
+#: The descent that makes the cloud takes at most this many steps. The cloud need only be rough.
+_DESCENT_STEPS = 64
+#: The descent that makes the cloud stops once its steepness is below this.
+_FLAT_ENOUGH = 1e-4
 #: How coarse such a cloud is taken to be. It takes the place of a cell's width.
 _CLOUD_SLACK = 0.05
 
@@ -88,9 +97,11 @@ _CLOUD_SLACK = 0.05
 #: The median distance of a start from the middle that it is scattered around. The distances are
 #: even on a logarithmic scale, from the square of this up to 1.
 _MEDIAN_SCATTER = 0.05
-#: A middle amid the known points is a weighted mean of this many of them. The logarithms of the
-#: weights range up to the second number either way, so that many means lie near a side or a corner.
-_CORNERS, _LOG_WEIGHT = 3, 3
+#: A middle amid the known points is a weighted mean of this many of them.
+_CORNERS = 3
+#: In a weighted mean of known points, the logarithms of the weights are drawn from `-_LOG_WEIGHT`
+#: to `_LOG_WEIGHT`, so that many means lie near a side or a corner.
+_LOG_WEIGHT = 3
 #: The three equally likely kinds of start.
 _ANYWHERE, _NEAR_MIDDLE, _AMID_KNOWN = _KINDS = range(3)
 

@@ -30,9 +30,11 @@ from .scales import BATCH_POINTS, GAP
 _FAR = 4 * GAP
 #: The work of a typical look-up.
 _LOOKUP_WORK = 10
-#: The typical look-ups that a search within a radius counts as, and one with no bound, which takes
-#: longer. Each further neighbour counts as one more.
-_BOUNDED_LOOKUP, _UNBOUNDED_LOOKUP = 1 / 4, 4
+#: A search within a radius counts as this many typical look-ups.
+_BOUNDED_LOOKUP = 1 / 4
+#: A search for the nearest point at any distance takes longer than one within a radius, and counts
+#: as this many typical look-ups. Each further neighbour counts as one more.
+_UNBOUNDED_LOOKUP = 4
 #: The nearest points, itself included, whose distances measure how lonely a point is.
 _LONELINESS_NEIGHBOURS = 8
 #: Points whose neighbours are more than this many resolutions away are all equally lonely.

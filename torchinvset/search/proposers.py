@@ -5,6 +5,9 @@ is their least distance. Each is known by its *site*, a position on an *arc*, wh
 piece of true orbit. A site is counted in *ticks*: one to a step for a map, and very many for a
 flow. A *jump* is the tiny defect that is allowed where two arcs are joined.
 
+Each arc has two *e-folding times*, in steps. Column 0 of `graph.efolding` is the time in which
+nearby orbits part by a factor e, or 0 if none part. Column 1 is the time in which they close in.
+
 A proposer takes `(m,)` sites as its *parents*, and yields discoveries for `admission.admit`. This
 file makes the guesses, and other files turn them into arcs. `schedule.py` decides which proposer
 runs, and on how many parents. To add one, write it here and enter it in `PROPOSERS`.
@@ -46,16 +49,21 @@ from .state import Search
 
 #: `slide` offers the points at these numbers of strides before and after a parent.
 _SLIDE_PLACES = (-3, -2, -1, 1, 2, 3)
-#: A stride is this many resolutions, give or take one over the second number. It is always above
-#: 1, so that the pool has room for each point.
-_SLIDE_STRIDE, _SLIDE_JITTER_DIVISOR = 1.5, 3
-#: It also offers so many points anywhere within a step, to reach holes that are farther off.
+#: A stride of `slide` is this many resolutions long on average.
+_SLIDE_STRIDE = 1.5
+#: A stride of `slide` is `_SLIDE_STRIDE` resolutions, give or take `1 / _SLIDE_JITTER_DIVISOR`.
+#: That is always more than one resolution, so that the pool has room for each point.
+_SLIDE_JITTER_DIVISOR = 3
+#: `slide` also offers this many points anywhere within a step of each parent, to reach holes that
+#: are farther off.
 _SLIDE_LEAPS = 2
 #: `extend` simulates for at least this many steps, so that a short arc is worth the call.
 _SHORTEST_EXTENSION = 32
-#: It simulates for at most this many, and at most the longest run over the second number, so that
-#: one arc does not take up a whole batch.
-_LONGEST_EXTENSION, _EXTENSION_DIVISOR = 4096, 16
+#: `extend` simulates for at most this many steps, so that one arc does not take up a whole batch.
+_LONGEST_EXTENSION = 4096
+#: `extend` also simulates for at most `f.effort.longest // _EXTENSION_DIVISOR` steps, a share of
+#: the longest run, so that one arc does not take up a whole batch.
+_EXTENSION_DIVISOR = 16
 #: A splice is previewed twice. Each number is the steps of Newton's method in that preview, and the
 #: factor on its length. A preview errs more for distant partners, which the second one corrects.
 _PREVIEW_ROUNDS = (1, 2)
@@ -73,9 +81,10 @@ _FUTURE_PER_PAST = 4
 _OFFSET = 2
 #: An orbit that returns to within this many jumps of its start is taken for a cycle.
 _RETURN_IN_JUMPS = 100
-#: The arcs that `shadow` works on in one batch, and the long orbits that it starts along each.
-#: Each such orbit is costly.
-_SHADOWED_ARCS, _SHADOWING_STARTS = 2, 16
+#: `shadow` works on at most this many arcs in one batch, since its long orbits are costly.
+_SHADOWED_ARCS = 2
+#: `shadow` starts this many long orbits along each arc. Each such orbit is costly.
+_SHADOWING_STARTS = 16
 #: An arc with more than this many points for each that the pool has room for has phases to spare.
 _SPARE_PHASES = 4
 #: A walk along such an arc may take a transition that misses by this much more than the best. It

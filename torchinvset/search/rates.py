@@ -21,26 +21,33 @@ from ..orbits.paths import Paths, simulated
 from .scales import SLOWEST_EFOLDING
 from .state import Search
 
-#: An orbit gets this many times the steps that its rate calls for, and the second number of steps
-#: more, in case it passes where orbits part more slowly.
-_LENGTH_FACTOR, _SPARE_STEPS = 1.3, 2
+#: An orbit gets this many times the steps that its rate calls for, in case it passes where orbits
+#: part more slowly.
+_LENGTH_FACTOR = 1.3
+#: An orbit gets this many spare steps, besides the margin that `_LENGTH_FACTOR` gives it.
+_SPARE_STEPS = 2
 #: One window in this many is lengthened at random. The longer ones find more, and cost more.
 _LENGTHENED_ONE_IN = 2
 #: The e-folding times of a preview. Three show to a twentieth where an orbit will land.
 _PREVIEW_EFOLDINGS = 3
-#: The fewest and the most steps of a preview, which has to stay cheap.
-_SHORTEST_PREVIEW, _LONGEST_PREVIEW = 2, 32
+#: A preview takes at least this many steps, however fast orbits part.
+_SHORTEST_PREVIEW = 2
+#: A preview takes at most this many steps, since it has to stay cheap.
+_LONGEST_PREVIEW = 32
 #: A site looks further back if a draw from [-1, 1) is above this, which is a third of the time.
 _FURTHER_BACK_ABOVE = 1 / 3
-#: It then looks past its arc's beginning by its usual steps over this number.
+#: A site that looks further back goes `steps // _PAST_BEGINNING_DIVISOR` steps past its arc's
+#: beginning, where `steps` is how far it usually looks.
 _PAST_BEGINNING_DIVISOR = 4
-#: But it looks at most this many times as far back as usual, which bounds the cost.
+#: A site looks at most this many times as far back as usual, which bounds the cost.
 _FURTHEST_BACK = 4
 #: A rate is measured only over more than this many e-foldings. Fewer could be a passing effect.
 _MEASURABLE_EFOLDINGS = 2
-#: A perturbed copy has parted from its orbit at this distance, or at so many jumps if that is
-#: more. Shear alone does not take it this far.
-_PARTED, _PARTED_IN_JUMPS = 1e-3, 100
+#: A perturbed copy must be this far from its orbit to count as parted. Shear alone does not take it
+#: this far.
+_PARTED = 1e-3
+#: A perturbed copy must also be this many jumps from its orbit to count as parted.
+_PARTED_IN_JUMPS = 100
 
 
 def steps_to_grow(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:

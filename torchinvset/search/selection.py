@@ -35,8 +35,9 @@ _HORIZON_GROWTH = 1000
 #: After an interruption, the even choice may take this share of the time that is left. The rest is
 #: for the witnesses.
 _CHOOSING_SHARE = 1 / 2
-#: Failed witnesses have left a hole if a point of the pool is farther from the answer than this
-#: many times the expected spacing, and than so many times the distance of another piece.
+#: Failed witnesses have left a hole if a point of the pool is farther from the answer than
+#: `_HOLE * max(search.spacing, pool.far)`. These are the expected spacing, and the distance at
+#: which a point counts as another piece.
 _HOLE = 2
 #: A neutral point is alone if its nearest neighbour is farther than this many times the distance
 #: of another piece.
@@ -178,6 +179,7 @@ class Selector:
 
 def _automatic_horizon(search: Search) -> int:
     """Return a horizon that suits the rate at which orbits part near a typical point."""
+    # Column 0 is the e-folding time in which nearby orbits part, and is 0 if none do.
     efolding = search.graph.efolding(search.pool.sites)[:, 0]
     steps = math.log(_HORIZON_GROWTH) * float(efolding.median()) if len(efolding) else 0
     shortest, longest = HORIZONS
@@ -215,6 +217,7 @@ def _lone_neutral_points(search: Search, all_alone: bool) -> Tensor:
     graph, pool, arcs = search.graph, search.pool, search.graph.arcs
     if all_alone:
         return graph.at(arcs.begin[arcs.neutral])
+    # The arc of a fixed point is one step long, which is `graph.tick` ticks.
     is_fixed = arcs.end - arcs.begin == graph.tick
     points = graph.at(arcs.begin[arcs.neutral & is_fixed])
     if len(points) and len(pool) > 1:

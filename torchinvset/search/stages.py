@@ -38,12 +38,16 @@ from .scales import BATCH_POINTS, FIRST_RESOLUTION, GAP, OUTLINE_POINTS
 from .state import Search
 from .steep_cycles import handed_on
 
-#: The pool's points for each point of the answer, and the same for a costly map. The choice of n
-#: points is only as even as the pool is dense.
-_SURPLUS, _COSTLY_SURPLUS = 4, 3
-#: A map that is no integration is so cheap that it gets this many more for each point, up to the
-#: second number in all.
-_EXTRA_SURPLUS, _MOST_EXTRA_POINTS = 2, 10_000
+#: The pool is filled with this many points for each point of the answer. The choice of n points is
+#: only as even as the pool is dense.
+_SURPLUS = 4
+#: For a costly map, the pool is filled with only this many points for each point of the answer.
+_COSTLY_SURPLUS = 3
+#: A map that is no integration is so cheap that its pool gets this many extra points for each point
+#: of the answer, unless the map counts as costly.
+_EXTRA_SURPLUS = 2
+#: `_EXTRA_SURPLUS` adds at most this many points to the pool in all.
+_MOST_EXTRA_POINTS = 10_000
 #: The smallest size that a pool is filled to, so that a small n still gets a thorough search.
 _SMALLEST_POOL = 8 * OUTLINE_POINTS
 #: The points that the first seeders may add before the pool is coarsened. In many dimensions,
@@ -62,7 +66,8 @@ _INTACT_SHARE = 0.995
 _INHERITED_BATCH_POINTS = BATCH_POINTS // 8
 #: The most probes. If they all find something, the result is reported as incomplete.
 _MOST_PROBES = 8
-#: A mere hole, unlike a new piece, calls for another probe only in the first so many.
+#: A mere hole, unlike a new piece, calls for another probe only if it shows in one of the first
+#: `_PROBES_FOR_HOLES` probes.
 _PROBES_FOR_HOLES = 4
 #: A point that is this many resolutions from the pool shows a hole that would be seen in the cloud.
 _VISIBLE_HOLE = 2 * GAP
@@ -235,7 +240,7 @@ def _compare_with_covering(search: Search, outline: Outline) -> None:
 def _audit(search: Search, size: int, steps: int) -> SearchSteps:
     """Drop the orbits that were only leaving slowly, and fill the pool to `size` again.
 
-    Orbits are followed for up to so many `steps`. Those that stay may end on an attractor that the
+    Orbits are followed for up to `steps` steps. Those that stay may end on an attractor that the
     pool lacks, which is then added.
     """
     longest = search.f.effort.longest

@@ -43,16 +43,20 @@ _FIRST_HALF_WALK = 8
 #: A solved orbit is tested only once it is this many margins long. Its middle half then has a
 #: margin on either side.
 _TESTED_MARGINS = 4
-#: The ends of a solved orbit are free to leave the set. Its steps over this number are dropped at
-#: each end.
+#: The ends of a solved orbit are free to leave the set, so `steps // _LOOSE_END_DIVISOR` of its
+#: steps are dropped at each end.
 _LOOSE_END_DIVISOR = 8
-#: A solved orbit is left undecided at this many times the length of its first test, or at the
-#: longest run over the second number, since solving costs more than simulating.
-_LONGEST_SOLVE, _LONGEST_SOLVE_DIVISOR = 16, 4
+#: A solved orbit is left undecided once it is this many times as long as its first test.
+_LONGEST_SOLVE = 16
+#: A solved orbit is also left undecided at `f.effort.longest // _LONGEST_SOLVE_DIVISOR` steps. That
+#: is only a share of the longest run, since solving costs more than simulating.
+_LONGEST_SOLVE_DIVISOR = 4
 #: The next walks start from points that are chosen among this many for each walk so far.
 _CANDIDATES_PER_WALK = 4
-#: There are always at least this many walks, and at most the second number from one point.
-_FEWEST_WALKS, _WALKS_PER_START = 2, 4
+#: When the walks are halved in number, at least this many are still allowed.
+_FEWEST_WALKS = 2
+#: When the walks are halved in number, at most this many start from one point.
+_WALKS_PER_START = 4
 
 
 def settled(search: Search, starts: Tensor) -> Discoveries:
@@ -138,7 +142,7 @@ def _half_as_many_starts(search: Search, cloud: Tensor, walks: int) -> Tensor:
 
 
 def _simulated_arcs(search: Search, starts: Tensor, steps: int) -> NewArcs:
-    """Return arcs of so many steps from stationary points, if their futures stay in the box."""
+    """Return arcs of `steps` steps from stationary points, if their futures stay in the box."""
     length = search.graph.margin + steps + 1
     paths, inside_so_far = simulated(search.f, starts, length - 1)
     patience = torch.full_like(paths.counts, search.findings.patience)
@@ -169,6 +173,7 @@ def _as_arcs(
     rows = rows[search.pool.novel(paths.values[rows])]
     # Only the time in which orbits part is measured. It stands for that of closing in too.
     efolding = efolding_by_perturbation(search, paths)[:, None].repeat(1, 2)
+    # An arc's beginning and end are counted in ticks, and `tick` is the number of them in a step.
     begins = torch.full_like(paths.counts, margin * tick)
     ends = torch.full_like(paths.counts, (length - 1 - overrun) * tick)
     overruns = torch.full_like(paths.counts, overrun)

@@ -1,9 +1,10 @@
 """The witness of each selected point: a true orbit through it that stays in the box.
 
 The search stores pieces of true orbit, *arcs*, that are joined with tiny defects, *jumps*. A *site*
-is a position on an arc. Walking along the arcs from a site, for the *horizon* of so many steps each
-way, gives an orbit that is true but for a few jumps. Newton's method removes those. The middle of
-the true orbit is the point that the user gets, and the distance by which it moved is its error.
+is a position on an arc. Walking along the arcs from a site, for a number of steps each way, the
+*horizon*, gives an orbit that is true but for a few jumps. Newton's method removes those. The
+middle of the true orbit is the point that the user gets, and the distance by which it moved is its
+error.
 
 `selection.py` asks for the witnesses, and replaces the points that get none. Distances are in inner
 coordinates, where the box is [-1, 1]^d.

@@ -42,8 +42,12 @@ if TYPE_CHECKING:
 _TINY_PIECE = 0.02
 #: The opacity of the cells in a picture, so that points and other cells show through.
 _CELL_OPACITY = 0.6
-#: The share of the progress bar that is filled after each stage. These are rough guesses.
-_AFTER_SUBDIVISION, _AFTER_SEARCH, _AFTER_CONFIRMATION = 0.5, 0.7, 0.9
+#: The subdivision fills this share of the progress bar, which is a rough guess.
+_AFTER_SUBDIVISION = 0.5
+#: After the search for orbits this share of the progress bar is filled, which is a rough guess.
+_AFTER_SEARCH = 0.7
+#: After the confirmation this share of the progress bar is filled, which is a rough guess.
+_AFTER_CONFIRMATION = 0.9
 
 
 @dataclass(eq=False, repr=False)

@@ -32,9 +32,12 @@ _EDGES_PER_CELL = 30
 _LEAST_CELLS_FOR_EDGES = 1_000_000
 #: The memory for an edge, which has 4 bytes and is held twice while a graph is pruned.
 _BYTES_PER_EDGE = 8
-#: The memory for a cell is estimated as a fixed part, a part for each axis, and one for each of its
-#: 2^d corners.
-_BYTES_PER_CELL, _BYTES_PER_AXIS, _BYTES_PER_CORNER = 64, 32, 4
+#: A cell is estimated to take this many bytes, apart from those for its axes and corners.
+_BYTES_PER_CELL = 64
+#: Each axis adds this many bytes to the estimate for a cell.
+_BYTES_PER_AXIS = 32
+#: Each of a cell's 2^d corners adds this many bytes to the estimate.
+_BYTES_PER_CORNER = 4
 #: From this many cells on, their growth from one level to the next says what is to come.
 _TREND_FROM = 20_000
 #: The exponent of that growth may still fall to this share of itself, so the estimate allows that.

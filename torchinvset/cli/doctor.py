@@ -42,8 +42,10 @@ _PACKAGES = (
 _REINSTALL = "reinstall with `pip install --force-reinstall {}`"
 #: The width of the report's first column.
 _NAME_WIDTH = 22
-#: The sizes of the trials of neighbour search and of `invariant_set`. They are small, to be quick.
-_SEARCH_POINTS, _SOLVE_POINTS = 300, 50
+#: The trial of neighbour search uses this many points. They are few, so that it is quick.
+_SEARCH_POINTS = 300
+#: The trial of `invariant_set` asks for this many points. They are few, so that it is quick.
+_SOLVE_POINTS = 50
 #: The size of the trial of fused kernels, which must be large enough for the GPU to be used.
 _FUSED_POINTS = 2000
 #: How far outside the known set a point of the trial may lie.

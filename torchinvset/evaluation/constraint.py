@@ -37,9 +37,11 @@ _STUCK_DISTANCE = 4
 _ON_LEVEL_ROUNDINGS = 100
 #: The check of conservation ignores images farther than this outside the cube.
 _CHECKED_MARGIN = 2.0
-#: The constraint is conserved if this share of the images is within the given number of jumps of
-#: the level. A quantile lets a few inaccurate images pass.
-_DRIFT_QUANTILE, _DRIFT_JUMPS = 0.75, 100
+#: The constraint is conserved if this share of the images is within `_DRIFT_JUMPS` jumps of the
+#: level. A quantile lets a few inaccurate images pass.
+_DRIFT_QUANTILE = 0.75
+#: An image has drifted off the constraint's level if it is more than this many jumps away.
+_DRIFT_JUMPS = 100
 
 
 class Level:

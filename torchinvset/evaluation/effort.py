@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from .engine_choice import Choice
 
-#: The least work of one image: of a map, and of the time-T map of a small field.
-_LEAST_MAP_WORK, _LEAST_INTEGRATION_WORK = 0.5, 25
+#: One image under a map counts as at least this much work.
+_LEAST_MAP_WORK = 0.5
+#: One image under a time-T map counts as at least this much work, however small the field is.
+_LEAST_INTEGRATION_WORK = 25
 #: In many dimensions, each axis adds this work to an image.
 _WORK_PER_AXIS = 0.75
 #: An image with more work is costly. It takes several microseconds, so Python's overhead hardly
@@ -17,19 +19,24 @@ _WORK_PER_AXIS = 0.75
 _COSTLY = 200
 #: The work of one turn of a loop in Python, however few points it carries.
 _TORCH_LOOP = 2000
-#: The work of one attempt of an integration on tensors, and the attempts that are assumed for an
-#: image if none were counted.
-_TORCH_ATTEMPT, _ASSUMED_ATTEMPTS = 30_000, 3
+#: One attempt of an integration on tensors takes this much work.
+_TORCH_ATTEMPT = 30_000
+#: If an integration's attempts were not counted, an image is assumed to take this many.
+_ASSUMED_ATTEMPTS = 3
 #: A kernel takes as long for one trajectory as for this many.
 _LANES = 6
 #: A large flow is also judged by the work of a turn, shared among a batch of this many orbits.
 _TYPICAL_BATCH = 100
 #: The work of the longest simulation, which takes a fraction of a second.
 _LONGEST = 2**23
-#: The least and the most steps that the longest simulation has, whatever their work.
-_LONGEST_MAP_STEPS, _LONGEST_INTEGRATION_STEPS = (2**13, 2**20), (2**11, 2**15)
-#: A Newton step without Jacobians costs, for each point, this many images and this work per axis.
-_FRAME_STEP_IMAGES, _FRAME_STEP_WORK_PER_AXIS = 6, 3
+#: The steps of a map's longest simulation stay within these bounds, whatever their work.
+_LONGEST_MAP_STEPS = (2**13, 2**20)
+#: The steps of an integration's longest simulation stay within these bounds, whatever their work.
+_LONGEST_INTEGRATION_STEPS = (2**11, 2**15)
+#: A Newton step without Jacobians costs this many images for each point.
+_FRAME_STEP_IMAGES = 6
+#: A Newton step without Jacobians also takes this much work for each coordinate of each point.
+_FRAME_STEP_WORK_PER_AXIS = 3
 #: With Jacobians it costs d + 1 images, d² / 2 for the linear algebra, and this overhead.
 _DENSE_STEP_OVERHEAD = 3
 

@@ -59,11 +59,17 @@ _FEWEST_TRIALS = 4
 _TRIAL_SHORTENING = 64.0
 #: Images within this distance of the cube are the ones that are compared.
 _NEAR_MARGIN = 1.0
-#: The median difference must be below this, plus the given number of roundings.
-_MEDIAN_DIFFERENCE, _MEDIAN_ROUNDINGS = 1e-11, 4
-#: The largest difference must be below this many roundings plus this many tolerances. It may be far
+#: The median difference between two engines must be below
+#: `_MEDIAN_DIFFERENCE + _MEDIAN_ROUNDINGS * rounding`.
+_MEDIAN_DIFFERENCE = 1e-11
+#: The bound on the median difference allows for this many roundings.
+_MEDIAN_ROUNDINGS = 4
+#: The largest difference between two engines must be below
+#: `_WORST_ROUNDINGS * rounding + _WORST_TOLERANCES * tolerance`.
+_WORST_ROUNDINGS = 1e3
+#: The bound on the largest difference allows for this many tolerances. That difference may be far
 #: above the median, since rounding can make an adaptive integrator choose another step.
-_WORST_ROUNDINGS, _WORST_TOLERANCES = 1e3, 10
+_WORST_TOLERANCES = 10
 #: The tolerance that is assumed for a map that is not just one flow, and may have one inside.
 _ASSUMED_TOLERANCE = 1e-8
 

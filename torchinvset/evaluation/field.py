@@ -19,9 +19,10 @@ from .constraint import Level
 from .engine_choice import flows_in
 from .inner_map import samples_of
 
-#: The coordinates that are evaluated at a time, so that they stay in the cache, and the fewest rows
-#: at a time, so that Python's overhead stays small.
-_BATCH_COORDINATES, _FEWEST_ROWS = 2**16, 1024
+#: This many coordinates are evaluated at a time, so that they stay in the cache.
+_BATCH_COORDINATES = 2**16
+#: At least this many rows are evaluated at a time, so that Python's overhead stays small.
+_FEWEST_ROWS = 1024
 #: The quantile of the samples' rates that counts as the field's, so that a fast minority is
 #: resolved.
 _RATE_QUANTILE = 0.75

@@ -35,9 +35,11 @@ _FEWEST_SEQUENCES = 256
 _JACOBIAN_SLACK = 100
 #: Simulations are compared over this many steps, the fewest in which one step follows another.
 _COMPARED_STEPS = 2
-#: They agree if this share of their points differ by at most the given multiple of the noise plus
-#: the tolerance. A flow's kernel carries its step size over, so it agrees only to the tolerance.
-_ORBIT_QUANTILE, _ORBIT_SLACK = 0.75, 1e4
+#: The GPU's trial orbits agree with the plain engine's if this share of their points are close.
+_ORBIT_QUANTILE = 0.75
+#: Points of trial orbits are close if they differ by at most `_ORBIT_SLACK * (noise + tolerance)`.
+#: A flow's kernel carries its step size over, so it agrees only to the tolerance.
+_ORBIT_SLACK = 1e4
 
 _Outcome = TypeVar("_Outcome")
 

@@ -20,8 +20,10 @@ _LINE_POINTS = 257
 _LINES = 4
 #: The bisections that narrow the interval between two neighbours down to float64's rounding.
 _BISECTIONS = 48
-#: Two values count as equal within this distance, or within this many times the map's noise.
-_CLOSE, _CLOSE_NOISES = 1e-7, 100
+#: Two values always count as equal within this distance.
+_CLOSE = 1e-7
+#: Two values also count as equal within this many times the map's noise.
+_CLOSE_NOISES = 100
 
 
 def with_its_wraps(f: InnerMap) -> Box:

@@ -35,9 +35,11 @@ _OTHER_SIDE_RATIO = 2
 _STAGE_ERROR = 1e3
 #: The excursion of a trajectory that meets an avoided point, which is well outside the cube.
 _AVOIDED_EXCURSION = 2.0
-#: Tensors do not reveal their arithmetic, so it is guessed: the operations for each axis in one
-#: evaluation, and the evaluations in one integration step.
-_OPERATIONS_PER_AXIS, _EVALUATIONS_PER_STEP = 100, 16
+#: Tensors do not reveal their arithmetic, so one evaluation is guessed to take this many operations
+#: for each axis.
+_OPERATIONS_PER_AXIS = 100
+#: One integration step is guessed to take this many evaluations.
+_EVALUATIONS_PER_STEP = 16
 #: For its Jacobian, the implicit scheme is guessed to cost one step more for each this many axes.
 _IMPLICIT_AXES_PER_STEP = 4
 #: The most steps of a map that a simulation takes before it looks which orbits have left. That

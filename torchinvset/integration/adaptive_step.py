@@ -31,9 +31,12 @@ METHODS = ("auto", "explicit", "implicit", "semilinear")
 _EXPLICIT_METHODS = ("auto", "explicit")
 
 # The control of the step size.
-#: The usual safety factor on a new step size, and the least and the most that it may be as a
-#: multiple of the last.
-_SAFETY, _SHRINK, _GROW = 0.9, 0.1, 6.0
+#: A new step size is multiplied by this factor, which is the usual safety factor.
+_SAFETY = 0.9
+#: A new step size is at least this multiple of the last.
+_SHRINK = 0.1
+#: A new step size is at most this multiple of the last.
+_GROW = 6.0
 #: The first step, as a share of the duration. It is bold because most maps need only a few steps,
 #: and a rejection costs only one.
 _FIRST_STEP = 0.5
@@ -53,10 +56,12 @@ _LEAST_SIZE = 1e-5
 #: The least noise. It covers the rounding of constants inside a field, which the field's input does
 #: not reveal.
 _NOISE_FLOOR = 1e-15
-#: To see how a field magnifies rounding, the start is nudged by this many machine epsilons, and the
-#: change in the velocity is divided by the second number. The noise is thus the effect of four
-#: epsilons, measured with a nudge that rounding does not swallow.
-_NUDGE_IN_EPS, _NUDGE_PER_NOISE = 64, 16
+#: To see how a field magnifies rounding, the start is nudged by this many machine epsilons, which
+#: is enough that rounding does not swallow the nudge.
+_NUDGE_IN_EPS = 64
+#: The change that the nudge makes in the velocity is divided by this factor. A field's noise is
+#: thus the effect of `_NUDGE_IN_EPS / _NUDGE_PER_NOISE` machine epsilons.
+_NUDGE_PER_NOISE = 16
 #: The noise of a state's own coordinates, in machine epsilons.
 _COORDINATE_NOISE_IN_EPS = 2
 #: The noise where it is not measured, in machine epsilons of the largest coordinate. A stiff field
@@ -70,9 +75,11 @@ _LEAST_JACOBIAN_STEP = _NOISE_FLOOR / _PROBE
 # The detection of stiffness.
 #: Stability holds an attempt back if its step is within this factor of the stability limit.
 _NEAR_STABILITY_LIMIT = 3
-#: A trajectory is stiff if stability has held back this many attempts, and it still needs more
-#: steps than the second number. Those are not worth taking explicitly.
-_STIFF_ATTEMPTS, _STIFF_REMAINING_STEPS = 16, 100
+#: A trajectory counts as stiff only once stability has held back this many attempts.
+_STIFF_ATTEMPTS = 16
+#: A trajectory counts as stiff only if it still needs more than this many steps, which are not
+#: worth taking explicitly.
+_STIFF_REMAINING_STEPS = 100
 
 # When to give a trajectory up.
 #: Only a discontinuity of the field or a singularity asks for a smaller share of the duration.

@@ -28,27 +28,35 @@ from .paths import Paths, batches
 # The size of a batch.
 #: The entries of Jacobians in one batch, which then stays in the processor's cache.
 _BATCH_ENTRIES = 2**17
-#: A GPU and an integration pay more for each call, so their batches are this many times larger.
-_GPU_CHUNKS, _INTEGRATION_CHUNKS = 32, 16
+#: A GPU pays more for each call, so its batches are this many times larger.
+_GPU_CHUNKS = 32
+#: An integration pays more for each call, so without a GPU its batches are this many times larger.
+_INTEGRATION_CHUNKS = 16
 #: A batch has at least this many orbits, however long they are.
 _FEWEST_IN_BATCH = 16
 #: This many entries of frames count as one of a Jacobian, so that a sweep gets larger batches.
 _FRAME_ENTRIES_PER_ENTRY = 32
 
 # The iteration.
-#: The steps that an orbit gets by default, and those within which its defect must halve.
-_STEPS, _PATIENCE = 16, 3
-#: The same for `project`, which tries harder.
-_PROJECTION_STEPS, _PROJECTION_PATIENCE = 32, 6
+#: By default an orbit gets at most this many Newton steps.
+_STEPS = 16
+#: By default an orbit is given up if its defect has not halved within this many steps.
+_PATIENCE = 3
+#: `project` tries harder than the default, and gives an orbit up to this many Newton steps.
+_PROJECTION_STEPS = 32
+#: In `project`, an orbit's defect must halve within this many steps.
+_PROJECTION_PATIENCE = 6
 #: Across its frames a cycle converges only linearly, so it gets this many times the steps.
 _FRAMED_CYCLE_STEPS = 3
 #: The least defect that rough images can show.
 _ROUGH_DEFECT = 1e-3
 #: A defect within an integration's noise is accepted once a step gains less than this factor.
 _STALLED_GAIN = 10
-#: Old Jacobians serve again after a step that has gained this factor, if the next step is small:
-#: its defect must be below the tolerance to the power `_REUSE_POWER`.
-_REUSE_GAIN, _REUSE_POWER = 100, 0.4
+#: Old Jacobians serve again only after a step that has reduced the defect by this factor.
+_REUSE_GAIN = 100
+#: Old Jacobians serve again only if the next step is small: the defect must be below
+#: `tolerance**_REUSE_POWER`.
+_REUSE_POWER = 0.4
 #: The freedom of a point that should hardly move. Other points have 1.
 _HELD = 1e-3
 #: The freedom of a pinned end. It is not 0, because the smoother divides by it.
@@ -59,8 +67,10 @@ _LEAST_DURATION = 0.001
 _LEAST_LONE_DURATION = 0.5
 
 # Many dimensions.
-#: The vectors of the first frames that an open orbit and a cycle are tried with.
-_FIRST_VECTORS, _FIRST_CYCLE_VECTORS = 2, 4
+#: An open orbit is first tried with frames of this many vectors.
+_FIRST_VECTORS = 2
+#: A cycle is first tried with frames of this many vectors.
+_FIRST_CYCLE_VECTORS = 4
 #: The most vectors in a frame, which is a little more than the unstable directions that an orbit
 #: may have.
 _MOST_VECTORS = 64

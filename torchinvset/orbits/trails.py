@@ -12,9 +12,11 @@ from ..base.cube import in_cube
 from ..base.randomness import irregular
 from ..evaluation.inner_map import InnerMap
 
-#: Any flow may have `_BASE_TRAILS` trails, and up to `_MORE_TRAILS` more if it is cheap to
-#: integrate. More than that would only fill the page.
-_BASE_TRAILS, _MORE_TRAILS = 100, 2500
+#: Any flow may have this many trails, however costly it is to integrate.
+_BASE_TRAILS = 100
+#: A flow that is cheap to integrate may have up to this many more trails. More than that would only
+#: fill the page.
+_MORE_TRAILS = 2500
 #: The points of one trail.
 _SAMPLES = 7
 #: A trail is this many times as long as the cloud's spacing, within the bounds below.

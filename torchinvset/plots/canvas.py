@@ -16,13 +16,17 @@ from .view import Shown, View
 
 #: The resolution of saved pictures, and of the rasterized parts of vector files, in dots per inch.
 _DPI = 200
-#: The size of a new figure, in inches.
-_WIDTH, _HEIGHT = 6.0, 5.4
+#: A new figure is this many inches wide.
+_WIDTH = 6.0
+#: By default a new figure is this many inches high.
+_HEIGHT = 5.4
 #: The height of a figure that shows one coordinate only, and of one that shows a curve.
 _STRIP_HEIGHT = 1.6
 CURVE_HEIGHT = 4
-#: Axes in perspective get few ticks, and are shrunk a little, to leave room for their labels.
-_TICKS_3D, _ZOOM_3D = 5, 0.92
+#: An axis in perspective gets only about this many ticks, to leave room for their labels.
+_TICKS_3D = 5
+#: Axes in perspective are shrunk by this factor, to leave room for their labels.
+_ZOOM_3D = 0.92
 
 #: The view of each of matplotlib's axes that shows principal axes. Whatever is drawn there later
 #: must be projected in the same way.

@@ -35,10 +35,15 @@ _COARSENING = 3 / 4
 _SVG_POINTS = 5000
 #: From this many marks on they are small, and are drawn without an edge, which would hide the fill.
 _EDGED_BELOW = 1000
-#: Each of n dots or marks has this diameter times n^(-1/4), within the bounds beside it.
-_DOT_SIZE, _DOT_BOUNDS = 22, (1.5, 8)
-_MARK_SIZE, _MARK_BOUNDS = 20, (3, 11)
-#: The factor on these diameters in three dimensions.
+#: Each of n dots has the diameter `_DOT_SIZE * n**(-1/4)`.
+_DOT_SIZE = 22
+#: The diameter of a dot is kept within these bounds.
+_DOT_BOUNDS = (1.5, 8)
+#: Each of n marks has the diameter `_MARK_SIZE * n**(-1/4)`.
+_MARK_SIZE = 20
+#: The diameter of a mark is kept within these bounds.
+_MARK_BOUNDS = (3, 11)
+#: In three dimensions the diameters of dots and marks are multiplied by this factor.
 _SIZE_FACTOR_3D = 0.6
 #: The colour scale is viridis without its palest part, as in still pictures.
 _SHADES = ["#440154", "#433880", "#31668e", "#21908d", "#35b779", "#9bd93c"]

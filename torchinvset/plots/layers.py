@@ -11,8 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: The default colours of points, of cells, and of whatever belongs to no group.
-INK, FAINT, GREY = "#17365d", "#f2b366", "#a6a6a6"
+#: Points have this colour by default.
+INK = "#17365d"
+#: Cells have this colour by default.
+FAINT = "#f2b366"
+#: Whatever belongs to no group has this colour by default.
+GREY = "#a6a6a6"
 #: Colours for groups of points, from Okabe and Ito's set for colour-blind readers. Neighbours in
 #: the list also differ when printed in grey.
 STRONG = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#7a1f00", "#56b4e9", "#d55e00", "#000000")

@@ -30,9 +30,11 @@ _VECTOR_POINTS = 5000
 _MOST_DOTS = 200_000
 #: Thinning stops within this factor of `_MOST_DOTS`, which saves further passes over the cloud.
 _THINNING_SLACK = 1.5
-#: The cells to a side of the first grid that thins a cloud, in a plane and in perspective. A finer
-#: grid keeps more detail, and more dots.
-_THINNING_CELLS, _THINNING_CELLS_3D = 1000, 400
+#: The first grid that thins a cloud in a plane has this many cells to a side. A finer grid keeps
+#: more detail, and more dots.
+_THINNING_CELLS = 1000
+#: The first grid that thins a cloud in perspective has this many cells to a side.
+_THINNING_CELLS_3D = 400
 #: A legend with more entries than this would crowd out the picture, and is not drawn.
 _MOST_KEYS = 16
 #: The colour scale is viridis without its palest part, which would vanish on white.

@@ -14,9 +14,11 @@ from ..orbits.paths import Paths
 
 #: The duration that stands for 0, which the integrator does not take.
 INSTANT = 1e-13
-#: Motion counts as real when it is this many times Newton's tolerance, and this many times the
-#: jump that an integration's error allows. Less could be the error around a point at rest.
-_TOLERANCES_IN_MOTION, _JUMPS_IN_MOTION = 1000, 100
+#: Motion counts as real only above this many times Newton's tolerance. Less could be the error
+#: around a point at rest.
+_TOLERANCES_IN_MOTION = 1000
+#: Motion counts as real only above this many times the jump that an integration's error allows.
+_JUMPS_IN_MOTION = 100
 
 
 @dataclass(frozen=True)

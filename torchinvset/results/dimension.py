@@ -28,9 +28,11 @@ _FINEST = 3.0
 #: The largest side, as a share of the cloud's extent. Larger boxes see only the overall shape of
 #: the set, and not its structure.
 _COARSEST = 1 / 20
-#: Bounds on the ratio of the largest side to the smallest. A cloud that does not resolve the lower
+#: The largest side is at least this many times the smallest. A cloud that does not resolve this
 #: ratio has too few scales for a slope.
-_LEAST_RANGE, _WIDEST_RANGE = 2.0, 300.0
+_LEAST_RANGE = 2.0
+#: The largest side is at most this many times the smallest.
+_WIDEST_RANGE = 300.0
 
 
 @dataclass(frozen=True)

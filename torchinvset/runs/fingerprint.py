@@ -46,8 +46,10 @@ _TOLERANCE_FACTOR = 2
 _INTEGRATION_SLACK = 1000
 #: The values at the probes may differ by this many times `f.tolerance`, to allow for rounding.
 _VALUE_SLACK = 10
-#: The constants of an `avoid` function count as the same within these tolerances.
-_OPERAND_RTOL, _OPERAND_ATOL = 1e-5, 1e-12
+#: The constants of an `avoid` function are compared with this relative tolerance.
+_OPERAND_RTOL = 1e-5
+#: The constants of an `avoid` function are compared with this absolute tolerance.
+_OPERAND_ATOL = 1e-12
 
 
 class Fingerprint:

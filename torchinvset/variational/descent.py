@@ -33,9 +33,11 @@ _ATTEMPTS = 2
 _SCALED_LOSS = {torch.float64: 1e6, torch.float32: 1.0}
 #: When the scaled loss has fallen below this, it is scaled up again.
 _RESCALE_BELOW = 1e-4
-#: The points drift out of the order that keeps the searches for neighbours in the cache. So they
-#: are sorted again at an early step, and then at regular intervals.
-_FIRST_REORDER, _REORDER_EVERY = 5, 20
+#: The points drift out of the order that keeps the searches for neighbours in the cache, so they
+#: are sorted again early, after this many steps.
+_FIRST_REORDER = 5
+#: The points are also sorted again at regular intervals of this many steps.
+_REORDER_EVERY = 20
 #: A point without an image costs this for each axis, which is half the square of the cube's side.
 _UNDEFINED_COST = 2
 #: `tamed` tries this many random places for each point of the cloud.

@@ -43,8 +43,10 @@ _SPACING_SAMPLES = 10_000
 _STRETCH_DIRECTIONS = 4
 #: The most attempts to thin a cloud to a given size.
 _THINNING_ATTEMPTS = 8
-#: Thinning is done when it leaves up to this multiple of the size, and aims at the middle of that.
-_MOST_SURPLUS, _AIMED_SURPLUS = 1.05, 1.025
+#: Thinning is done when it leaves at least the wanted size, and less than this multiple of it.
+_MOST_SURPLUS = 1.05
+#: Thinning aims at this multiple of the wanted size, which is midway between 1 and `_MOST_SURPLUS`.
+_AIMED_SURPLUS = 1.025
 #: Thinning takes the set's dimension for this much less than that of the space, and at least 1.
 _ASSUMED_CODIMENSION = 0.5
 

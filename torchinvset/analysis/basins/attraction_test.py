@@ -26,8 +26,10 @@ from ..set_comparison import same_set, settling_error
 # The copies.
 #: The distances from the set at which copies are started, rising to a quarter of a half-width.
 _RADII = tuple(4.0**-power for power in range(8, 0, -1))
-#: The copies at each distance. More are less likely to miss a way out. A costly map gets fewer.
-_COPIES, _COPIES_IF_COSTLY = 32, 16
+#: This many copies are started at each distance. More are less likely to miss a way out.
+_COPIES = 32
+#: A costly map gets only this many copies at each distance.
+_COPIES_IF_COSTLY = 16
 #: The first copies start this many jumps from the orbit, just clear of the simulation's errors.
 _FIRST_OFFSET_JUMPS = 10
 #: Each copy is followed for at least this much work, so that a long transient is seen to end.

@@ -36,8 +36,10 @@ _DIVERGED = 1e12
 _DIVERGED_WITH_INTEGRATION = 1e3
 #: An attractor with no more points than this is drawn with markers, as the points of a cycle are.
 _MOST_MARKED_POINTS = 64
-#: The colours of undecided and of diverging starts.
-_UNDECIDED_COLOUR, _DIVERGING_COLOUR = "#555555", "#ffffff"
+#: Starts whose outcome is undecided are drawn in this colour.
+_UNDECIDED_COLOUR = "#555555"
+#: Starts that diverge are drawn in this colour.
+_DIVERGING_COLOUR = "#ffffff"
 #: The boundaries between basins may themselves account for this share of undecided starts.
 _NEGLIGIBLE_SHARE = 1e-3
 #: The bytes that a run needs for each coordinate and each label of a start: six float64 copies.

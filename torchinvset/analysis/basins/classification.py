@@ -50,9 +50,11 @@ _MANY_NEUTRAL_SETS = 8
 _PROBES = 16
 #: The steps of a probe's first run, after which most probes are already near a known set.
 _FIRST_PROBE_STEPS = 2 * SAMPLES
-#: The steps of the shortest run that is tested for drift, whose samples are then several steps
-#: apart. An integration is costly, so it gets fewer.
-_SETTLING_STEPS, _SETTLING_STEPS_WITH_INTEGRATION = 8 * SAMPLES, 4 * SAMPLES
+#: The shortest run that is tested for drift has this many steps, so that its samples are several
+#: steps apart.
+_SETTLING_STEPS = 8 * SAMPLES
+#: An integration is costly, so its shortest run that is tested for drift has only this many steps.
+_SETTLING_STEPS_WITH_INTEGRATION = 4 * SAMPLES
 #: A probe that has not settled runs again, this many times as long.
 _PROBE_LENGTHENING = 4
 #: A probe's run may be this many times as long as the orbits of the other starts are so far.

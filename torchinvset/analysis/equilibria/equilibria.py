@@ -30,9 +30,11 @@ from .multistart import Multistart
 
 #: An eigenvalue is neutral if its real part is below this share of the largest eigenvalue.
 _NEUTRAL_SHARE = 1e-8
-#: A stiff field's slow rates are far below its fast ones, and are not neutral for all that. So a
-#: neutral real part must also be below this smaller share of the largest, plus this absolute rate.
-_STIFF_NEUTRAL_SHARE, _STIFF_NEUTRAL_RATE = 1e-12, 1e-8
+#: A stiff field's slow rates are far below its fast ones, and yet are not neutral. So a neutral
+#: real part must also be below `_STIFF_NEUTRAL_SHARE * largest_eigenvalue + _STIFF_NEUTRAL_RATE`.
+_STIFF_NEUTRAL_SHARE = 1e-12
+#: This absolute rate is added to the bound on a neutral real part that allows for stiff fields.
+_STIFF_NEUTRAL_RATE = 1e-8
 #: A real part below this is always neutral, even if all the eigenvalues are as small.
 _NEGLIGIBLE_RATE = 1e-14
 #: An equilibrium this near to a face of a periodic axis, in inner coordinates, is on that face.

@@ -22,18 +22,22 @@ from ...search.scales import COVERED_DIMS
 _FIRST_COORDINATES = 2048
 #: The first round never has fewer starts than this, so that each kind of start is among them.
 _FEWEST_STARTS = 16
-#: The starts grow by this factor in each round, and the search ends after so many rounds in a row
-#: without a new zero. So nine times as many starts must find nothing.
-_GROWTH, _QUIET_ROUNDS = 3, 2
+#: The number of starts grows by this factor in each round.
+_GROWTH = 3
+#: The search ends after this many rounds in a row without a new zero. So `_GROWTH**_QUIET_ROUNDS`
+#: times as many starts must find nothing.
+_QUIET_ROUNDS = 2
 #: The work after which the search gives up, which takes about half a minute.
 _MOST_WORK = 3e9
 #: The drag of each batch in a round. Without drag, Newton's method treats all zeros alike. With
 #: it the steps follow the flow at first, which widens the basins of sinks. At a drag of 2, a step
 #: along the flow is at most a quarter of the box.
 _DRAGS = (0.0, 2.0, 0.0)
-#: One start in so many is pushed outward by this factor, and onto a face if it leaves the box.
-#: Many models have zeros on the faces, as where a species is absent.
-_FACE_EVERY, _FACE_PUSH = 4, 2
+#: One start in this many is pushed outward, and onto a face if it leaves the box. Many models have
+#: zeros on the faces, as where a species is absent.
+_FACE_EVERY = 4
+#: A start that is pushed outward has its inner coordinates multiplied by this factor.
+_FACE_PUSH = 2
 #: The most known zeros beside which one batch starts. Each costs an eigendecomposition.
 _MOST_PARENTS = 64
 #: Starts beside a known zero lie along one of so many of its least stable eigenvectors. This must

@@ -61,8 +61,10 @@ _WALK_NOISE = 1 / 8
 #: The most that a walk's point is slid along a flow, in steps. The slide follows a straight line,
 #: so it must be short.
 _LONGEST_SLIDE = 0.25
-#: The walks that test whether a cloud is invariant, and the share that true orbits must shadow.
-_TEST_WALKS, _SHADOWED_SHARE = 64, 0.25
+#: This many walks test whether a cloud is invariant.
+_TEST_WALKS = 64
+#: A cloud counts as invariant if true orbits shadow at least this share of the test walks.
+_SHADOWED_SHARE = 0.25
 
 
 class _IndexedPoints(NamedTuple):

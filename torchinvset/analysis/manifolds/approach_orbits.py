@@ -53,9 +53,11 @@ _PERTURBATION_TOLERANCES = 300
 _DEFAULT_TANGENT_POINTS = 32
 #: The fit begins at this number of points, and doubles it.
 _FEWEST_TANGENT_POINTS = 8
-#: The fit ends when this share of the tangents have less than this relative error. A tangent only
-#: makes a guess, which Newton's method corrects.
-_GOOD_TANGENT_SHARE, _TANGENT_ERROR = 0.9, 1 / 8
+#: The fit ends when this share of the tangents have a relative error below `_TANGENT_ERROR`.
+_GOOD_TANGENT_SHARE = 0.9
+#: A tangent may have this relative error, since it only makes a guess, which Newton's method
+#: corrects.
+_TANGENT_ERROR = 1 / 8
 
 
 class ApproachOrbits:

@@ -37,9 +37,10 @@ _NEUTRAL_FINEST = 8
 _ENOUGH_SHARE = 0.75
 #: A pool that exceeds the wanted size by this factor is coarsened, by about this factor at a time.
 _OVERFULL = 1.5
-#: A pool of at most so many points may be a finite set, and is refined much faster: by a step that
-#: would multiply its size by this.
-_TINY_POOL, _TINY_POOL_GROWTH = 8, 400
+#: A pool of at most this many points may be a finite set, and is refined much faster.
+_TINY_POOL = 8
+#: One refinement of a tiny pool aims to multiply its size by up to this factor.
+_TINY_POOL_GROWTH = 400
 #: The estimate of the dimension stays above this, which bounds the step in resolution.
 _LEAST_DIMENSION = 0.5
 #: The dimension that is assumed where too low an estimate would change the resolution too much.
@@ -48,23 +49,29 @@ _CAUTIOUS_DIMENSION = 2
 # Sweeps.
 #: A sweep that adds less than this share to the pool has only found the chinks of a packing.
 _SATURATED_SHARE = 0.04
-#: In a pool of more than so many points, a sweep first uses so many witnesses to fit how much of
-#: an orbit a tangent needs. In a smaller pool the fit would cost more than it saves.
-_FIT_ABOVE, _FIT_WITNESSES = 64, 32
+#: In a pool of more than this many points, a sweep first fits how much of an orbit a tangent needs.
+#: In a smaller pool the fit would cost more than it saves.
+_FIT_ABOVE = 64
+#: This many witnesses are used to fit how much of an orbit a tangent needs.
+_FIT_WITNESSES = 32
 #: The coordinates of the orbits in one batch, which bounds its memory.
 _BATCH_COORDINATES = BATCH_POINTS // 2
 #: The points by which a witness is expected to grow, when the size of a batch is reckoned.
 _EXPECTED_EXTENSION = 8
 
 # Steps along the manifold.
-#: A narrow front tries about so many directions in all, but at most so many from each point.
-_FRONT_DIRECTIONS, _MOST_DIRECTIONS = 128, 8
+#: A narrow front tries about this many directions in all, shared among its points.
+_FRONT_DIRECTIONS = 128
+#: At most this many directions are tried from each point of a front.
+_MOST_DIRECTIONS = 8
 #: A witness of fewer points is extended by this many. At the anchor itself an orbit is too short
 #: to tell the manifold's directions.
 _SHORT_WITNESS = 16
-#: A step is this many resolutions long, give or take so many, so that it lands just clear of the
-#: point that it starts from.
-_STRIDE, _STRIDE_SPREAD = 1.5, 0.5
+#: A step along the manifold is on average this many resolutions long, so that it lands just clear
+#: of the point that it starts from.
+_STRIDE = 1.5
+#: The length of a step differs from `_STRIDE` at random, by up to this many resolutions.
+_STRIDE_SPREAD = 0.5
 #: A narrow front also leaps, up to this many times as far, or it would take many rounds.
 _LONGEST_LEAP = 4
 #: A tangent shorter than this, divided by the dimension, is taken for rounding and is not followed.
@@ -73,9 +80,11 @@ _SHORTEST_TANGENT = 1e-3
 # Steps outward.
 #: The images of a point that are tried at a time on an unstable manifold.
 _IMAGE_STEPS = 16
-#: On a stable manifold a sweep tries so many starts for each point of the pool, and at least so
-#: many in all. More are less likely to miss a branch, and make every sweep costlier.
-_STARTS_PER_POINT, _FEWEST_STARTS = 4, 3200
+#: On a stable manifold a sweep tries this many starts for each point of the pool. More are less
+#: likely to miss a branch, and make every sweep costlier.
+_STARTS_PER_POINT = 4
+#: However small the pool is, a sweep of a cheap map's stable manifold tries this many starts.
+_FEWEST_STARTS = 3200
 #: An integration is costly, so it gets this many times fewer starts.
 _INTEGRATION_COST = 8
 #: Starts within this many resolutions of the pool are dropped. A step along the manifold reaches

@@ -48,8 +48,11 @@ _BYTES_PER_NUMBER = 4e3
 #: The pool gets this many points for each one that is returned. More make the selection more even,
 #: and take longer.
 _POOL_PER_POINT = 3
-#: A small answer can afford more: so many extra for each point, up to so many in all.
-_EXTRA_PER_POINT, _MOST_EXTRA = 2, 5000
+#: A small answer can afford a larger pool, which gets this many extra points for each one that is
+#: returned.
+_EXTRA_PER_POINT = 2
+#: The pool gets at most this many extra points in all.
+_MOST_EXTRA = 5000
 #: The smallest pool that is aimed at, so that it shows the manifold's shape however small n is.
 _SMALLEST_POOL = 800
 #: At a neutral anchor, witnesses are by default this many times shorter. Orbits along the neutral

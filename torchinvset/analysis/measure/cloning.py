@@ -46,14 +46,16 @@ _LONGEST_LAG = 64
 _TINY_RATE = 1e-12
 
 # The length of a generation.
-#: It is left alone while the share of the orbits that survive it is between these.
+#: A generation keeps its length while the share of the orbits that survive is within these bounds.
 _LEAST_SURVIVAL, _MOST_SURVIVAL = 0.35, 0.7
 #: It grows by at most this factor at a time, since a survival near 1 says little about the rate.
 _MOST_LENGTHENING = 2
 #: A survival and its logarithm are kept this far from 0.
 _TINY_SURVIVAL = 1e-9
-#: The work of choosing and copying one orbit: a fixed part, and a part for each coordinate.
-_COPY_WORK, _COPY_WORK_PER_AXIS = 5, 2
+#: Choosing and copying one orbit takes this much work, apart from the work for its coordinates.
+_COPY_WORK = 5
+#: Each coordinate adds this much to the work of copying an orbit.
+_COPY_WORK_PER_AXIS = 2
 
 # Samples from true orbits.
 #: The most consecutive points that one true orbit gives. More cost fewer solves, but are less

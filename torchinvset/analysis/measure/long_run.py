@@ -42,9 +42,11 @@ _STEADY_GENERATIONS = 24
 _SETTLING_BUDGET = 1 / 4
 #: After a failed measurement the population settles again, unless so many budgets are spent.
 _RETRY_BUDGETS = 2
-#: A set that random starts missed is very small or very repelling. It gets a population that may
-#: be this many times larger, and a jitter that may be this many times wider.
-_HARD_SET_POPULATION_FACTOR, _HARD_SET_JITTER_FACTOR = 16, 4
+#: A set that random starts missed is very small or very repelling, so its population may be this
+#: many times larger.
+_HARD_SET_POPULATION_FACTOR = 16
+#: On a set that random starts missed, the jitter may be this many times wider.
+_HARD_SET_JITTER_FACTOR = 4
 #: Tallies begin with the run of this number, because the frames must first turn to the leading
 #: directions. Runs are numbered from 1 on an attractor, and from 0 on a saddle.
 _FIRST_TALLIED_RUN = 3
@@ -53,21 +55,28 @@ _FIRST_TALLIED_RUN = 3
 _MAP_PULL_RATE = -1e3
 
 # On an attractor.
-#: The orbits that are followed, each of which is one tally. More estimate the errors better, but
-#: the budget then makes each shorter. Integrations and costly maps get fewer.
-_ORBITS, _ORBITS_WITH_INTEGRATION, _ORBITS_IF_COSTLY = 128, 64, 32
+#: This many orbits are followed on an attractor, and each is one tally. More estimate the errors
+#: better, but the budget then makes each shorter.
+_ORBITS = 128
+#: Only this many orbits are followed if the map is an integration.
+_ORBITS_WITH_INTEGRATION = 64
+#: Only this many orbits are followed if the map is costly, whether or not it is an integration.
+_ORBITS_IF_COSTLY = 32
 #: If fewer orbits than this stay in the box, the set was no attractor after all.
 _FEWEST_ORBITS = 8
-#: The steps of the first run, and the fewest of any. Runs double in length, so that an easy case
-#: ends early and a hard one has little overhead.
-_FIRST_RUN_STEPS, _SHORTEST_RUN_STEPS = 128, 64
+#: The first run has this many steps. Runs double in length, so that an easy case ends early and a
+#: hard one has little overhead.
+_FIRST_RUN_STEPS = 128
+#: No run has fewer steps than this.
+_SHORTEST_RUN_STEPS = 64
 #: A run takes at most the budget divided by this, so that the budget is not overshot by much.
 _RUNS_PER_BUDGET = 16
 #: The most coordinates in the orbits of one run, which bounds its memory.
 _RUN_COORDINATES = 2 * BATCH_POINTS
-#: The returned points are about this many steps apart, so that they are less correlated. A costly
-#: map gets fewer.
-_STEPS_PER_SAMPLE, _STEPS_PER_SAMPLE_IF_COSTLY = 8, 2
+#: The returned points are about this many steps apart, so that they are less correlated.
+_STEPS_PER_SAMPLE = 8
+#: For a costly map the returned points are only about this many steps apart.
+_STEPS_PER_SAMPLE_IF_COSTLY = 2
 
 # On a saddle.
 #: The lag, in generations, until there are rates to fit it to.
@@ -88,9 +97,12 @@ _RESTING_SPEED = JITTER**2
 _SAMPLING_RUNS = 8
 #: The collection of the returned points may go on until this many budgets are spent.
 _SAMPLING_BUDGETS = 4
-#: To fit the population to the budget, a tally is reckoned to cost this many steps for each step
-#: of its lag and each orbit. Each step is reckoned with this much work on top of the map's own.
-_TALLY_COST, _STEP_OVERHEAD = 8, 8
+#: To fit the population to the budget, a tally is reckoned to cost this many steps for each step of
+#: its lag and each orbit.
+_TALLY_COST = 8
+#: To fit the population to the budget, each step is reckoned with this much work on top of the
+#: map's own.
+_STEP_OVERHEAD = 8
 #: Whatever the budget, the population grows with the factor by which its lines of descent thin
 #: out. At this factor it has its largest size.
 _THINNING_AT_LARGEST = 256

@@ -40,9 +40,12 @@ _OLD_FRAME_TRACE = 1e-13
 _LEAST_STRETCH = 1e-16
 #: The least speed by which a velocity is divided, so that a point at rest gives no NaN.
 _LEAST_SPEED = 1e-300
-#: A flow's contraction in one step is trusted down to this root of its accuracy: the square root
-#: if its derivatives are exact, and the fourth root if they are finite differences.
-_EXACT_ROOT, _INEXACT_ROOT = 2, 4
+#: If a flow's derivatives are exact, its contraction in one step is trusted down to
+#: `accuracy ** (1 / _EXACT_ROOT)`.
+_EXACT_ROOT = 2
+#: If a flow's derivatives are finite differences, its contraction in one step is trusted only down
+#: to `accuracy ** (1 / _INEXACT_ROOT)`.
+_INEXACT_ROOT = 4
 
 
 def random_frames(f: InnerMap, random: Random, count: int, at_rest: bool) -> Tensor:

@@ -31,9 +31,13 @@ _LEAST_DIMENSION = 0.5
 _ENTROPY_SCALE = 0.5
 #: This is added to an escape rate that may be 0, before dividing by it.
 _TINY_RATE = 1e-300
-#: Early and late tallies drift if they differ by more than the sum of so many standard errors,
-#: this share of their mean, and this allowance for rounding.
-_DRIFT_ERRORS, _DRIFT_SHARE, _DRIFT_ROUNDING = 6.0, 0.01, 1e-12
+#: Early and late tallies drift if they differ by more than
+#: `_DRIFT_ERRORS * standard_error + _DRIFT_SHARE * abs(mean) + _DRIFT_ROUNDING`.
+_DRIFT_ERRORS = 6.0
+#: A difference of this share of the tallies' mean does not count towards drift.
+_DRIFT_SHARE = 0.01
+#: A difference of this size is put down to rounding, and does not count towards drift.
+_DRIFT_ROUNDING = 1e-12
 
 
 class Figures(NamedTuple):

@@ -26,14 +26,17 @@ from ..ordering import lexicographic_order, on_lower_faces
 
 #: The most coordinates in all the cycles. Past this the search stops, and says so.
 _MOST_COORDINATES = 2**23
-#: The pool grows by this factor in each round, and the search ends after so many rounds in a row
-#: without a new cycle. So nine times as many starts must find nothing.
-_POOL_GROWTH, _QUIET_ROUNDS = 3, 2
+#: The pool grows by this factor in each round.
+_POOL_GROWTH = 3
+#: The search ends after this many rounds in a row without a new cycle. So
+#: `_POOL_GROWTH**_QUIET_ROUNDS` times as many starts must find nothing.
+_QUIET_ROUNDS = 2
 #: A crossover switches between its parents at two times, which takes at least this period.
 _LEAST_CROSSOVER_PERIOD = 4
-#: The crossovers in a row, for each known cycle, that must fail before no more are tried.
-#: An integration is costly, so it gets fewer.
-_CROSSOVERS, _CROSSOVERS_WITH_INTEGRATION = 64, 8
+#: No more crossovers are tried once this many for each known cycle have failed in a row.
+_CROSSOVERS = 64
+#: An integration is costly, so only this many crossovers for each known cycle may fail in a row.
+_CROSSOVERS_WITH_INTEGRATION = 8
 #: A batch of integrations is this many times smaller, so that it also takes only a moment.
 _INTEGRATION_COST = 64
 

@@ -39,9 +39,10 @@ MAX_STEPS = 20_000
 _FINE_TOLERANCE = 1e-11
 #: That integration takes shorter steps, so it may take this many times as many.
 _FINE_STEP_ALLOWANCE = 10
-#: A returned path has at least so many samples, and at least so many for each step of the longest
-#: cycle. More give a smoother curve and a larger result.
-_FEWEST_PATH_SAMPLES, _PATH_SAMPLES_PER_STEP = 256, 8
+#: A returned path has at least this many samples. More give a smoother curve and a larger result.
+_FEWEST_PATH_SAMPLES = 256
+#: A returned path has at least this many samples for each step of the longest cycle.
+_PATH_SAMPLES_PER_STEP = 8
 
 
 @dataclass(eq=False, repr=False)

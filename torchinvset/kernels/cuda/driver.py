@@ -16,8 +16,10 @@ from .nvrtc import NoKernel, device_code
 
 #: The threads in a block. They are few, since each may need all the registers that it can have.
 _THREADS = 64
-#: The driver's codes for the attributes that hold the two parts of a compute capability.
-_MAJOR, _MINOR = 75, 76
+#: This is the driver's code for the attribute that holds the major part of a compute capability.
+_MAJOR = 75
+#: This is the driver's code for the attribute that holds the minor part of a compute capability.
+_MINOR = 76
 
 
 class Kernel:

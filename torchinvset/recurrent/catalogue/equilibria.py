@@ -23,8 +23,10 @@ from ..equilibria import zeros
 #: Newton's steps from a start. They are enough for a triple zero, whose distance falls by only a
 #: third in each.
 _STEPS = 64
-#: The steps that polish a regular zero, and a degenerate one, which converges more slowly.
-_REGULAR_POLISHING_STEPS, _DEGENERATE_POLISHING_STEPS = 2, 8
+#: A regular zero is polished with this many steps.
+_REGULAR_POLISHING_STEPS = 2
+#: A degenerate zero converges more slowly, so it is polished with this many steps.
+_DEGENERATE_POLISHING_STEPS = 8
 #: No polishing step changes a coordinate by more than this, so a zero cannot be thrown far away.
 _LONGEST_POLISHING_STEP = CONTINUUM_STEP
 #: Polishing ignores the directions whose scaled slope is below the field's noise to this power.
@@ -39,8 +41,10 @@ _NOISE_MARGIN = 30
 _REGULAR_SLACK = 100
 #: Newton's tolerance is never less than this, however small the noise is.
 _LEAST_TOLERANCE = 1e-10
-#: Regular zeros are the same if they are within this many tolerances, or within `_LEAST_APART`.
-_SAME_IN_TOLERANCES, _LEAST_APART = 10, 1e-7
+#: Regular zeros are the same if they are within this many times Newton's tolerance.
+_SAME_IN_TOLERANCES = 10
+#: Regular zeros within this distance are the same, however small the tolerance is.
+_LEAST_APART = 1e-7
 #: A scaled Jacobian is singular if its least singular value is below this many times the square
 #: root of the noise. A double zero is located only to about that root.
 _SINGULAR_IN_ROOTS_OF_NOISE = 30

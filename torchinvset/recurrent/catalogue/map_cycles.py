@@ -23,8 +23,10 @@ _FEATURES = 4
 _WAVE_NUMBER = 3
 #: About the most that a signature changes by, over the distance that its cycle moves.
 _SIGNATURE_SLOPE = 8
-#: Two solutions for one cycle differ by up to this distance, or so many times the map's noise.
-_LEAST_SAME, _SAME_NOISES = 1e-9, 300
+#: Two solutions for one cycle may differ by this distance, however small the map's noise is.
+_LEAST_SAME = 1e-9
+#: Two solutions for one cycle may differ by this many times the map's noise.
+_SAME_NOISES = 300
 #: A degenerate cycle is located only to the square root of the noise. One that just passes as
 #: regular is taken to be located this many times better.
 _NEARLY_DEGENERATE = 10

@@ -10,6 +10,9 @@ more is stored as a new arc, which inherits its past and its future from the kno
 
 This is how the search fills a chaotic saddle, on which no simulation stays. An arc is kept only
 if it has a point that is new to the *pool*, the evenly spaced points found so far.
+
+Sites are counted in ticks, `graph.tick` to a step. `graph.efolding` has two columns: the steps in
+which nearby orbits part by a factor e, or 0 if none part, and the steps in which they close in.
 """
 
 from __future__ import annotations
@@ -36,8 +39,11 @@ _LARGEST_CHANGE = 0.1
 _CHANGE_PER_DISTANCE = 8
 #: A middle damps changes too, so one step of the past is saved for so many steps of the middle.
 _MIDDLE_STEPS_PER_SAVED = 2
-#: But the past keeps its steps over this number, and the second number of steps more.
-_KEPT_PAST_DIVISOR, _KEPT_PAST_STEPS = 4, 2
+#: However long the middle is, a past that would have `before` steps without it keeps at least
+#: `before // _KEPT_PAST_DIVISOR + _KEPT_PAST_STEPS` of them.
+_KEPT_PAST_DIVISOR = 4
+#: The past in a window is given at least this many steps, however fast orbits part.
+_KEPT_PAST_STEPS = 2
 #: A window with more steps than this on one side is first tried at the length of a short orbit.
 _LONG_WINDOW = 4 * SHORT_ORBIT
 #: The factor by which the window of a failed middle is lengthened for its second attempt.
@@ -52,8 +58,8 @@ _VISIBLE_MOVE = 1 / 4
 def joined(search: Search, origins: Tensor, middles: Paths, destinations: Tensor) -> Discoveries:
     """Yield orbits with the pasts of the `origins` and the futures of the `destinations`.
 
-    Both are `(m,)` sites. In between, each orbit follows its path of `middles`, which takes the
-    place of the origin's own point, and may be empty.
+    Both are `(m,)` sites. Each guess is the known past up to the step before the origin, then its
+    path of `middles`, which may be empty, and then the destination and its future.
 
     Short windows are tried first, since a join need not disturb the weak directions that call for
     long ones. A middle that fails gets a longer window too, since it may pass where orbits part
@@ -81,7 +87,11 @@ def joined(search: Search, origins: Tensor, middles: Paths, destinations: Tensor
 def _window_steps(
     search: Search, origins: Tensor, middles: Paths, destinations: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the `(m,)` steps to solve for before each origin, and after each destination."""
+    """Return the `(m,)` steps to solve for before each origin, and after each destination.
+
+    A change dies away into the past as fast as orbits part at the origin (column 0 of `efolding`),
+    and into the future as fast as they close in at the destination (column 1).
+    """
     graph = search.graph
     apart = wrap(graph.at(origins) - graph.at(destinations), search.f.periodic).norm(dim=1)
     change = (_CHANGE_PER_DISTANCE * apart).nan_to_num().clamp(max=_LARGEST_CHANGE)
@@ -150,7 +160,12 @@ def _trimmed(
     last_of_past, first_of_future = past.counts - 1, paths.counts - future.counts
     from_past = from_future = rates.separation(search, paths, guesses)
     if f.continuous:
-        # The future has slid along itself, by the change in the last segment's duration.
+        # The last point is pinned, but the last segment lasts for `durations` and not for 1. So the
+        # points before it follow the known future's trajectory, but out of phase with its samples.
+        # Flowing point k for `durations` brings it into phase with sample k + 1, and the roll moves
+        # it to that row. The roll also puts a meaningless point at time 0 of each path, from the
+        # end of another. That is harmless, since `stop` and `closing` depend only on the times from
+        # `first_of_future` on, which is at least 1.
         slid = f(paths.values, durations[paths.owners]).roll(1, 0).nan_to_num(math.inf)
         from_future = rates.separation(search, Paths(slid, paths.counts), guesses)
 

@@ -12,7 +12,13 @@ soon as its future stays in the box too. Such an orbit is made in two parts:
    a known orbit that it passed.
 
 The pool's *resolution* is the least distance of its points. An *e-folding time* is the number of
-steps in which nearby orbits part by a factor e.
+steps in which nearby orbits part by a factor e, and is 0 if none part. It is column 0 of an
+`efolding` tensor, whose column 1 is the time in which they close in. A *window* is the part of the
+parent's past that Newton's method solves again. It must be long enough for the change at the parent
+to shrink to a jump at its start.
+
+Sites are counted in ticks, `graph.tick` to a step. `Paths` is a batch of sequences that differ in
+length, and its values may be points, sites, distances or flags.
 """
 
 from __future__ import annotations
@@ -51,8 +57,11 @@ _KICK_SEARCH_FACTOR = 3
 _SPARE_SEARCH_STEPS = 2
 #: The change, in resolutions, that an aimed orbit is expected to make at its parent.
 _AIMED_CHANGE = 2
-#: A window of more steps than the first number is first tried with only the second number.
-_LONG_WINDOW, _FIRST_WINDOW = 8 * SHORT_ORBIT, 2 * SHORT_ORBIT
+#: A window of more steps than this is first tried at a shorter length. For a costly map the limit
+#: is lower, down to `SHORT_ORBIT`.
+_LONG_WINDOW = 8 * SHORT_ORBIT
+#: A long window is first tried with at most this many steps.
+_FIRST_WINDOW = 2 * SHORT_ORBIT
 #: The first steps of Newton's method, for which a costly flow may use a rough integration.
 _ROUGH_STEPS = 2
 #: An orbit that ends more than this many resolutions from its target has missed it.
@@ -99,11 +108,14 @@ def kicked(search: Search, parents: Tensor) -> Discoveries:
 
 
 def aimed(search: Search, parents: Tensor, routes: Paths) -> Discoveries:
-    """Yield orbits with the far past of each parent, that end its route as nearly as they can.
+    """Yield orbits that share each parent's far past, and end as near its route's end as they can.
 
-    A route is a guess of the orbit that takes the place of its parent's own point, and may be just
-    one target. Short windows of the past are tried first, since a parent may have inherited a slow
-    rate from a part of the set that it has long left.
+    A *route* is a guess of where the new orbit goes, from the parent's time on. It may be just one
+    target point. Newton's method starts from the known past up to the step before the parent,
+    followed by the route.
+
+    Short windows of the past are tried first, since a parent may have inherited a slow rate from a
+    part of the set that it has long left.
     """
     pool = search.pool
     efolding = search.graph.efolding(parents)[:, 0]
@@ -126,17 +138,18 @@ def aimed(search: Search, parents: Tensor, routes: Paths) -> Discoveries:
 def released(search: Search, departure: Departure, searched_steps: Tensor) -> Discoveries:
     """Simulate on from each departure, and look for new points in its first `searched_steps`.
 
-    An orbit is kept as far as its last new point, if it then stays for the search's `patience`,
-    and for as long as a jump takes to grow to the size of the box. One that leaves sooner is joined
-    to a known orbit that it passed on the way, if there is one.
+    An orbit is kept as far as its last new point, if it then stays in the box for the longer of two
+    times. One is the time in which a jump grows to the size of the box. The other is the search's
+    `patience`, the steps that every simulated orbit must last to count as staying. An orbit that
+    leaves sooner is joined to a known orbit that it passed on the way, if there is one.
     """
     f = search.f
     needed = rates.steps_to_grow(search, departure.efolding[:, 0], 1.0)
     futures, inside_so_far = simulated(f, departure.paths.tails, searched_steps.maximum(needed))
     searched = futures.cut(0, futures.counts.minimum(searched_steps + 1))
-    vacant = Paths(torch.zeros_like(searched.values[:, 0], dtype=torch.bool), searched.counts)
-    vacant.values[search.pool.vacant(searched.values)] = True
-    last_new = vacant.last_time(vacant.values)
+    is_new = Paths(torch.zeros_like(searched.values[:, 0], dtype=torch.bool), searched.counts)
+    is_new.values[search.pool.vacant(searched.values)] = True
+    last_new = is_new.last_time(is_new.values)
 
     useful = (last_new >= 0).nonzero()[:, 0]
     steps = needed[useful].clamp(min=search.findings.patience)
@@ -151,7 +164,7 @@ def released(search: Search, departure: Departure, searched_steps: Tensor) -> Di
         lasting = lasting._replace(stays_inside=stays_inside)
         lengths = last_new[kept] + 1
         yield _as_arcs(
-            search, lasting, searched.cut(0, lengths, kept), vacant.cut(0, lengths, kept)
+            search, lasting, searched.cut(0, lengths, kept), is_new.cut(0, lengths, kept)
         )
     if len(lost):
         yield from _rescued(search, departure.take(lost), futures[lost])
@@ -206,14 +219,14 @@ def _aimed_departures(
     return departure, missed
 
 
-def _as_arcs(search: Search, departure: Departure, futures: Paths, vacant: Paths) -> NewArcs:
+def _as_arcs(search: Search, departure: Departure, futures: Paths, is_new: Paths) -> NewArcs:
     """Return each departure with its future as one arc, whose end is left open.
 
-    `vacant` flags the points of the futures that the pool has room for.
+    `is_new` flags the points of the futures that the pool has room for.
     """
     leads = departure.paths.cut(0, departure.paths.counts - 1)
     paths = leads.then(futures)
-    future_rows = vacant.values.nonzero()[:, 0]
+    future_rows = is_new.values.nonzero()[:, 0]
     future_rows = future_rows[search.pool.spaced(futures.values[future_rows])]
     shifts = paths.first + leads.counts - futures.first
     rows = future_rows + shifts[futures.owners[future_rows]]
@@ -229,8 +242,10 @@ def _parting_times(search: Search, inherited: Tensor, futures: Paths) -> Tensor:
     """Return the `(m,)` e-folding times in which orbits part from arcs with these futures.
 
     A short future keeps the time that it has `inherited`. A long one has a rate of its own, which
-    a perturbed copy measures. If the copy does not part, a branch must start before that future.
-    The time is then raised, so that a window that is based on it reaches back so far.
+    a perturbed copy measures. If the copy does not part, a later orbit can only leave this one at a
+    point before that future. The inherited time is then inflated, so that a window that is based on
+    it is longer by about the future's length. Such a value is no true e-folding time. An inherited
+    0, which means that no orbits part, is not inflated.
     """
     long = (futures.counts > rates.steps_to_grow(search, inherited, 1.0)).nonzero()[:, 0]
     measured = rates.efolding_by_perturbation(search, futures[long])

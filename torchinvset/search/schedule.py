@@ -1,16 +1,28 @@
 """Share the effort among the proposers by their yield, until every yield has died away.
 
-A *proposer* makes new orbits from *parents*, which are points of the *pool*, the evenly spaced
-points found so far. They are known by their *sites*, their positions on stored orbits. One use of
-one parent is a *try*. Which proposer suits a system cannot be known in advance, so the schedule
-learns it, as in a multi-armed bandit problem:
+The *pool* holds the evenly spaced points found so far, and its *resolution* is their least
+distance. A new point fills a *gap* if it is well over one resolution from the pool (`Search.gap`).
+A *proposer* makes new orbits from *parents*, which are points of the pool. They are known by their
+*sites*, their positions on stored orbits. One use of one parent is a *try*. Which proposer suits a
+system cannot be known in advance, so the schedule learns it, as in a multi-armed bandit problem:
 
 - Each proposer has a queue of parents. A *sweep* takes them from all over the pool. The *frontier*
   has the points that just filled gaps, beside which more is likely to be missing.
 - A proposer's *yield* is the number of gaps that its last batch filled for each unit of *work*,
-  which is effort counted in steps of a small compiled map. The best yield has the next turn.
+  which is effort counted in steps of a small compiled map. Its *priority* is that yield, raised
+  for each turn that it has waited since. The highest priority has the next turn.
 - Each proposer has a *budget* of work, and each gap that it fills adds to that. It stops when it
-  runs out of budget or of parents. When all have stopped, the pool is full at its resolution.
+  has no parents left, or when its budget and any guaranteed tries are both spent. When all have
+  stopped, the pool is full at its resolution.
+
+Four flags of a `Proposer` change how it is treated:
+
+- `previews`: it makes a *preview*, a cheap look that shows whether a try will find anything. So it
+  can afford to try every parent.
+- `essential`: whole sheets of the set can depend on it, so it is guaranteed some tries.
+- `random`: a second try with the same parent differs from the first, and so is worth making.
+- `neutral`: it moves along directions in which orbits neither part nor close in. It gets the
+  budget for a whole sweep if a cycle with such a direction is known.
 
 `growth.saturate` makes a schedule and runs the batches.
 """
@@ -41,14 +53,15 @@ _REWARD = 10
 _PREVIEW_WORK = 150
 #: The overspending that is forgiven. Any more is taken from the proposer's later budgets.
 _FORGIVEN_WORK = 8 * CALL_WORK
-#: The tries that an essential proposer gets whatever they cost, at first and after each batch that
-#: has paid for itself.
+#: An essential proposer gets this many tries even with no budget, at first and after each batch
+#: that has paid for itself. A costly map gets fewer.
 _GUARANTEED_TRIES = 32
 
 # Turns.
 
-#: The factor by which all priorities rise at each turn. A batch may have been unlucky, and this
-#: gives its proposer another, small one in time.
+#: A waiting proposer's priority rises by this factor at each turn, while `Schedule.book` resets the
+#: priority of the one that ran. A batch may have been unlucky, and this gives its proposer another,
+#: small one in time.
 _AGEING = 1.5
 #: The gaps that every batch is credited with besides its own, so that no yield is 0.
 _PRIOR_GAPS = 1 / 8
@@ -58,12 +71,14 @@ _YIELD_OVERHEAD = CALL_WORK / 8
 #: The least and the most work of one batch, as shares of all work so far. Small batches waste
 #: overhead, and with large ones a weak proposer would hold the search up.
 _LEAST_BATCH_SHARE, _MOST_BATCH_SHARE = 1 / 256, 1 / 8
-#: The most work of one batch in any case, which bounds its memory.
+#: This caps the work of one batch, to bound its memory. `_LEAST_BATCH_SHARE` is applied afterward,
+#: so a very long search can exceed the cap.
 _MOST_BATCH_WORK = 2**25
 
 # Parents.
 
-#: The fewest parents that a batch takes from the frontier, and from the sweep, whatever they weigh.
+#: A batch takes at least this many parents from the frontier and from the sweep, if they have so
+#: many, whatever their weight (see `Queue.take`). A costly map takes fewer.
 _FEWEST_PARENTS = 8
 #: The share of a batch that the frontier may take while a sweep is waiting too.
 _FRONTIER_SHARE = 0.5
@@ -73,20 +88,29 @@ _WEIGHED_PARENTS = 64
 _LONG_SWEEP = 2**17
 #: The tries around each of a few new points. With eight, a one-in-two chance is rarely missed.
 _THOROUGH_TRIES = 8
-#: The proposer that has filled some gaps tries them thoroughly if they are fewer than the first
-#: number, and otherwise gives each the second number of tries.
-_FEW_OWN_GAPS, _OWN_TRIES = 128, 2
-#: The other proposers try them thoroughly if they are fewer than this, and otherwise once each.
+#: A proposer that has filled fewer gaps than this in a batch gives each new point
+#: `_THOROUGH_TRIES`.
+_FEW_OWN_GAPS = 128
+#: A proposer that has filled `_FEW_OWN_GAPS` or more gives each new point this many tries.
+_OWN_TRIES = 2
+#: If a batch has filled fewer gaps than this, the other proposers give each new point
+#: `_THOROUGH_TRIES`. Otherwise they try each once.
 _FEW_OTHER_GAPS = 8
 #: A sweep is given up after as many failures in a row as the pool has points, and this many more.
 #: Every parent has then had its chance.
 _SPARE_FAILURES = 4096
 #: A finished sweep is repeated if its last batch still filled a gap in fewer tries than this.
 _TRIES_PER_GAP = 200
-#: That batch must have been large enough to tell: this share of the pool, and so many tries more.
-_TELLING_SHARE, _TELLING_TRIES = 1 / 64, 64
-#: The repeated sweep takes the loneliest parents, one in so many, and gives each so many tries.
-_REPEAT_ONE_IN, _REPEAT_TRIES = 4, 2
+#: A sweep is repeated only if its last batch was large enough to tell the yield: it must have had
+#: more than `_TELLING_SHARE * len(pool) + _TELLING_TRIES` tries.
+_TELLING_SHARE = 1 / 64
+#: A batch needs more than this many tries to tell the yield, however small the pool is.
+_TELLING_TRIES = 64
+#: A repeated sweep takes the `len(pool) // _REPEAT_ONE_IN` points that are farthest from their
+#: neighbours.
+_REPEAT_ONE_IN = 4
+#: A repeated sweep gives each of its parents this many tries.
+_REPEAT_TRIES = 2
 
 
 @dataclass
@@ -139,8 +163,9 @@ class Queue:
     def take(self, search: Search, weight: float) -> tuple[Tensor, float]:
         """Remove parents of about this `weight` in all, and return their sites and true weight.
 
-        A parent weighs 1 more than the steps in which orbits near it part by a factor e, since the
-        orbits that are made from it are longer in proportion.
+        A parent's weight is 1 plus its e-folding time, the steps in which orbits near it part by a
+        factor e. The orbits that are made from it are longer in proportion, so weight stands for
+        cost. The caller converts work to weight, by what a unit of weight last cost this proposer.
         """
         share = _FRONTIER_SHARE if len(self.sweep) else 1.0
         from_frontier, frontier_weight = _head(search, self.frontier, weight, share * weight)
@@ -150,7 +175,8 @@ class Queue:
         if self.later_sweeps and not len(self.sweep):
             self.sweep = self.later_sweeps.pop()
         parents = torch.cat([from_frontier, from_sweep])
-        # Look-ups are faster when near points come one after another.
+        # Look-ups are faster when near points come one after another. A site is counted in
+        # ticks, `tick` to a step, so `site // tick` is its row of `graph.points`.
         order = nearby_order(search.graph.points[parents // search.graph.tick])
         return parents[order], frontier_weight + sweep_weight
 
@@ -167,6 +193,8 @@ def _head(search: Search, line: Tensor, batch_weight: float, room: float) -> tup
     if not len(line):
         return line, 0.0
     graph = search.graph
+    # Column 0 of `efolding` is the time in which nearby orbits part, or 0 if none do. Column 1,
+    # the time in which they close in, does not count here.
     typical = 1 + float(graph.efolding(line[:_WEIGHED_PARENTS])[:, 0].mean().nan_to_num())
     candidates = line[: int(batch_weight / typical) + _FEWEST_PARENTS]
     totals = graph.efolding(candidates)[:, 0].add(1).cumsum(0)
@@ -211,22 +239,22 @@ class Schedule:
             if queue.proposer.neutral and search.graph.arcs.neutral.any():
                 queue.budget = max(queue.budget, self._sweep_work)
 
-    def follow_up(self, gaps: Tensor, finder: Queue | None = None) -> None:
+    def follow_up(self, gap_sites: Tensor, finder: Queue | None = None) -> None:
         """Put the sites that have just filled gaps first in line, for every proposer.
 
         The fewer they are, the more tries each gets. `finder` is the queue that found them, if any.
         """
-        gaps = self._search.random.shuffled(gaps)
-        if not len(gaps):
+        gap_sites = self._search.random.shuffled(gap_sites)
+        if not len(gap_sites):
             return
         for queue in self._queues:
             if queue is finder:
-                tries = _THOROUGH_TRIES if len(gaps) < _FEW_OWN_GAPS else _OWN_TRIES
-            elif finder is None or len(gaps) < _FEW_OTHER_GAPS:
+                tries = _THOROUGH_TRIES if len(gap_sites) < _FEW_OWN_GAPS else _OWN_TRIES
+            elif finder is None or len(gap_sites) < _FEW_OTHER_GAPS:
                 tries = _THOROUGH_TRIES
             else:
                 tries = 1
-            queue.add_to_frontier(self._search, gaps, tries)
+            queue.add_to_frontier(self._search, gap_sites, tries)
 
     def next_turn(self) -> tuple[Queue, float] | None:
         """Return whose turn it is and the work that it may do, or None if all have stopped."""
@@ -248,18 +276,18 @@ class Schedule:
         full_batch = min(chosen.budget, _MOST_BATCH_SHARE * work, _MOST_BATCH_WORK)
         return chosen, max(trust * full_batch, _LEAST_BATCH_SHARE * work, CALL_WORK)
 
-    def book(self, queue: Queue, tries: int, work: float, gaps: Tensor) -> None:
-        """Book a batch of so many `tries`, which took this `work` and found the sites `gaps`."""
+    def book(self, queue: Queue, tries: int, work: float, gap_sites: Tensor) -> None:
+        """Book a batch of so many `tries`, which took this `work` and found the `gap_sites`."""
         search = self._search
         search.findings.work += work + CALL_WORK
-        self._update_budget(queue, tries, work, len(gaps))
-        self._update_yield(queue, work, len(gaps))
-        queue.failures = 0 if len(gaps) else queue.failures + tries
+        self._update_budget(queue, tries, work, len(gap_sites))
+        self._update_yield(queue, work, len(gap_sites))
+        queue.failures = 0 if len(gap_sites) else queue.failures + tries
         if queue.failures > len(search.pool) + _SPARE_FAILURES:
             queue.sweep, queue.later_sweeps = queue.sweep[:0], []
-        self.follow_up(gaps, queue)
+        self.follow_up(gap_sites, queue)
         if queue.proposer.previews and not len(queue.sweep):
-            self._sweep_again_if_fruitful(queue, tries, len(gaps))
+            self._sweep_again_if_fruitful(queue, tries, len(gap_sites))
 
     def _update_budget(self, queue: Queue, tries: int, work: float, filled: int) -> None:
         """Charge the proposer for its work, and reward it for the gaps that it has `filled`."""

@@ -1,16 +1,19 @@
-"""The seeders: searches from scratch, which can find a piece of the set that nothing leads to.
+"""The seeders: searches for the pieces of the set that no known orbit leads to.
 
 The *pool* holds the evenly spaced points of the invariant set found so far, and its *resolution*
 is their least distance. It grows along the orbits of its own points, so each separate piece of the
 set needs a first orbit from elsewhere. Most seeders look for a *recurrent* one: a fixed point, a
-cycle, or a long stationary orbit.
+cycle, or a long stationary orbit. Those need no known orbit. But `connections` ties its orbits to
+the pool, `edges_around_sinks` starts from known sinks, and two seeders start in the pool's holes.
 
 Each public function here is a seeder. It takes the search and a `Region`, and yields discoveries
 for `admission.admit`. A region is a cloud near the set, often the centres of a covering's cells.
 Its *transitions* lead from each point to the points near its image, so a random *walk* on them is
 a pseudo-orbit, which Newton's method can make true. Their `slack` is how coarse the cloud is, and
-their `stride` is the number of steps in one transition. `seeder_rounds.py` says which seeders run
-when.
+their `stride` is the number of steps in one transition. `from_random_starts`,
+`cycles_by_time_reversal` and `edges_around_sinks` ignore the region, and draw from the whole box.
+
+`seeder_rounds.py` says which seeders run when, and how to add one.
 """
 
 from __future__ import annotations
@@ -39,9 +42,12 @@ from .steep_cycles import cycles_in_cells, cycles_in_pasts
 
 # How many starts a seeder makes, and where.
 
-#: The starts of each kind. A basin of one hundredth of the region is then rarely missed.
+#: This is the usual number of starts for one search, such as the walks or the random loops that are
+#: closed into cycles. A basin of one hundredth of the region is then rarely missed. Most other
+#: counts are derived from it, through `_start_count`.
 _STARTS = 256
-#: The same for an integration or a map of many dimensions, where each start costs far more.
+#: This replaces `_STARTS` for an integration or a map of many dimensions, where each start costs
+#: far more.
 _DEAR_STARTS = 64
 #: A point of a cloud is unexplained if it is this many resolutions from the pool, besides half the
 #: cloud's slack.
@@ -53,25 +59,31 @@ _WALKS_PER_START = 4
 
 # Fixed points, attractors, and the cycles on the way to them.
 
-#: The random points from which fixed points are sought without a covering. In many dimensions
-#: their number is divided by the second constant, since each solve costs more.
-_RANDOM_POINTS, _MANY_DIMS_DIVISOR = 8 * _STARTS, 4
-#: The points of a cloud, of each of two kinds, from which fixed points are sought. A fixed point
-#: takes only one step to solve, so it can have more starts than a longer orbit.
+#: Without a covering, fixed points are sought from this many random points, or fewer for a costly
+#: map.
+_RANDOM_POINTS = 8 * _STARTS
+#: In many dimensions `_RANDOM_POINTS` is divided by this, since each solve costs more.
+_MANY_DIMS_DIVISOR = 4
+#: Fixed points are sought from this many random points of a cloud, and from as many of its points
+#: that move least. A fixed point takes only one step to solve, so it can have more starts than a
+#: longer orbit.
 _CLOUD_POINTS = 4 * _STARTS
 #: Those points are moved at random by up to this share of a cell's width.
 _CELL_JITTER = 1 / 4
 #: A fixed point is new at this share of the resolution from the pool. It is kept even beside other
 #: points, since each fixed point has manifolds of its own.
 _FIXED_POINT_SPACING = 1 / 16
-#: The simulations for each start of another kind, since they are cheap.
+#: Attractors are sought by up to `_SIMULATIONS_PER_START * _start_count(search)` simulations, since
+#: they are cheap.
 _SIMULATIONS_PER_START = 2
 #: The steps of a simulation that is to show where an orbit ends. More would outlast slower
 #: transients, at more cost.
 _SIMULATED_STEPS = 256
-#: The most ends of simulations that get a long run, and how many of them get it at once. An
-#: attractor that one group finds saves the later groups their runs.
-_SETTLED_ENDS, _SETTLED_AT_ONCE = 64, 16
+#: At most this many ends of simulations get a long run, to find their attractors.
+_SETTLED_ENDS = 64
+#: The long runs are made in groups of this many. An attractor that one group finds saves the later
+#: groups their runs.
+_SETTLED_AT_ONCE = 16
 #: An orbit is searched for a near return if it has more points than this. Each search begins at a
 #: random time that leaves at least so many.
 _FEWEST_RETURN_POINTS = 4
@@ -83,50 +95,71 @@ _SHORTEST_RANDOM_CYCLE, _LONGEST_RANDOM_CYCLE = 2, 4
 
 # Edges of basins.
 
-#: Without a covering there is one bisection for so many starts, and at least the second number.
-#: Each takes many simulations.
-_STARTS_PER_BISECTION, _FEWEST_BISECTIONS = 4, 2
+#: Without a covering there are `_start_count(search) // _STARTS_PER_BISECTION` bisections. They are
+#: few, since each takes many simulations.
+_STARTS_PER_BISECTION = 4
+#: Without a covering there are at least this many bisections, however costly the map is.
+_FEWEST_BISECTIONS = 2
 #: The bisections from a flow's sinks, among all of them.
 _SINK_BISECTIONS = 8
-#: An orbit on an edge is at first on its way to the edge state, and has left it in the end. So its
-#: length over this number is dropped at each end.
+#: An orbit on an edge is at first on its way to the edge state, and has left it in the end. So
+#: about `length / _EDGE_END_DIVISOR` points are dropped at each end.
 _EDGE_END_DIVISOR = 8
-#: The starts for fixed points, and for cycles, that are taken from each such orbit.
-_FIXED_STARTS_PER_EDGE, _CYCLE_STARTS_PER_EDGE = 8, 4
+#: Fixed points are sought from this many points for each orbit on an edge.
+_FIXED_STARTS_PER_EDGE = 8
+#: Each orbit on an edge is searched for a cycle from this many random times.
+_CYCLE_STARTS_PER_EDGE = 4
 
 # Walks.
 
 #: The transitions of a walk that is searched for a near return, which limits the period.
 _CYCLE_WALK = 48
-#: Stationary orbits are sought along this many walks for each start, or the second number if starts
-#: are dear. Only half of the walks go on at each doubling of their length.
-_STATIONARY_WALKS, _DEAR_STATIONARY_WALKS = 4, 2
+#: Stationary orbits are sought along up to `_STATIONARY_WALKS * _start_count(search)` walks. Only
+#: half of the walks go on at each doubling of their length.
+_STATIONARY_WALKS = 4
+#: This replaces `_STATIONARY_WALKS` for a system that cannot afford all `_STARTS`.
+_DEAR_STATIONARY_WALKS = 2
 
 # Connections.
 
-#: A cheap map gets this many more starts for each point of the answer, times the second number to
-#: the power of the dimension, but never more than the third number in all.
-_CONNECTIONS_PER_POINT, _CONNECTIONS_PER_AXIS, _MOST_CONNECTIONS = 1 / 32, 4, 30_000
-#: Any other system gets this many starts for each start of another kind, up to the second number.
-_DEAR_CONNECTIONS_PER_START, _MOST_DEAR_CONNECTIONS = 2, 128
+#: For n points in d dimensions, the starts for connections of a cheap map number `_STARTS +
+#: _CONNECTIONS_PER_POINT * n * _CONNECTIONS_PER_AXIS**d`. A map is cheap here if it is no
+#: integration and has at most `COVERED_DIMS` dimensions.
+_CONNECTIONS_PER_POINT = 1 / 32
+#: Each dimension multiplies a cheap map's further starts for connections by this factor.
+_CONNECTIONS_PER_AXIS = 4
+#: A cheap map's starts for connections are capped at this number.
+_MOST_CONNECTIONS = 30_000
+#: An integration, or a map of more than `COVERED_DIMS` dimensions, gets
+#: `_DEAR_CONNECTIONS_PER_START * _start_count(search)` starts for connections.
+_DEAR_CONNECTIONS_PER_START = 2
+#: The starts for connections of such a dear system are capped at this number.
+_MOST_DEAR_CONNECTIONS = 128
 #: The number of starts is divided by the stride, which lengthens each orbit. So many are added, so
 #: that some are always left.
 _EXTRA_CONNECTIONS = 8
 #: The work that joining the orbits may take, in multiples of the search's budget for one attempt.
 _JOINING_ATTEMPTS = 2
-#: The first batch joins so many orbits, which shows what they cost. Each later batch is at most the
-#: second number of times as large as the one before.
-_FIRST_JOINED, _JOINED_GROWTH = 8, 8
-#: The transitions each way with which a growing orbit begins, and the number in all at which it is
-#: long enough to be joined.
-_FIRST_HALF_ORBIT, _GROWN_ORBIT = 2, 12
-#: A growing orbit is solved only to this power of the tolerance, in at most so many steps of
-#: Newton's method, since joining it solves it again.
-_ROUGH_POWER, _ROUGH_STEPS = 0.4, 8
-#: The continuations of all orbits in one round, as a share of the starts, and the most of one.
-_CONTINUED_SHARE, _MOST_CONTINUATIONS = 1 / 2, 32
-#: Orbits get continuations in proportion to their distance from the pool, up to this many times
-#: the distance of another piece. So one far gap does not take them all.
+#: The first batch joins this many orbits to the known ones, which shows what they cost.
+_FIRST_JOINED = 8
+#: Each later batch of joins is at most this many times as large as the one before.
+_JOINED_GROWTH = 8
+#: An orbit that is grown in a gap begins with this many transitions each way.
+_FIRST_HALF_ORBIT = 2
+#: A growing orbit is long enough to be joined when it has this many transitions in all.
+_GROWN_ORBIT = 12
+#: A growing orbit is solved only to `tolerance**_ROUGH_POWER`, since joining it solves it again.
+_ROUGH_POWER = 0.4
+#: A growing orbit gets at most this many steps of Newton's method each time that it is solved.
+_ROUGH_STEPS = 8
+#: In one round, the growing orbits together get about `_CONTINUED_SHARE * len(starts)`
+#: continuations.
+_CONTINUED_SHARE = 1 / 2
+#: One growing orbit gets at most this many continuations in a round.
+_MOST_CONTINUATIONS = 32
+#: Orbits get continuations in proportion to their distance from the pool, which is capped at
+#: `_FARTHEST_WEIGHT * pool.far` so that one far gap does not take them all. `pool.far` is the
+#: distance beyond which a point counts as part of another piece of the set.
 _FARTHEST_WEIGHT = 2
 #: An orbit is continued from a point of the cloud about this far from its end, in inner
 #: coordinates, so that its continuations differ.
@@ -209,7 +242,7 @@ def connections(search: Search, region: Region) -> Discoveries:
 
 
 def cycles_by_time_reversal(search: Search, region: Region) -> Discoveries:
-    """Seek the repelling cycles of a flow that starts from all over the box lead back to."""
+    """Seek a flow's repelling cycles, by running it backward from points all over the box."""
     return cycles_in_pasts(search, scattered(search, _start_count(search)))
 
 
@@ -220,6 +253,7 @@ def edges_around_sinks(search: Search, region: Region) -> Discoveries:
     """
     graph, random = search.graph, search.random
     sites = graph.fixed_points()
+    # Column 0 of `efolding` is the time in which nearby orbits part, and 0 means that none do.
     sinks = graph.at(sites[graph.efolding(sites)[:, 0] == 0])
     if len(sinks):
         count = search.scaled_for_cost(_SINK_BISECTIONS)
@@ -244,7 +278,7 @@ def holes_fed_by_sources(search: Search, region: Region) -> Discoveries:
 
 
 def _start_count(search: Search) -> int:
-    """Return the starts of each kind that this system can afford."""
+    """Return the usual number of starts for one search, as far as this system can afford it."""
     dear = search.f.integrates or search.f.dim > DENSE_DIMS
     return search.scaled_for_cost(_DEAR_STARTS if dear else _STARTS)
 
@@ -270,7 +304,7 @@ def _unexplained(search: Search, cloud: Transitions) -> Tensor:
 
 
 def _holes(search: Search, cells: Transitions) -> Tensor:
-    """Return `(m, d)` centres of some cells that are as far from the pool as another piece is."""
+    """Return `(m, d)` centres of some cells that are more than `pool.far` from the pool."""
     holes = cells.points[search.pool.vacant(cells.points, search.pool.far + cells.slack)]
     return search.random.some(holes, _STARTS)
 

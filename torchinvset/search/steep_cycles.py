@@ -1,14 +1,25 @@
 """Closed orbits of a flow that repel too strongly for Newton's method to reach in steps of T.
 
-A step that stretches a cell of a covering a hundredfold leaves no guess near enough. So such a
-*steep* cycle is first closed by multiple shooting on short *segments*, each a part of a step in
-which orbits part by a factor of about e. It is then sampled at whole steps and closed again, since
-the search stores only points that are a step apart.
+A *step* is the flow's time T, and a *rate* is the number of e-foldings in one step. The *pool*
+holds the evenly spaced points of the set found so far, and its *resolution* is their least
+distance. *Seeders* look for orbits that it lacks, often in a *covering*, a set of small cells that
+contains the invariant set.
 
-That second closing can fail. The search is then told that a piece of the set is `Missing`, and is
-given the cycles as `SteepCycles`. If we chose T ourselves, `run.py` begins again with a shortening
-one, and `handed_on` brings the cycles into the new search. The *pool* holds the evenly spaced
-points of the set found so far, and a *rate* is the number of e-foldings in one step.
+A step that stretches a cell a hundredfold leaves no guess near enough. So such a *steep* cycle is
+first closed by multiple shooting on short *segments*. A step is cut into `parts` of them, in each
+of which orbits part by a factor of about e. The cycle is then sampled at whole steps and closed
+again, since the search stores only points that are a step apart.
+
+Failures lead to two reports, each with its own condition:
+
+- `Missing` says that a piece of the set is lost. It is sent if a cycle does not close in whole
+  steps and no copy of it does, or if none that was found backward in time closes forward.
+- `SteepCycles` asks for a shorter T. It is sent if any cycle does not close in whole steps, and a
+  step has more than `_EASY_PARTS` segments. If we chose T ourselves, `run.py` then begins again
+  with a shorter one, and `handed_on` brings the cycles into the new search.
+
+A *walk* through a cloud of points goes from each to one near its image. It is a pseudo-orbit, which
+serves as a guess for Newton's method.
 """
 
 from __future__ import annotations
@@ -39,12 +50,18 @@ _RATE_QUANTILE = 7 / 8
 _EASY_PARTS = 4
 #: The most that T is shortened by, which bounds the number of segments in a cycle.
 _MOST_SHORTENING = 128
-#: A truer cloud is made from so many short orbits for each segment in a step. The second number is
-#: their segments each way. More of either would cover the cycle better, at more cost.
-_CLOUD_ORBITS_PER_PART, _CLOUD_HALF_ORBIT = 32, 8
-#: The ends of a solved orbit are free to leave the set. So many points are dropped at each end of
-#: those short orbits, and the second number at the start of a long one.
-_SHORT_LOOSE_END, _LONG_LOOSE_END = 4, 8
+#: The cells' centres are replaced by a cloud that is nearer the set, made of the points of short
+#: solved orbits. There are `_CLOUD_ORBITS_PER_PART * parts` of them, or fewer for a costly flow.
+#: More would cover the cycle better, at more cost.
+_CLOUD_ORBITS_PER_PART = 32
+#: Each short orbit of that cloud has this many segments each way from its middle. Longer orbits
+#: would also cover the cycle better, at more cost.
+_CLOUD_HALF_ORBIT = 8
+#: This many points are dropped at each end of a short orbit, since the ends of a solved orbit are
+#: free to leave the set.
+_SHORT_LOOSE_END = 4
+#: This many points are dropped at the start of a long solved walk, which may be off the set too.
+_LONG_LOOSE_END = 8
 #: The steps each way of the long walks, which are tried in turn. Newton's method may lose a walk
 #: that is far longer than its cycle.
 _HALF_WALKS = (2, 6, 24)
@@ -52,9 +69,12 @@ _HALF_WALKS = (2, 6, 24)
 _LONG_WALKS = 16
 #: The fewest segments of a guessed cycle. Fewer would only show that the orbit has hardly moved.
 _FEWEST_SEGMENTS = 8
-#: The steps of Newton's method on a walk, and those in which its defect must halve. Both are more
-#: than usual, since the guesses are rough.
-_NEWTON_STEPS, _NEWTON_PATIENCE = 32, 8
+#: Newton's method takes at most this many steps on a walk. That is more than usual, since the
+#: guesses are rough.
+_NEWTON_STEPS = 32
+#: A walk's defect must halve within this many steps of Newton's method. That is also more than
+#: usual, for the sake of rough guesses.
+_NEWTON_PATIENCE = 8
 #: A past that ends within this many resolutions of the pool is taken to lead to a known cycle.
 _KNOWN_PAST = 2
 
@@ -113,7 +133,8 @@ def handed_on(search: Search, steep: SteepCycles) -> Discoveries:
 def _in_whole_steps(search: Search, fine: Cycles) -> Discoveries:
     """Close true cycles of short segments again with segments of a whole step.
 
-    Yields those that close. For the others it reports the loss, and asks for a shorter T.
+    Yields those that close. It also yields `Missing` if one that failed is no copy of one that
+    closed. Independently, it yields `SteepCycles` if any failed and T can be shortened.
     """
     f, parts = search.f, round(1 / fine.duration)
     cycles, true = close(f, fine.resampled(f), free_period=True)
@@ -121,16 +142,23 @@ def _in_whole_steps(search: Search, fine: Cycles) -> Discoveries:
     # A cycle that failed is not lost if it is a copy of one that closed.
     if not _lie_on(search, fine.heads[~true], fine[true].paths.values, parts):
         yield _TOO_STEEP
-    # If only some copies of a cycle close, they did so by luck, and later solves will lose it.
     shortening = parts // _EASY_PARTS
+    # If only some copies of a cycle close, they did so by luck, and later solves will lose it. So
+    # any failure asks for a shorter T.
     if not true.all() and shortening > 1:
+        # Durations are counted in steps, and the new step is T / shortening. So all are multiplied
+        # by `shortening`, which turns a segment's 1 / parts into 1 / _EASY_PARTS.
         yield SteepCycles(
             Cycles(fine.paths, fine.last_durations * shortening, 1 / _EASY_PARTS), shortening
         )
 
 
 def _rate(search: Search, points: Tensor) -> float:
-    """Return the e-foldings in a step where the field stretches most, among nearly all points."""
+    """Return a rate that few of the `(m, d)` points exceed, in e-foldings for each step.
+
+    A point's rate is the largest real part of the eigenvalues of the field's Jacobian there. The
+    result is the `_RATE_QUANTILE` of those rates, over a random sample of the points.
+    """
     rates = torch.linalg.eigvals(sampled_jacobians(search, points)).real
     return float(rates.amax(1).quantile(_RATE_QUANTILE))
 

@@ -64,7 +64,7 @@ class Result(Answer, kind="result"):
         point, such that `orbits[i, horizon]` is `points[i]`. The witnesses of a manifold go only
         one way in time.
     settings : dict
-        The arguments that reproduce the run.
+        A record of the run's options. It names the system, but does not store it.
     trails : Tensor or None
         For a flow, `(m, k, d)` short parts of the trajectories of some points, which plots show.
 

@@ -60,7 +60,7 @@ class Job:
         self.random = Random(self.seed, self.units.device, torch.float64)
         #: The level 0 of the constraint, once the system is prepared.
         self.level: Level | None = None
-        #: The arguments that reproduce the run, for the result's `settings`.
+        #: A record of the options, for the result's `settings`.
         self.settings: dict[str, Any] = {"map": describe(system), "seed": self.seed}
         self.settings["device"] = str(self.device)
         functions = {"avoid": avoid, "constraint": constraint}

@@ -101,7 +101,7 @@ def invariant_set(
         Its `points` are `(n, d)`, or fewer if `status` says so, and `message` says what to do
         next. `spacing` estimates the largest distance from the set to the points, and the `(n,)`
         `error` each point's distance from the set. With `keep_orbits`, `orbits` is
-        `(n, 2 * horizon + 1, d)`, and has the points in its middle column.
+        `(n, 2 * horizon + 1, d)`, and `orbits[:, horizon]` equals `points`.
 
     Raises
     ------

@@ -82,7 +82,10 @@ def _status_in_words(search: Search, selection: Selection) -> str:
             f"pieces may be missing: {why_missing}. Try a smaller box, a larger n, "
             f"{shorter_step}or points on the set as start="
         ),
-        Status.INTERRUPTED: "stopped early: the cloud may have gaps, and points that leave slowly",
+        Status.INTERRUPTED: (
+            "stopped early: the cloud may have gaps far larger than its spacing, and points whose "
+            "orbits leave the box later"
+        ),
         Status.UNSETTLED: (
             f"{why_unsettled}, so the set may reach further than the cloud. A neutral or "
             "very slow direction is the usual cause; for a flow, try a larger T"

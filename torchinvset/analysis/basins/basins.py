@@ -72,7 +72,7 @@ class Basins(Answer, kind="set of basins"):
     box : Box
         The box of the run.
     settings : dict
-        The arguments that reproduce the run.
+        A record of the run's options. It names the system, but does not store it.
 
     Examples
     --------

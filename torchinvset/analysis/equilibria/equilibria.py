@@ -63,7 +63,7 @@ class Equilibria(Answer, kind="set of equilibria"):
     box : Box
         The box of the run.
     settings : dict
-        The arguments that reproduce the run.
+        A record of the run's options. It names the system, but does not store it.
 
     Examples
     --------
@@ -124,9 +124,9 @@ def equilibria(
 ) -> Equilibria:
     """Find each zero of an autonomous flow's field in the box, once.
 
-    Newton's method runs from more and more random starts, until nine times as many find nothing
-    new. If about half a minute's work is spent before that, three times as many must do. That is
-    good evidence, but no proof, that none is missing.
+    Newton's method runs from random starts, three times as many in each round. The search ends
+    after two rounds in a row with nothing new, or after one if about half a minute's work is spent.
+    That is good evidence, but no proof, that none is missing.
 
     Parameters
     ----------

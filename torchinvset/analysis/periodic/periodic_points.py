@@ -69,7 +69,7 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
     box : Box
         The box of the run.
     settings : dict
-        The arguments that reproduce the run.
+        A record of the run's options. It names the system, but does not store it.
 
     Examples
     --------
@@ -143,9 +143,10 @@ def periodic_points(
 ) -> PeriodicPoints:
     """Find each point whose orbit stays in the box and whose period divides `period`, once.
 
-    Parts of true orbits are closed into cycles by Newton's method, and known cycles are crossed
-    with each other. The search goes on until nine times as many starts find nothing new. If the
-    map wraps an axis itself, as with `% 1`, points that the wrap makes equal count as one.
+    Parts of true orbits are closed into cycles by Newton's method. Further guesses follow first one
+    known cycle and then another. Each round has three times as many starts as the one before, and
+    the search ends after two rounds in a row with nothing new. If the map wraps an axis itself, as
+    with `% 1`, points that the wrap makes equal count as one.
 
     Parameters
     ----------

@@ -168,11 +168,15 @@ def test_checkpoint_refuses_a_tiny_numpy_region_that_the_saved_orbits_run_throug
 
 
 def test_checkpoint_of_minimize_resumes_with_an_annealed_or_random_potential():
+    # With some draws the descent stalls before its first step, and leaves no history to resume.
+    generator = torch.Generator().manual_seed(0)
+
     def script(subsampled):
         weight = torch.ones(())
 
         def potential(x):
-            return weight * (x[torch.randint(50, (9,))] if subsampled else x).square().mean()
+            rows = torch.randint(50, (9,), generator=generator)
+            return weight * (x[rows] if subsampled else x).square().mean()
 
         cloud, path = tis.PointCloud.sample(SQUARE, 50), f"{subsampled}.npz"
         options = {"callback": lambda *_: weight.mul_(0.5), "checkpoint": path, "progress": False}

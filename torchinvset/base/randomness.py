@@ -23,6 +23,10 @@ class Random:
         values = torch.empty(shape, device=self._device, dtype=self._dtype)
         return values.uniform_(-1, 1, generator=self.generator)
 
+    def uniform(self, *shape: int) -> Tensor:
+        """Return a tensor of this shape whose entries are uniform on [0, 1]."""
+        return self.signed_uniform(*shape).abs()
+
     def directions(self, count: int, dim: int) -> Tensor:
         """Return `(count, dim)` isotropic Gaussian vectors whose mean squared length is 1."""
         values = torch.empty(count, dim, device=self._device, dtype=self._dtype)

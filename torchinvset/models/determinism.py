@@ -73,9 +73,7 @@ class Repeatable:
     def _check_on_many_points(self) -> None:
         """Compare two evaluations of a large batch, to find noise that the samples miss."""
         like, dim = self._samples, self._samples.shape[1]
-        shares = (
-            Random(0, like.device, like.dtype).signed_uniform(_MANY_COORDINATES // dim, dim).abs()
-        )
+        shares = Random(0, like.device, like.dtype).uniform(_MANY_COORDINATES // dim, dim)
         points = like.amin(0) + self._sides * shares
         self._check_same(self._values(points), self._values(points), _REPEATABLE[like.dtype])
 

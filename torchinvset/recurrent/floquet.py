@@ -33,10 +33,12 @@ _CONDITIONING = 1e3
 _DIFFERENCE_POWER = 0.4
 #: No multiplier counts as different from 1 by less than this.
 _LEAST_ERROR = 1e-7
-#: Farther than this from 1, a multiplier is not examined for being a blurred double one.
+#: Farther than this from 1, a multiplier is not taken for an inexactly computed double one.
 _NEAR_ONE = 1e-3
 #: A degenerate cycle's monodromy matrix is good to so many times the square root of the noise.
 _ROOTS_OF_NOISE = 100
+#: The largest k for which both 2^k and 2^−k are normal numbers in float64.
+_LARGEST_EXPONENT = 1022
 
 
 def multipliers(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> Tensor:
@@ -66,11 +68,14 @@ def is_degenerate(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> 
         error += f.accuracy**_DIFFERENCE_POWER
     distances = (multipliers(f, cycles, free_period=free_period) - 1).abs()
     degenerate = (distances < error).any(1)
-    # A double multiplier has only half the digits of the matrix, but the least singular value of
-    # M − I has them all. This wider test is for periodic points only. It also catches some weakly
-    # hyperbolic cycles, and only their catalogue goes on to test whether they are isolated.
+    # The wider test below also catches some weakly hyperbolic cycles. It is safe for periodic
+    # points, whose catalogue goes on to test whether they are isolated, but not for closed orbits.
+    if free_period:
+        return degenerate
+    # A double multiplier has only half the digits of the monodromy matrix M, but the least
+    # singular value of M − I has them all.
     doubtful = (distances < _NEAR_ONE).any(1) & ~degenerate
-    if doubtful.any() and not free_period:
+    if doubtful.any():
         least = torch.linalg.svdvals(_minus_identity(_factors(f, cycles[doubtful])))[:, -1]
         degenerate[doubtful] = least < _ROOTS_OF_NOISE * max(f.noise**0.5, f.accuracy)
     return degenerate
@@ -155,8 +160,8 @@ def _scaled_products(factors: Paths) -> tuple[Tensor, Tensor]:
     matrices, counts = factors.values, factors.counts
     powers = matrices.new_zeros(len(matrices))
     while True:
-        # 2 to the power of the exponent must itself be a finite, normal number.
-        exponent = matrices.abs().amax((1, 2)).frexp().exponent.clamp(-1022, 1022).to(powers)
+        exponent = matrices.abs().amax((1, 2)).frexp().exponent
+        exponent = exponent.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).to(powers)
         matrices, powers = matrices / exponent.exp2()[:, None, None], powers + exponent
         if len(matrices) == len(counts):
             return matrices, powers[:, None]

@@ -114,9 +114,7 @@ def crossovers(f: InnerMap, known: Cycles, period: int, count: int, random: Rand
         (random.integers(period, 2, count, 1) + times) % period,
     ]
     # Random weights let other times than the two closest be chosen too.
-    apart = (
-        wrap(first - second, f.periodic).norm(dim=2) * random.signed_uniform(count, period).abs()
-    )
+    apart = wrap(first - second, f.periodic).norm(dim=2) * random.uniform(count, period)
     meetings = apart.topk(2, largest=False).indices
     between = (times >= meetings[:, :1]) ^ (times >= meetings[:, 1:])
     mutations = random.signed_uniform(*first.shape) * random.signed_uniform(count, 1, 1) * _MUTATION

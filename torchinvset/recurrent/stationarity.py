@@ -59,7 +59,7 @@ def sampled(f: InnerMap, starts: Tensor, steps: int, random: Random) -> tuple[Te
     # A flow's period near a multiple of T would look like a drift. So where the whole trajectory
     # stays inside, each sample moves on by a random part of a step.
     if flowing.any():
-        phases = random.signed_uniform(int(flowing.sum()) * SAMPLES).abs()
+        phases = random.uniform(int(flowing.sum()) * SAMPLES)
         samples[flowing] = f.domain.carried_on(f(samples[flowing], phases).nan_to_num())
     return samples, lasted
 

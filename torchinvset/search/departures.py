@@ -178,9 +178,7 @@ def _kicked_departures(
     past = graph.walk(parents, steps, -1)
     origins = past.heads
     # Sizes that span one step's stretching reach every part of a fixed point's manifold.
-    shrinking = random.signed_uniform(count, 1).abs() / efolding[:, :1].clamp(
-        min=_SHORTEST_EFOLDING
-    )
+    shrinking = random.uniform(count, 1) / efolding[:, :1].clamp(min=_SHORTEST_EFOLDING)
     sizes = f.jump * (-shrinking).exp()
     starts = graph.at(origins) + sizes * normalize(random.directions(count, f.dim), dim=1)
     paths, stays_inside = simulated(f, confine(starts.nan_to_num(), f.periodic), past.counts - 1)

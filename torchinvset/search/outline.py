@@ -243,7 +243,7 @@ def scattered_starts(units: Units, random: Random, known: Tensor, count: int) ->
     """
     uniform = random.signed_uniform(count, units.dim)
     kinds = random.integers(len(_KINDS), count)[:, None]
-    scales = _MEDIAN_SCATTER ** (2 * random.signed_uniform(count, 1).abs())
+    scales = _MEDIAN_SCATTER ** (2 * random.uniform(count, 1))
     # The user's origin is special to most models, so it is the middle for half of the starts, along
     # the axes on which it is in the box.
     origin = units.to_inner(uniform.new_zeros(units.dim))

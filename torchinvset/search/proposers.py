@@ -244,9 +244,7 @@ def _partners(search: Search, parents: Tensor) -> Tensor:
     first, second = pool.points[random.integers(len(pool), 2, count)]
     directions = unit_vectors(wrap(first - second, f.periodic)) + random.directions(count, f.dim)
     # The distances are even on a logarithmic scale, since a Cantor set has gaps of all sizes.
-    distances = (
-        _DISTANT_PARTNER_FROM * pool.resolution * DISTANT ** random.signed_uniform(count, 1).abs()
-    )
+    distances = _DISTANT_PARTNER_FROM * pool.resolution * DISTANT ** random.uniform(count, 1)
     aims = points + distances * directions
     rows[~near] = pool.nearest(wrap(aims[~near], f.periodic))[1]
     return pool.sites[rows]

@@ -63,7 +63,7 @@ def windows(search: Search, efolding: Tensor, size: Tensor | float) -> Tensor:
     One window in 2k² is at least k times as long as its e-folding time calls for. The long ones
     find weak directions, and the orbits that are made from them inherit the slow rate.
     """
-    draws = search.random.signed_uniform(len(efolding)).abs()
+    draws = search.random.uniform(len(efolding))
     factors = (_LENGTHENED_ONE_IN * draws).rsqrt().clamp(min=1)
     return steps_to_grow(search, (efolding * factors).clamp(max=SLOWEST_EFOLDING), size)
 

@@ -17,7 +17,7 @@ from ..orbits.transitions import Transitions
 class Region:
     """A cloud near the set, with its transitions, and the part of it that the pool leaves open.
 
-    Both are given as functions, and are computed when a seeder first asks for them. The unexplored
+    `whole` and `unexplored` are functions, called when a seeder first asks for them. The unexplored
     part then already reflects what the earlier seeders of the round have found.
     """
 

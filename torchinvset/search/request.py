@@ -28,7 +28,7 @@ _FLOAT64_BYTES = 8
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `invariant_set` that do not depend on the system. It documents them."""
+    """The arguments of `invariant_set` that do not depend on the system, as described there."""
 
     box: Box
     device: torch.device | str | None

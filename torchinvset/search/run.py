@@ -129,6 +129,7 @@ class _Run:
         """Return the result, or after an interruption save the search and return what it has."""
         if finished and self._result is not None:
             return self._result
+        # If the time was up before `steps` began, the progress bar is still open.
         self._attempt.close()
         # A signal that arrives during the write is raised after it, when the file is safe.
         with suppress(KeyboardInterrupt):
@@ -147,6 +148,7 @@ class _Attempt:
         request, job = inputs.request, inputs.job
         self._inputs, self._job = inputs, job
         self._f = f = job.prepare(shortening=steep.shortening if steep else 1)
+        #: The T of this attempt. The job holds that of the next one as soon as that is set up.
         self._T = job.settings.get("T")
         self._search = Search(f, job.neighbors, request.n, request.seed, request.horizon, steep)
         self._selector = Selector(self._search, request.keep_orbits)

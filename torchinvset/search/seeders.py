@@ -394,5 +394,5 @@ def _grown_in_gaps(search: Search, cloud: Transitions, starts: Tensor) -> Tensor
         expected = _CONTINUED_SHARE * len(starts) * weights / weights.sum()
         expected = expected.clamp(max=_MOST_CONTINUATIONS)
         # Rounding at random keeps the expected number, even where that is below 1.
-        copies = (expected + random.signed_uniform(len(expected)).abs()).long()
+        copies = (expected + random.uniform(len(expected))).long()
         walks = cloud.prolonged(orbits.repeat_interleave(copies, 0), _CONTINUATION_REACH, random)

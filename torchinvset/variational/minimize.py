@@ -139,8 +139,8 @@ def minimize(
         saved = None
         if checkpoint is not None:
             saved = CloudCheckpoint(Checkpoint(checkpoint, working.f, problem), working)
-        journal = Progress(steps, progress, began, saved.resume(plan) if saved else [])
-        return Minimization(working, plan, tol, callback, saved, journal)
+        run_progress = Progress(steps, progress, began, saved.resume(plan) if saved else [])
+        return Minimization(working, plan, tol, callback, saved, run_progress)
 
     def answer(work: Minimization, finished: bool) -> Result:
         status = work.wrap_up(finished)
@@ -148,7 +148,7 @@ def minimize(
         if ode and not ode.section:
             settings["T"] = ode.T
         status, message, spacing = _assessed(work.cloud, status, multilevel, deadline)
-        moved, history = cloud.points.detach().clone(), work.journal.records
+        moved, history = cloud.points.detach().clone(), work.progress.records
         return Result(moved, status, message, history, spacing, box, settings=settings)
 
     def no_answer() -> Result:

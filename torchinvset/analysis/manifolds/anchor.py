@@ -212,7 +212,7 @@ class Anchor:
             self._refuse(f"a step takes it {miss * f.units.unit:.2g} away from itself")
         if f.continuous and len(cloud) <= _FILLING_POINTS:
             starts = cloud.repeat(_FILLING_POINTS // len(cloud), 1)
-            later = f(starts, random.signed_uniform(len(starts)).abs())
+            later = f(starts, random.uniform(len(starts)))
             cloud = torch.cat([cloud, later[in_cube(later)]])
             misses = self._image_misses(cloud)
             miss = float(misses[misses <= allowed_miss].max())

@@ -141,7 +141,7 @@ class Population:
             return None
         # This is systematic resampling: every survivor has as many children as any other, give or
         # take one. A parent's first child is exact, and the others are jittered.
-        positions = torch.arange(size, device="cpu") + self._random.signed_uniform(1).abs()
+        positions = torch.arange(size, device="cpu") + self._random.uniform(1)
         parents = alive[(positions * (len(alive) / size)).long().clamp(max=len(alive) - 1)]
         points = ends[parents]
         copies = (parents[1:] == parents[:-1]).nonzero()[:, 0] + 1
@@ -211,7 +211,7 @@ def shadowing_points(
     points = paths.cut(margin, torch.full_like(paths.counts[arrived], per_orbit), arrived).values
     if f.continuous and f.domain.at_all_times:
         # A flow is sampled between its steps too.
-        points = f(points, random.signed_uniform(len(points)).abs())
+        points = f(points, random.uniform(len(points)))
     return points[points.isfinite().all(1)].clamp(-1, 1)
 
 

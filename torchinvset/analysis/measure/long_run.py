@@ -159,9 +159,7 @@ class LongRun:
         self._largest_population *= _HARD_SET_POPULATION_FACTOR
         count = self._population_size(1)
         # The sizes of the offsets are spread over all orders of magnitude from a jump to 1.
-        offsets = (
-            random.signed_uniform(count, f.dim) * f.jump ** random.signed_uniform(count, 1).abs()
-        )
+        offsets = random.signed_uniform(count, f.dim) * f.jump ** random.uniform(count, 1)
         starts = points[random.integers(len(points), count)] + search.pool.resolution * offsets
         yield from self._measure(starts.clamp(-1, 1), _HARD_SET_JITTER_FACTOR * JITTER)
 

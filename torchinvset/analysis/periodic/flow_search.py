@@ -138,7 +138,7 @@ class FlowSearch:
         guesses, misses = section_returns(search.f, walks, self._longest)
         # The ranking is partly random, because the best guesses would all be on the most stable
         # cycle.
-        scores = misses.clamp(min=_GOOD_MISS) * random.signed_uniform(len(misses)).abs()
+        scores = misses.clamp(min=_GOOD_MISS) * random.uniform(len(misses))
         return guesses[scores.argsort(stable=True)[: count // _WALKS_PER_GUESS + 1]]
 
     def _stored_cycles(self) -> Cycles:

@@ -16,8 +16,9 @@ class Catalogue(ABC):
     A subclass says when two cycles are the same, and what becomes of degenerate ones.
     """
 
-    #: Whether the cycles are closed orbits of a flow, and the steps that a guess gets to close.
+    #: Whether the cycles are closed orbits of a flow, whose periods are unknowns.
     free_period: bool
+    #: The steps of Newton's method that a guess gets to close.
     newton_steps: int
 
     def __init__(self, f: InnerMap) -> None:

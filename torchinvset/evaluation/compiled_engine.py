@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..integration import adaptive_step
-from ..integration.adaptive_step import Problem, State, TooStiff
+from ..integration.adaptive_step import Problem, State, TooStiff, Variation
 from ..kernels.program import Program, Untraceable
 from ..kernels.scan import CompiledScan, Spans, Step
 from ..kernels.tracing import inlined, tangents, trace
@@ -25,7 +25,7 @@ from .domain import Domain
 from .tensor_engine import Engine, barred, excursion
 
 #: The most operations of a kernel for exact Jacobians. Past this, differences are as fast.
-_MOST_TANGENTS = 60_000
+MOST_TANGENTS = 60_000
 #: The entries of states that one call of a kernel takes, which bounds its memory.
 _STATE_ENTRIES = {"cpu": 2**20, "cuda": 2**26}
 #: Each sequence counts as this many entries more, so that the bound also holds for empty states.
@@ -36,6 +36,9 @@ _MAP_SEQUENCES = 256
 #: A flow with fewer sequences than this is linearized with one sequence for each segment, since
 #: some of the CPU's vector lanes would otherwise be idle.
 _FEWEST_FLOW_SEQUENCES = 64
+#: Where the errors of tangents are checked, they may be this many times the tolerance. A trajectory
+#: that moves then seldom needs a shorter step for them.
+_TANGENT_SLACK = 100
 #: A simulation's state ends with these columns: the steps since the last sample, the steps that
 #: stayed, the largest excursion, and the largest coordinate that counts as inside.
 _SINCE_SAMPLE, _STAYED, _PEAK, _BOUND = -4, -3, -2, -1
@@ -107,7 +110,7 @@ class CompiledEngine(Engine):
     @cached_property
     def linearization(self) -> CompiledScan | None:
         """The kernel for images with exact Jacobians, or None if it cannot be made."""
-        if self.units.dim * self._images.size > _MOST_TANGENTS:
+        if self.units.dim * self._images.size > MOST_TANGENTS:
             return None
         state = self._blank_states(self._segment, self._steps.tangent_width)
         try:
@@ -262,8 +265,9 @@ class _FlowSteps(_Steps):
         if section:
             axes = section.lifted(axes, 0.0).T
         given = axes.flatten().where(new, carried).view(-1, self._size, self.dim)
+        varied = partial(self._tangent_errors, before, given) if self._ode.checks_tangents else None
         state, output, arrived, stuck = self._attempt(
-            before, peak, segment[:, -1:], watch=self.domain.at_all_times
+            before, peak, segment[:, -1:], self.domain.at_all_times, varied
         )
         reached = state[:, : self._size]
         directions = tangents(reached, before.x, given)
@@ -302,9 +306,28 @@ class _FlowSteps(_Steps):
         parts = [fresh.where(new, old) for fresh, old in zip(begun, parts, strict=True)]
         return State(*parts), peak.where(~new, 0.0)
 
-    def _attempt(self, before: State, peak: Tensor, duration: Tensor, watch: bool = True) -> Step:
+    def _tangent_errors(self, before: State, given: Tensor, estimate: Tensor) -> Tensor:
+        """The `Variation` for the tangents `given`, whose errors count relative to the largest."""
+        scale = (1 / self.units.radius.double())[None]
+        if self._ode.section:
+            scale = self._ode.section.lifted(scale, 0.0)
+        errors, sizes = (
+            (each * scale[..., None]).flatten(1)
+            for each in (tangents(estimate, before.x, given), given)
+        )
+        allowed = _TANGENT_SLACK * self._ode.tolerance * sizes.abs().amax(1, keepdim=True)
+        return errors.nan_to_num(0.0, 0.0, 0.0) / allowed
+
+    def _attempt(
+        self,
+        before: State,
+        peak: Tensor,
+        duration: Tensor,
+        watch: bool = True,
+        varied: Variation | None = None,
+    ) -> Step:
         """Make one attempt, and pack its outcome. The excursion is updated only with `watch`."""
-        after, accepted, _, stages = adaptive_step.attempt(self._ode, before, duration)
+        after, accepted, _, stages = adaptive_step.attempt(self._ode, before, duration, varied)
         if watch and not self._ode.forced:
             reach = excursion(self.units, self.domain, stages)[:, None]
             peak = peak.maximum(reach).where(accepted, peak)

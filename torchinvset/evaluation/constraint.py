@@ -48,13 +48,21 @@ class Level:
     """The set on which a constraint is 0, and the means to pull points toward it.
 
     `constraint` takes `(n, d)` points in the user's units to `(n, k)` values. The `samples` are
-    inner points, at which its typical slopes are measured.
+    inner points, at which its typical slopes are measured. With `has_parameter`, the last axis is a
+    family's parameter, and no point is pulled along it.
     """
 
     def __init__(
-        self, constraint: Callable[[Tensor], Tensor], units: Units, samples: Tensor
+        self,
+        constraint: Callable[[Tensor], Tensor],
+        units: Units,
+        samples: Tensor,
+        has_parameter: bool = False,
     ) -> None:
         self._constraint, self._units = constraint, units
+        self._steps = _DIFFERENCE * units.radius
+        if has_parameter:
+            self._steps[-1] = 0
         self._scales = samples.new_ones(())
         _, gradients = self._linearized(units.to_user(samples))
         slopes = gradients.norm(dim=2).nanmedian(0).values
@@ -144,7 +152,7 @@ class Level:
         """The constraint's scaled `(n, k)` values, and their `(n, k, d)` slopes by inner axis."""
         points = points.double()
         dim = points.shape[1]
-        steps = torch.diag(_DIFFERENCE * self._units.radius).to(points)
+        steps = torch.diag(self._steps).to(points)
         probes = points[:, None] + torch.cat([steps[:1] * 0, steps, -steps])
         values = self._constraint(probes.flatten(0, 1)) * self._scales.to(points)
         here, ahead, behind = values.unflatten(0, (-1, 2 * dim + 1)).split([1, dim, dim], 1)

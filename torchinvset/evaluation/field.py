@@ -12,9 +12,13 @@ from ..base.differences import (
     noise_probes,
 )
 from ..base.limits import check_limits
+from ..kernels.program import Untraceable
+from ..kernels.rowwise import CompiledRows
+from ..kernels.tracing import inlined, tangents, trace
 from ..models.flow import Flow
 from ..models.units import Units
 from ..models.validation import adopt, check_unchanged
+from .compiled_engine import MOST_TANGENTS
 from .constraint import Level
 from .engine_choice import flows_in
 from .inner_map import samples_of
@@ -29,6 +33,8 @@ _RATE_QUANTILE = 0.75
 #: The step of the difference that measures the rate is the cube root of the noise divided by this,
 #: or of the machine epsilon if that is more. A smaller step would see more of the noise.
 _RATE_NOISE_DIVISOR = 16
+#: A trace reproduces the field if the two differ by less than this many times the noise.
+_TRACE_NOISES = 1e4
 
 
 class Field:
@@ -68,6 +74,31 @@ class Field:
         if self._level:
             own = own + (self.rate or 1.0) * (self._level.nearer(given) - given)
         return (own / self.units.radius).to(points)
+
+    def exact_linearization(self) -> CompiledRows | None:
+        """Compile the function from inner points to their velocities and then their Jacobians.
+
+        Returns None if the field cannot be traced, if its trace gives other values than it does, or
+        if it is so large that differences are as fast.
+        """
+        example = self.samples[:1].double()
+
+        def linearized(point: Tensor) -> Tensor:
+            velocity = inlined(program, point)
+            slopes = tangents(velocity, point, torch.eye(self.dim, device=point.device)[None])
+            return torch.cat([velocity, slopes.flatten(1)], 1)
+
+        try:
+            program = trace(lambda point: [self.velocities(point)], [example])
+            if self.dim * program.operations > MOST_TANGENTS:
+                return None
+            kernel = CompiledRows(linearized, example, self.dim * (1 + self.dim))
+        except Untraceable:
+            return None
+        expected, found = self.velocities(self.samples), kernel(self.samples)[:, : self.dim]
+        sizes = expected.abs() + expected.abs().nanmedian(0).values
+        differs = (found - expected).abs() > _TRACE_NOISES * self.noise * sizes
+        return None if differs.any() else kernel
 
     def check_unchanged(self) -> None:
         """Raise ModelError if the field has a state that has changed it during the job."""

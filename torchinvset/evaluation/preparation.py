@@ -59,6 +59,7 @@ def model(
     find_wraps: bool = False,
     roaming: bool = False,
     shortening: int = 1,
+    has_parameter: bool = False,
 ) -> Model:
     """Check the system f and the options, and make the map in inner coordinates.
 
@@ -66,9 +67,11 @@ def model(
     With `find_wraps`, the axes that the map wraps by itself become periodic.
 
     A flow with no T is given one, which is `shortening` times less than usual. Its trajectories
-    must then stay in the box at all times, unless it is `roaming`.
+    must then stay in the box at all times, unless it is `roaming`. `has_parameter` says that f is
+    the extended system of a `Family`.
     """
     units, host = Units(box, device, dtype), Units(box, torch.device("cpu"), dtype)
+    given = f
     f, step_was_chosen = with_step(f, host)
     if step_was_chosen and shortening > 1:
         f = f._with_step(f.T / shortening)
@@ -81,9 +84,8 @@ def model(
         barriers.append(domain.avoid_between)
     if constraint is not None:
         in_float64 = Units(box, host.device, torch.float64)
-        level = Level(
-            _checked_constraint(constraint, points.double()), in_float64, samples_of(in_float64)
-        )
+        checked = _checked_constraint(constraint, points.double())
+        level = Level(checked, in_float64, samples_of(in_float64), has_parameter)
         unconstrained = InnerMap(f, host)
         level.check_conserved(unconstrained)
         f = level.attracting(unconstrained, adopt(f, points)[0])
@@ -100,7 +102,8 @@ def model(
     if find_wraps:
         wrapped_box = with_its_wraps(inner)
         if wrapped_box != box:
-            return model(f, wrapped_box, device, dtype, avoid=avoid)
+            options: dict[str, Any] = {"avoid": avoid, "constraint": constraint}
+            return model(given, wrapped_box, device, dtype, has_parameter=has_parameter, **options)
     return Model(inner, settings, level)
 
 

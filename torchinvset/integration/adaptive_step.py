@@ -14,6 +14,7 @@ end is NaN. It is *stuck* if it uses up its steps for another reason, which is a
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -26,6 +27,10 @@ from .implicit import LinearPart
 from .section import Section, at_rest
 
 METHODS = ("auto", "explicit", "implicit", "semilinear")
+
+#: Takes the `(n, d)` error estimate of a step to the `(n, k)` errors of the tangents, as multiples
+#: of what is allowed. Those are the derivatives of the estimate along the tangents.
+Variation = Callable[[Tensor], Tensor]
 
 #: The methods whose attempts use the explicit scheme.
 _EXPLICIT_METHODS = ("auto", "explicit")
@@ -130,6 +135,10 @@ class Problem:
     section: Section | None = None
     #: Whether a trajectory that uses up its steps counts as lost, and not as an error.
     lenient: bool = False
+    #: Whether a compiled linearization keeps the error of its tangents small too. A trajectory that
+    #: hardly moves takes long steps, which are wrong for its neighbours. The images then differ
+    #: from those of a plain integration, within the tolerance.
+    checks_tangents: bool = False
 
     def lifted(self, points: Tensor) -> Tensor:
         """The states that points of the map stand for."""
@@ -261,14 +270,19 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
     )
 
 
-def attempt(problem: Problem, state: State, duration: Tensor) -> Attempt:
-    """Try one step of each trajectory, keep it if its error is small, and propose the next size."""
+def attempt(
+    problem: Problem, state: State, duration: Tensor, varied: Variation | None = None
+) -> Attempt:
+    """Try one step of each trajectory, keep it if its error is small, and propose the next size.
+
+    With `varied`, the errors of the trajectory's tangents must be small too.
+    """
     remaining = 1 - state.elapsed
     size = remaining / (remaining / state.step).ceil()  # equal steps, and no sliver at the end
     size = state.step if problem.section else size
     t, h = clock(problem, state, size, duration)
     take = _explicit if problem.method in _EXPLICIT_METHODS else _implicit
-    after, error, step_factor, stages, state = take(problem, state, t, h, size)
+    after, error, step_factor, stages, state = take(problem, state, t, h, size, varied)
     accepted = error <= 1
     step = size * (_SAFETY * step_factor).clamp(_SHRINK, _GROW)
     elapsed = torch.where(size == remaining, 1.0, state.elapsed + size)
@@ -351,12 +365,17 @@ class _Trial(NamedTuple):
     state: State
 
 
-def _explicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
+def _explicit(
+    problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor, varied: Variation | None
+) -> _Trial:
     """A step of the Runge-Kutta method, which must be both accurate and stable."""
     after, errors, euler, stages = explicit.runge_kutta(problem.velocity, state.x, t, h)
     errors = [_lasting_error(problem, state, h, size, error) for error in errors]
     sizes = _sizes(state, after) / _SECTION_STRICTNESS if problem.section else None
     error = explicit.error_ratio(errors, _allowed_error(problem, state, after, sizes))
+    if varied:
+        tangent_errors = [varied(each) for each in errors]
+        error = error.maximum(explicit.error_ratio(tangent_errors, torch.ones_like(error)))
     # On a slow manifold even an unstable step has no error, but the step's Jacobian is nonsense. So
     # stability is checked too. One rate from the power method can be far too high, and the lesser
     # of the last two is taken.
@@ -370,7 +389,9 @@ def _explicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor
     return _Trial(after, error, 1 / error.sqrt().sqrt().sqrt(), stages, state)
 
 
-def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor) -> _Trial:
+def _implicit(
+    problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor, varied: Variation | None
+) -> _Trial:
     """A step of the extrapolation method, which serves the implicit and the semilinear scheme."""
     after, estimate, stages = _extrapolated(problem, state, t, h)
     # The error is also bounded relative to each coordinate's size, since a concentration falls by
@@ -378,6 +399,8 @@ def _implicit(problem: Problem, state: State, t: Tensor, h: Tensor, size: Tensor
     allowed = _allowed_error(problem, state, after, _sizes(state, after))
     estimate = _lasting_error(problem, state, h, size, estimate)
     error = squared_length((estimate / allowed).double()).sqrt().nan_to_num(torch.inf)
+    if varied:
+        error = error.maximum(squared_length(varied(estimate)).sqrt().nan_to_num(torch.inf))
     order = len(implicit.substeps(problem.tolerance))
     return _Trial(after, error, error ** (-1 / order), stages, state)
 

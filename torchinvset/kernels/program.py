@@ -126,7 +126,7 @@ class Builder:
         depend on any of them has the derivative zero.
         """
         known, zero = dict(seeds), self.emit("literal", 0.0)
-        for number in self._needed(outputs):
+        for number in self._needed(outputs, skipped=_ZERO_DERIVATIVE):
             op, *operands = self._code[number]
             if number in known or op in LEAVES or not any(each in known for each in operands):
                 continue
@@ -167,11 +167,14 @@ class Builder:
         ends = tuple(renumbered[number] for number in outputs)
         return Program(self._inputs, tuple(code), ends, tuple(constants), tuple(self._matrices))
 
-    def _needed(self, outputs: Sequence[int]) -> list[int]:
-        """Return the ascending numbers of the outputs and of all the nodes that they depend on."""
-        needed = set(outputs)
+    def _needed(self, outputs: Sequence[int], skipped: tuple[str, ...] = ()) -> list[int]:
+        """Return the ascending numbers of the outputs and of all the nodes that they depend on.
+
+        The operands of the `skipped` operations do not count.
+        """
+        needed, ends = set(outputs), {*LEAVES, *skipped}
         for number in reversed(range(len(self._code))):
-            if number in needed and self._code[number][0] not in LEAVES:
+            if number in needed and self._code[number][0] not in ends:
                 needed.update(self._code[number][1:])
         return sorted(needed)
 

@@ -23,6 +23,8 @@ from .point_map import ScipyField
 
 #: The coarsest tolerance that a flow may have. Past it the error estimate itself is unreliable.
 LOOSEST_TOLERANCE = 1e-4
+#: A flow with a finer tolerance takes shorter steps, so it may take this many times as many.
+_FINE_STEP_ALLOWANCE = 10
 #: The forms in which a forced field may want its `(n,)` times, each with an expression that needs
 #: that form.
 _TIME_FORMS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -139,9 +141,10 @@ class Flow(Integrated):
 
     # This default serves a Flow that was pickled without a method.
     method = "auto"
-    # Only the library sets these. See `Problem.rounding` and `Problem.lenient`.
+    # Only the library sets these. See the fields of `Problem` with the same names.
     _rounding = 0.0
     _lenient = False
+    _checks_tangents = False
 
     def __init__(
         self,
@@ -224,13 +227,20 @@ class Flow(Integrated):
         """A flow with the accuracy of an autonomous problem, and by default with its field."""
         field = field or (lambda x: ode.velocity(x[:, 0], x))
         flow = cls(field, T, tolerance=ode.tolerance, max_steps=ode.max_steps, method=method)
-        flow._rounding = ode.rounding
+        flow._rounding, flow._checks_tangents = ode.rounding, ode.checks_tangents
         return flow
 
     def _with_step(self, T: float) -> Flow:
         """A shallow copy of this flow with another T."""
         flow = copy.copy(self)
         flow.T = T
+        return flow
+
+    def _finer(self, tolerance: float) -> Flow:
+        """A shallow copy of this flow with this tolerance, unless its own is stricter."""
+        flow = copy.copy(self)
+        flow.tolerance = min(self.tolerance, tolerance)
+        flow.max_steps = _FINE_STEP_ALLOWANCE * self.max_steps
         return flow
 
     def _key(self) -> tuple[Hashable, ...]:
@@ -253,6 +263,7 @@ class Flow(Integrated):
             method=self.method,
             rounding=self._rounding,
             lenient=self._lenient,
+            checks_tangents=self._checks_tangents,
         )
 
     def _velocity(self, form: str | None, t: Tensor, x: Tensor) -> Tensor:

@@ -1,0 +1,232 @@
+"""Boundary crises: the values at which a chaotic attractor appears or vanishes.
+
+Past a crisis the attractor has become a chaotic saddle, and its orbits leave it for good (Grebogi,
+Ott and Yorke 1983). That tells a crisis from a periodic window or a sudden widening, after which
+orbits still come back. The value is bisected between one at which an orbit is seen to leave, and
+one at which none is.
+
+Just past a crisis, an orbit may stay for millions of turns. So escapes are provoked, as in the
+splitting methods for rare events. The orbits that stray farthest from the bulk of the attractor are
+run again from long before that moment, with tiny changes, and the farthest of those again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...base.cube import wrap
+from ...base.randomness import Random
+from ...evaluation.inner_map import InnerMap
+from ...neighbors import Neighbors
+from ...orbits.paths import simulated
+from .attractors import LimitSet, Scan, efolding_times, sampled_evenly
+
+# The test at one value.
+#: The orbits that run side by side.
+_ORBITS = 24
+#: Each of them runs twice for this many steps, and the samples of the second run stand for the set.
+_STEPS = 1024
+#: The samples of each such run.
+_SAMPLES = 160
+#: An orbit has left the set if this many of its last samples are all far from it.
+_LATE_SAMPLES = 48
+#: A point is far if its distance is this many times the median one between the set's own samples.
+_FAR_IN_GAPS = 4
+#: This is added to that distance, since the set moves a little from one value to the next.
+_LEAST_FAR = 1e-3
+
+# The provoking of escapes.
+#: The generations of orbits at one value.
+_GENERATIONS = 24
+#: The orbits that have strayed farthest, each in a place of its own, which are run again.
+_PARENTS = 6
+#: An orbit lasts this many e-folding times, and is meant to stray halfway through.
+_EFOLDINGS = 24
+#: Its steps stay within these bounds.
+_ORBIT_STEPS = (24, 512)
+#: The powers of ten between which the changes of a start lie. The largest bounds how far from the
+#: attractor an orbit can start, and so how early a crisis could be seen.
+_CHANGE_DECADES = (-11.0, -5.0)
+
+# The bisection.
+#: It ends at this width, in inner coordinates.
+_FINEST = 2e-5
+#: It also ends after this much work on one crisis, which takes a few seconds.
+_WORK_FOR_ONE = 1.5e8
+#: No further crisis is sought after this much work on all of them.
+_MOST_WORK = 1.5e9
+#: A look-up of the nearest sample counts as this much work.
+_LOOK_UP_WORK = 30
+#: The attractor must have been chaotic within this many widths of the last bracket. Otherwise it
+#: had become a cycle, and that has vanished.
+_CHAOTIC_WIDTHS = 4
+
+
+class Crisis(NamedTuple):
+    """A crisis, in inner coordinates."""
+
+    value: float
+    #: Half the width of the last bracket.
+    uncertainty: float
+    #: `(d + 1,)`: a point of the attractor just before it vanishes.
+    point: Tensor
+
+
+class _Cloud:
+    """The `(n, d + 1)` samples of a chaotic set at one value, and the distances from them."""
+
+    def __init__(self, f: InnerMap, points: Tensor, efolding: float) -> None:
+        self.points, self.efolding, self.value = points, efolding, float(points[0, -1])
+        self._f = f
+        self._index = Neighbors("kdtree", f.periodic).index(points[:, :-1].contiguous())
+        gaps = self._index.query(points[:, :-1].contiguous(), 2)[0][:, 1]
+        self.far = _FAR_IN_GAPS * float(gaps.median()) + _LEAST_FAR
+
+    def distances(self, points: Tensor) -> Tensor:
+        """The `(...)` distances of `(..., d + 1)` points, whatever their values are."""
+        rows = points.reshape(-1, points.shape[-1])[:, :-1].contiguous()
+        self._f.effort.solving += _LOOK_UP_WORK * len(rows)
+        return self._index.query(rows, 1)[0].view(points.shape[:-1])
+
+    def is_left_by(self, samples: Tensor) -> Tensor:
+        """`(n,)`: which orbits are far from the set at all of their `(n, k, d + 1)` samples."""
+        return self.distances(samples).amin(1) > self.far
+
+
+class Crises:
+    """Finds the crises between the values of a scan. A set that proves a transient is marked so."""
+
+    def __init__(self, f: InnerMap, scan: Scan, random: Random) -> None:
+        self._f, self._scan, self._random = f, scan, random
+        self.found: list[Crisis] = []
+        #: Whether every end of a chaotic attractor has been examined.
+        self.complete = False
+
+    def steps(self) -> Iterator[None]:
+        """Examine each chaotic set that has no chaotic successor at a neighbouring value."""
+        f, values = self._f, self._scan.values
+        self._chaotic: dict[int, list[LimitSet]] = {}
+        for each in self._scan.sets:
+            if each.is_chaotic:
+                self._chaotic.setdefault(each.place, []).append(each)
+        most_work = f.effort.work + _MOST_WORK
+        for found in [each for sets in self._chaotic.values() for each in sets]:
+            for direction in -1, 1:
+                if f.effort.work > most_work:
+                    return
+                if found.settled and self._successor(found, direction) is None:
+                    place = found.place + direction
+                    beyond = float(values[place]) if 0 <= place < len(values) else direction
+                    self._examine(found, beyond, direction)
+                    yield
+        self.complete = True
+
+    def _successor(self, found: LimitSet, direction: int) -> LimitSet | None:
+        """The chaotic set at the next value in this direction that overlaps this one, if any."""
+        cloud = _Cloud(self._f, found.points, found.efolding)
+        for other in self._chaotic.get(found.place + direction, []):
+            if other.settled and not cloud.is_left_by(other.points[None]):
+                return other
+        return None
+
+    def _examine(self, last: LimitSet, beyond: float, direction: int) -> None:
+        """Find out whether a crisis lies between the `last` chaotic set and the value `beyond`."""
+        if self._carried(_Cloud(self._f, last.points, last.efolding), beyond, provoke=False):
+            return
+        # A long transient passes for an attractor, so the crisis may lie some values further back.
+        found: LimitSet | None = last
+        while found:
+            cloud = _Cloud(self._f, found.points, found.efolding)
+            if carried := self._carried(cloud, cloud.value):
+                return self._bisect(carried, beyond)
+            found.settled, beyond = False, cloud.value
+            found = self._successor(found, -direction)
+
+    def _bisect(self, cloud: _Cloud, lost: float) -> None:
+        """Narrow the interval from the cloud's value to one where it is `lost`, to a crisis."""
+        kept, most_work = cloud.value, self._f.effort.work + _WORK_FOR_ONE
+        while abs(lost - kept) > _FINEST and self._f.effort.work < most_work:
+            middle = (kept + lost) / 2
+            if carried := self._carried(cloud, middle):
+                kept, cloud = middle, carried
+            else:
+                lost = middle
+        width = abs(lost - kept)
+        # From farther away, a set that has only moved or widened may have seemed lost.
+        if abs(lost - cloud.value) <= _CHAOTIC_WIDTHS * width and self._has_a_saddle(cloud, lost):
+            self.found.append(Crisis((kept + lost) / 2, width / 2, cloud.points[-1]))
+
+    def _has_a_saddle(self, cloud: _Cloud, lost: float) -> bool:
+        """Whether orbits from the final cloud do leave at the value `lost`, or just beyond it."""
+        beyond = min(max(2 * lost - cloud.value, -1.0), 1.0)
+        return any(self._carried(cloud, value) is None for value in (lost, beyond))
+
+    def _carried(self, cloud: _Cloud, value: float, provoke: bool = True) -> _Cloud | None:
+        """The chaotic set that a cloud's orbits stay on at another value, or None if one leaves.
+
+        If they stay but are no longer chaotic, as in a periodic window, it is the same cloud.
+        """
+        starts = cloud.points[self._random.integers(len(cloud.points), _ORBITS)]
+        starts[:, -1] = value
+        # The change of the value may throw a few starts out of an attractor that still exists.
+        samples = self._staying(cloud, self._changed(starts))
+        count = len(samples)
+        if count <= _ORBITS // 2 or len(samples := self._staying(cloud, samples[:, -1])) < count:
+            return None
+        efolding = float(efolding_times(self._f, samples[:3, -1], self._random).median())
+        if efolding == math.inf:
+            return cloud
+        carried = _Cloud(self._f, samples.flatten(0, 1), efolding)
+        return None if provoke and self._can_escape(carried) else carried
+
+    def _staying(self, cloud: _Cloud, starts: Tensor) -> Tensor:
+        """The `(m, _SAMPLES, d + 1)` samples of the orbits that end near the cloud."""
+        samples, stayed = sampled_evenly(self._f, starts, _STEPS, _SAMPLES)
+        samples = samples[stayed]
+        return samples[~cloud.is_left_by(samples[:, -_LATE_SAMPLES:])] if len(samples) else samples
+
+    def _can_escape(self, cloud: _Cloud) -> bool:
+        """Whether an orbit can be found that starts on the set and leaves it for good."""
+        f, random = self._f, self._random
+        steps = min(max(round(_EFOLDINGS * cloud.efolding), _ORBIT_STEPS[0]), _ORBIT_STEPS[1])
+        starts = cloud.points[random.integers(len(cloud.points), _ORBITS)]
+        parents, peaks, scores = starts[:0], starts[:0], starts[:0, 0]
+        for _ in range(_GENERATIONS):
+            paths = simulated(f, self._changed(starts), steps)[0]
+            if (paths.counts <= steps).any():
+                return True
+            orbits = paths.values.view(len(starts), steps + 1, f.dim)
+            distances = cloud.distances(orbits[:, steps // 4 :])
+            suspects = orbits[distances[:, -steps // 8 :].amin(1) > cloud.far, -1]
+            if len(suspects) and len(self._staying(cloud, suspects)) < len(suspects):
+                return True
+            farthest, times = distances.max(1)
+            times, rows = times + steps // 4, torch.arange(len(starts), device="cpu")
+            # A start is kept while it can be, since only from there is the orbit exactly the same.
+            earlier = (times - steps // 2).where(times > 3 * steps // 4, 0)
+            parents = torch.cat([parents, orbits[rows, earlier]])
+            peaks, scores = torch.cat([peaks, orbits[rows, times]]), torch.cat([scores, farthest])
+            best = self._best_apart(peaks, scores, cloud.far)
+            parents, peaks, scores = parents[best], peaks[best], scores[best]
+            starts = parents[rows % len(parents)]
+        return len(self._staying(cloud, peaks)) < len(peaks)
+
+    def _best_apart(self, peaks: Tensor, scores: Tensor, radius: float) -> Tensor:
+        """The indices of the highest scores, without a peak within `radius` of a higher one."""
+        order = scores.argsort(descending=True, stable=True)
+        offsets = wrap(peaks[order, None] - peaks[order], self._f.periodic)
+        is_shadowed = (offsets.norm(dim=2) < radius).tril(-1).any(1)
+        return order[~is_shadowed][:_PARENTS]
+
+    def _changed(self, starts: Tensor) -> Tensor:
+        """The `(n, d + 1)` starts after tiny changes of very different sizes."""
+        low, high = _CHANGE_DECADES
+        sizes = 10 ** (low + (high - low) * self._random.uniform(len(starts), 1))
+        changed = starts.clone()
+        changed[:, :-1] += sizes * self._random.directions(len(starts), self._f.dim - 1)
+        return changed

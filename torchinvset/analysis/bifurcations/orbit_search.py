@@ -1,0 +1,147 @@
+"""The search for a flow's closed orbits that no Hopf point leads to, over the whole interval.
+
+It is the method of close returns. Orbits start on the sets that simulation has found, on known
+cycles, and all over the box. They are cut where they nearly come back, and closed by Newton's
+method. That runs on the extended system, so a guess can slide in the parameter to a nearby isola.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.cube import confine, in_cube
+from ...base.randomness import Random
+from ...orbits.newton import Newton
+from ...orbits.paths import lifetimes, simulated
+from ...recurrent.continuation.shooting_equations import FEWEST_SEGMENTS
+from ...recurrent.cycles import Cycles
+from ...recurrent.guesses import section_returns
+from ...search.outline import scattered_starts
+from .network import Network
+from .point_search import start_values
+
+#: The orbits of the first round, for a flow that is cheap to integrate.
+_FIRST_ORBITS = 512
+#: The number of orbits grows by this factor in each round.
+_GROWTH = 2
+#: The search ends after this many rounds in a row without a new branch.
+_QUIET_ROUNDS = 2
+#: No round is begun after this much work, which takes about ten seconds.
+_MOST_WORK = 5e8
+#: The most coordinates in the orbits of one round, which bounds its memory.
+_MOST_COORDINATES = 2**23
+#: A random start first runs for up to this many steps, so that its orbit is past a transient.
+_MOST_SETTLING_STEPS = 256
+#: For so many orbits, one guess is closed. That costs far more than a simulation.
+_ORBITS_PER_GUESS = 4
+#: Guesses count as alike if their parameters share one of so many bins, and their periods agree to
+#: the share below. Only the best of them is closed.
+_VALUE_BINS = 24
+_ALIKE_PERIODS = 0.01
+#: Guesses are closed to this defect, which is near enough for a signature.
+_CLOSED = 1e-7
+
+
+class OrbitSearch:
+    """Feeds the network with closed orbits, whose periods are up to `longest` steps.
+
+    `simulated` are `(m, d + 1)` points that simulation has settled on. There may be none.
+    """
+
+    def __init__(self, network: Network, random: Random, longest: float, simulated: Tensor) -> None:
+        self._network, self._family, self._random = network, network.family, random
+        self._longest, self._simulated = longest, simulated
+        #: Whether the last round found nothing new.
+        self.complete = False
+
+    def steps(self) -> Iterator[None]:
+        """Run rounds of more and more guesses, and follow what they find."""
+        network, f = self._network, self._family.coarse
+        count, quiet_rounds, work = math.ceil(_FIRST_ORBITS * f.effort.start_share), 0, 0.0
+        most = _MOST_COORDINATES // (math.ceil(self._longest) * f.dim) + 1
+        while quiet_rounds < _QUIET_ROUNDS and work < _MOST_WORK and not network.is_full:
+            before, work = len(network.known.curves), work - self._work
+            found = self._closed(self._guesses(min(count, most)))
+            work += self._work
+            yield from self.admit(found)
+            quiet_rounds = 0 if len(network.known.curves) > before else quiet_rounds + 1
+            count *= _GROWTH
+        self.complete = quiet_rounds > 0
+
+    def admit(self, found: Cycles) -> Iterator[None]:
+        """Hand the network those of the extended system's cycles that are on no known branch."""
+        network = self._network
+        for unknowns in self._unknowns(found[found.periods.argsort(stable=True)]):
+            equations = network.cycles
+            shorter = equations.shortened(unknowns, _CLOSED**0.5)
+            unknowns = unknowns if shorter is None else shorter
+            signature = equations.shape(unknowns).signature
+            if np.isfinite(signature).all() and not network.has_continuum(equations):
+                if not network.known.are_near(equations, 0.0, signature[None])[0]:
+                    yield from network.admit(equations, unknowns)
+        yield
+
+    @property
+    def _work(self) -> float:
+        maps = {self._family.coarse, vars(self._family).get("fine", self._family.coarse)}
+        return sum(f.effort.work for f in maps)
+
+    def _guesses(self, count: int) -> Cycles:
+        """The best near returns of so many orbits, without many that are alike."""
+        f = self._family.coarse
+        steps = math.ceil(self._longest) + 2
+        paths = simulated(f, self._starts(count), steps)[0]
+        orbits = paths[paths.counts > 2].padded(steps + 1)
+        orbits = orbits.where(in_cube(orbits)[..., None], orbits[:, :1])
+        guesses, misses = section_returns(f, orbits, self._longest)
+        guesses = guesses[misses.argsort(stable=True)]
+        guesses = guesses[_first_of_each_kind(guesses)]
+        # The order is partly random, because the best guesses are all on the stable cycles.
+        ranks = torch.arange(1, len(guesses) + 1, device="cpu") * self._random.uniform(len(guesses))
+        return guesses[ranks.argsort(stable=True)[: count // _ORBITS_PER_GUESS + 1]]
+
+    def _starts(self, count: int) -> Tensor:
+        """At most `count` points: half after a random transient, and half on the simulated sets."""
+        f, random = self._family.coarse, self._random
+        starts = scattered_starts(f.units, random, self._simulated, count)
+        starts[:, -1] = start_values(count, random, self._family.family.batched)[0]
+        steps = (_MOST_SETTLING_STEPS ** random.uniform(count)).long()
+        if len(self._simulated):
+            rows = random.integers(len(self._simulated), count // 2)
+            starts[: len(rows)], steps[: len(rows)] = self._simulated[rows], 1
+        ends, stayed, _ = lifetimes(f, starts, steps)
+        ends[:, -1] = starts[:, -1]
+        return ends[(stayed == steps) & in_cube(ends)]
+
+    def _closed(self, guesses: Cycles) -> Cycles:
+        """The true cycles that the guesses lead to, without many that are alike."""
+        if not len(guesses):
+            return guesses
+        f = self._family.fine
+        newton = Newton(max(_CLOSED, f.jump), closed=True, free_duration=True)
+        solved = newton.solve(f, guesses.paths, last_durations=guesses.last_durations)
+        found = Cycles(solved.paths, solved.durations)[solved.arrived]
+        found = found[found.moving(f)]
+        return found[_first_of_each_kind(found)]
+
+    def _unknowns(self, cycles: Cycles) -> Iterator[np.ndarray]:
+        """Yield the unknowns of each cycle, on an even mesh that is no coarser than its own."""
+        for row in torch.arange(len(cycles), device="cpu"):
+            f, period = self._family.fine, float(cycles.periods[row])
+            count = max(FEWEST_SEGMENTS, math.ceil(period / cycles.duration))
+            times = torch.arange(count, dtype=torch.float64, device="cpu") * period / count
+            nodes = confine(cycles.at(f, row.expand(count), times), f.periodic).numpy()
+            durations = np.full(count, period / count)
+            yield self._network.cycles.unknowns(nodes[:, :-1], durations, float(nodes[0, -1]))
+
+
+def _first_of_each_kind(cycles: Cycles) -> Tensor:
+    """The ascending indices of the first cycle among each group of those that are alike."""
+    bins = [cycles.heads[:, -1] * _VALUE_BINS / 2, cycles.periods.log() / _ALIKE_PERIODS]
+    first = np.unique(torch.stack(bins, 1).floor().numpy(), axis=0, return_index=True)[1]
+    return torch.from_numpy(np.sort(first))

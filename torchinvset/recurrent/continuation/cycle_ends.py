@@ -1,0 +1,120 @@
+"""The two ends that only a branch of a flow's closed orbits has.
+
+It shrinks into an equilibrium at a Hopf point, or its period grows without bound as it comes to
+hold an equilibrium. The second is reported as *homoclinic*, also if the limit joins several
+equilibria or runs through a fold of them. Neither end can be reached, so both are extrapolated.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from .equations import EquilibriumEquations
+from .events import Bifurcation
+from .shooting_equations import ShootingEquations
+from .solution import Solution, as_it_is, at_value
+
+#: A shrinking cycle ends at an amplitude below this. The Hopf point is then extrapolated with an
+#: error of about its fourth power.
+_LEAST_AMPLITUDE = 2e-3
+#: It must also be this share of its largest amplitude, since all of a branch may be small.
+_SHRUNK_SHARE = 0.2
+#: The limit is judged on the last part of a branch in which the period has grown by this factor.
+_PERIOD_GROWTH = 1.25
+#: Along that part the parameter must have changed by less than this.
+_SETTLED_VALUE = 1e-6
+#: For a branch that can get no further, a change below this will do.
+_ROUGHLY_SETTLED_VALUE = 1e-3
+#: The orbit's extent must have changed by less than this share of its size, and it must be as near
+#: to an equilibrium. The first tells it from a canard, whose parameter is constant too.
+_SETTLED_SHAPE = 0.03
+#: The steps of Newton's method from the slowest node to the equilibrium.
+_STEPS_TO_REST = 6
+
+
+def natural_end(points: list[Solution], events: list[Bifurcation], is_stuck: bool = False) -> str:
+    """Return "hopf" or "homoclinic" if a walk ends so at its last point, and otherwise "".
+
+    The Hopf point is added to the `points`, and the homoclinic orbit to the `events`.
+    """
+    if hopf_point := _hopf_point(points):
+        points.append(hopf_point)
+        return "hopf"
+    if event := _homoclinic(points, _ROUGHLY_SETTLED_VALUE if is_stuck else _SETTLED_VALUE):
+        events.append(event)
+        return "homoclinic"
+    return ""
+
+
+def collapsed(beside: Solution, unknowns: np.ndarray) -> Solution:
+    """The cycle of amplitude 0 with these unknowns, as the limit of the small one `beside` it."""
+    limit = Solution(beside.equations, unknowns, beside.exponents, beside.blur)
+    centre = beside.equations.wrapped(beside.equations.nodes(unknowns)[0])
+    signature = beside.shape.signature.copy()
+    signature[-3], signature[-1] = 0.0, unknowns[-1]
+    limit.shape = beside.shape._replace(low=centre, high=centre, signature=signature)
+    return limit
+
+
+def _hopf_point(points: list[Solution]) -> Solution | None:
+    last, equations = points[-1], points[-1].equations
+    assert isinstance(equations, ShootingEquations)
+    amplitude = equations.amplitude(last.unknowns)
+    if amplitude > _LEAST_AMPLITUDE or last.tangent is None:
+        return None
+    if amplitude > _SHRUNK_SHARE * max(equations.amplitude(each.unknowns) for each in points):
+        return None
+    nodes, moves = equations.nodes(last.unknowns), equations.nodes(last.tangent)
+    offsets = equations.wrapped(nodes - nodes[0])
+    offsets -= offsets.mean(0)
+    shrinking = -np.vdot(offsets, moves) / np.vdot(offsets, offsets)
+    if shrinking <= 0:
+        return None
+    # The centre, the period and the parameter are all linear in the square of the amplitude.
+    unknowns = last.unknowns + last.tangent / (2 * shrinking)
+    centre = nodes[0] + equations.wrapped(nodes - nodes[0]).mean(0)
+    equations.nodes(unknowns)[:] = nodes + equations.wrapped(centre - nodes)
+    return collapsed(last, unknowns)
+
+
+def _homoclinic(points: list[Solution], settled_value: float) -> Bifurcation | None:
+    last, tail = points[-1], []
+    for point in reversed(points):
+        tail.append(point)
+        if abs(point.value - last.value) > settled_value:
+            return None
+        if point.period * _PERIOD_GROWTH <= last.period:
+            break
+    else:
+        return None
+    size = float((last.shape.high - last.shape.low).max())
+    extents = np.array([(each.shape.low, each.shape.high) for each in tail])
+    if np.ptp(extents, axis=0).max() > _SETTLED_SHAPE * size:
+        return None
+    slowest, rest = _nearest_equilibrium(last)
+    if not np.abs(rest - slowest).max() < _SETTLED_SHAPE * size:
+        return None
+    uncertainty = float(np.ptp([each.value for each in tail]))
+    equilibria, rest[-1] = EquilibriumEquations(last.equations.family), last.value
+    at = at_value(equilibria, rest)
+    if at is None or np.abs(at.unknowns - rest).max() > _SETTLED_SHAPE * size:
+        at = as_it_is(equilibria, rest)  # Just before a fold there is only a ghost of it.
+    return Bifurcation("homoclinic", at, last, np.zeros(0), uncertainty=uncertainty)
+
+
+def _nearest_equilibrium(cycle: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """The slowest node of a cycle and the equilibrium nearest to it, each with its parameter.
+
+    The parameter may change on the way, since before a fold there is no equilibrium yet.
+    """
+    family = cycle.equations.family
+    nodes = cycle.equations.extended(cycle.equations.nodes(cycle.unknowns), cycle.value)
+    slowest = nodes[family.linearized_field(nodes)[0].norm(dim=1).argmin()].numpy()
+    point = slowest.copy()
+    for _ in range(_STEPS_TO_REST):
+        velocity, jacobian = family.linearized_field(torch.from_numpy(point[None]))
+        if not jacobian.isfinite().all():
+            break
+        point = point - np.linalg.lstsq(jacobian[0].numpy(), velocity[0].numpy(), rcond=None)[0]
+    return slowest, point

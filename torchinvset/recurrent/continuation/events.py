@@ -1,0 +1,206 @@
+"""Locate the events within one step along a branch, and say of what kind they are.
+
+Each solution has a *type*: its number of unstable directions, whether an odd number of its
+multipliers is below −1, and its orientation. An event is where the type changes. Unlike the usual
+test functions, a count does not mistake a neutral saddle for a Hopf point, and sees a double
+eigenvalue cross. The step is divided until each change lies in a tiny *bracket*. The places come
+from the secant method, and each is put on the branch by Newton's method.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .equations import EquilibriumEquations
+from .solution import Solution, as_it_is, between, predicted
+
+#: A bracket is tiny at this many times the square root of the equations' tolerance. Interpolation
+#: within it is then as accurate as the solutions are.
+_BRACKET_IN_ROOTS = 0.25
+#: A branch that breaks a symmetry turns round at its *vertex*, where it meets the symmetric one.
+#: Errors unfold that point over their cube root, so its bracket stays this many times wider.
+_VERTEX_BRACKET_IN_CUBE_ROOTS = 4
+#: A bracket is divided at least this share of its width beside the estimated event. That keeps
+#: Newton's method off a singular point, and puts the event in the smaller part.
+_OFFSET = 0.04
+#: If Newton's method moves a prediction by more than this share of the bracket's width, then the
+#: bracket's ends are on different branches.
+_WORST_CORRECTION = 0.3
+#: A bracket that cannot be divided is still accepted if it is at most this many times too wide.
+_WIDEST_IN_BRACKETS = 100
+#: An exponent counts as complex if its angle is this many times the change of its real part across
+#: the bracket. A double real one has an angle of rounding size.
+_COMPLEX_RATIO = 10
+#: Nor is an angle above this ever taken for rounding, as it might be at a kink of the system.
+_CLEAR_ANGLE = 1e-3
+
+
+class Jumped(Exception):
+    """The two ends of a step are not joined by a branch, so the step must be shortened."""
+
+
+@dataclass(eq=False)
+class Bifurcation:
+    """An event on a branch."""
+
+    kind: str
+    at: Solution
+    #: A regular solution just beside the event. At a vertex, and at an end of a branch, it may be
+    #: some way off.
+    beside: Solution
+    #: The exponents that cross the boundary of stability, with one of each complex pair.
+    critical: np.ndarray
+    #: Whether the stability is the same on both sides, since the branch only turns round.
+    is_vertex: bool = False
+    #: How far the parameter may be from the true one, where that is more than a solution's error.
+    uncertainty: float = 0.0
+
+
+class Bracket(NamedTuple):
+    """Two solutions on one branch and one mesh, in the order of the branch."""
+
+    first: Solution
+    second: Solution
+
+    @property
+    def width(self) -> float:
+        return self.first.length(self.second.unknowns - self.first.unknowns)
+
+
+def events_between(first: Solution, second: Solution) -> list[Bifurcation]:
+    """The events from one solution to the next, in their order. Raises `Jumped`."""
+    if first.degenerate or second.degenerate:
+        # An exponent that may be 0 has no side. That is so all along a branch whose parameter is
+        # constant, and only another branch that crosses it can then be seen.
+        if first.degenerate != second.degenerate or first.orientation == second.orientation:
+            return []
+    brackets = _joined(narrowed(Bracket(first, second), _type, _estimate, _needed_width))
+    return [event for bracket in brackets for event in classified(bracket)]
+
+
+def narrowed(
+    bracket: Bracket,
+    side: Callable[[Solution], object],
+    estimate: Callable[[Bracket], float],
+    needed_width: Callable[[Bracket], float],
+    by_secant: bool = True,
+) -> list[Bracket]:
+    """The brackets of `needed_width` in which `side` changes, within a wider one. Raises `Jumped`.
+
+    `estimate` gives the share of a bracket at which the change is expected. If it has just been
+    wrong, the bracket is bisected instead.
+    """
+    first, second = bracket
+    if side(first) == side(second):
+        return []
+    width, needed = bracket.width, needed_width(bracket)
+    if width <= needed:
+        return [bracket]
+    expected = estimate(bracket) if by_secant else 0.5
+    offset = max(_OFFSET, (0.5 - _OFFSET) * needed / width)
+    share = expected + offset if expected < 0.5 else expected - offset
+    middle = between(first, second, share)
+    if middle is None or (
+        first.length(middle.unknowns - predicted(first, second, share)) > _WORST_CORRECTION * width
+    ):
+        if width > _WIDEST_IN_BRACKETS * needed:
+            raise Jumped
+        return [bracket]
+    if middle.degenerate > first.degenerate and side is _type:
+        return [bracket]  # The exponent changes so slowly that its errors allow no narrower one.
+    found = narrowed(Bracket(first, middle), side, estimate, needed_width, share <= 0.5)
+    return found + narrowed(Bracket(middle, second), side, estimate, needed_width, share >= 0.5)
+
+
+def tiny_width(bracket: Bracket) -> float:
+    """The width at which a bracket is narrow enough."""
+    return _BRACKET_IN_ROOTS * bracket.first.equations.tolerance**0.5
+
+
+def vertex_width(solution: Solution) -> float:
+    """The distance from a vertex within which a branch cannot be told from the one that it meets."""
+    return _VERTEX_BRACKET_IN_CUBE_ROOTS * solution.equations.tolerance ** (1 / 3)
+
+
+def zero_share(first: float, second: float) -> float:
+    """The share of the way at which a linear function with these two values is 0, within [0, 1]."""
+    return min(max(first / (first - second), 0.0), 1.0) if first != second else 0.5
+
+
+def classified(bracket: Bracket) -> list[Bifurcation]:
+    """The events within a tiny bracket. A steep cycle can have a fold and a flip in one."""
+    first, second = bracket
+    at = as_it_is(first.equations, predicted(first, second, _estimate(bracket)))
+    low, high = sorted((first.unstable, second.unstable))
+    crossing = max(bracket, key=lambda end: end.unstable).exponents[low:high]
+    change = float(np.abs(first.exponents.real - second.exponents.real)[low:high].max(initial=0))
+    least_angle = _COMPLEX_RATIO * (change + first.blur)
+    is_equilibrium = isinstance(first.equations, EquilibriumEquations)
+    least_angle = min(least_angle, _CLEAR_ANGLE * (np.abs(crossing).max(initial=0) if is_equilibrium else 1))
+    angles = np.abs(crossing.imag)
+    at_one = angles <= least_angle
+    at_minus_one = np.zeros_like(at_one) if is_equilibrium else angles >= math.pi - least_angle
+    pairs = crossing[~at_one & ~at_minus_one & (crossing.imag > 0)]
+
+    flips = _flipped(first) != _flipped(second)
+    folds = ((high - low) % 2 == 1) != flips
+    crosses = first.orientation != second.orientation
+    events = []
+    if crosses or (at_one.any() and not folds and not flips):
+        is_vertex = low == high and not flips
+        events.append(Bifurcation("branch", at, first, crossing[at_one], is_vertex))
+    elif folds:
+        events.append(Bifurcation("fold", at, first, crossing[at_one]))
+    if flips or (at_minus_one.any() and not folds):
+        events.append(Bifurcation("flip", at, first, crossing[at_minus_one]))
+    if len(pairs):
+        events.append(Bifurcation("hopf" if is_equilibrium else "torus", at, first, pairs))
+    return events
+
+
+def _type(solution: Solution) -> tuple[int, bool, int]:
+    return solution.unstable, _flipped(solution), solution.orientation
+
+
+def _flipped(solution: Solution) -> bool:
+    """Whether an odd number of a cycle's multipliers is below −1."""
+    if isinstance(solution.equations, EquilibriumEquations):
+        return False
+    angles = np.abs(solution.exponents[: solution.unstable].imag)
+    return np.count_nonzero(angles > math.pi / 2) % 2 == 1  # A complex pair counts twice.
+
+
+def _only_turns(bracket: Bracket) -> bool:
+    return _type(bracket.first)[:2] == _type(bracket.second)[:2]
+
+
+def _needed_width(bracket: Bracket) -> float:
+    return vertex_width(bracket.first) if _only_turns(bracket) else tiny_width(bracket)
+
+
+def _estimate(bracket: Bracket) -> float:
+    """The share of a bracket at which its event is expected, by the secant method."""
+    first, second = bracket
+    if first.unstable != second.unstable:
+        crossing = min(first.unstable, second.unstable)
+        return zero_share(first.exponents[crossing].real, second.exponents[crossing].real)
+    if first.tangent is not None and second.tangent is not None:
+        if first.tangent[-1] * second.tangent[-1] < 0:
+            return zero_share(first.tangent[-1], second.tangent[-1])
+    return 0.5
+
+
+def _joined(brackets: list[Bracket]) -> list[Bracket]:
+    """Join brackets that touch, since errors can spread the changes of one event over two."""
+    joined = brackets[:1]
+    for bracket in brackets[1:]:
+        if Bracket(joined[-1].second, bracket.first).width <= tiny_width(bracket):
+            joined[-1] = Bracket(joined[-1].first, bracket.second)
+        else:
+            joined.append(bracket)
+    return [each for each in joined if _type(each.first) != _type(each.second)]

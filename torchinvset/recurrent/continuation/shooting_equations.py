@@ -1,0 +1,289 @@
+"""The equations of a flow's closed orbit, by multiple shooting on a mesh that adapts.
+
+The flow takes each node to the next in a duration of its own, whose logarithm is an unknown. So a
+node can slide along the orbit and change nothing. One *phase condition* for each node forbids that:
+it makes every change of the unknowns orthogonal to the slide, in the metric of the arclength. Nodes
+on a fast part of the orbit then stay where they are, while the slow parts take up any change of the
+period. That suits relaxation oscillations, and the approach to a homoclinic orbit.
+
+Segments are split and joined so that none stretches much, and so Newton's method works whatever the
+multipliers of the whole cycle are.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from ...base.cube import wrap
+from ...evaluation.prepared_family import PreparedFamily
+from ...integration.adaptive_step import TooStiff
+from .equations import (
+    LONGEST_STEP,
+    Equations,
+    Linearization,
+    Shape,
+    following,
+    map_tolerance,
+    node_places,
+    waves,
+)
+from .matrices import Entries
+
+#: The weight of the durations in the arclength. With it, a slide spreads over a tenth of a cycle.
+_DURATION_WEIGHT = 0.4
+#: The longest step in arclength. As nodes count relative to the cycle's amplitude, no step can take
+#: a small cycle through its equilibrium.
+_LONGEST_RELATIVE_STEP = 0.35
+#: The error of an integration is relative to the way travelled, so a small cycle's defects must be
+#: smaller. They need not be below this many times the rounding, though.
+_LEAST_DEFECT_IN_NOISES = 30
+#: No segment is tried that lasts more than this many steps of the map, or less than its inverse.
+_LONGEST_DURATION = 1e9
+
+# The mesh.
+#: A segment should take at most one part in this many of the period, and of the orbit's length.
+FEWEST_SEGMENTS = 12
+#: A segment should stretch by at most this many e-foldings.
+_MOST_EFOLDINGS = 2.0
+#: A segment's *load* is the most that it has of any of those three limits. The mesh is renewed if a
+#: load exceeds this, or if the mean load is below its inverse.
+_WORST_LOAD = 1.7
+#: The most segments of a cycle, which bounds the cost of a step.
+_MOST_SEGMENTS = 1000
+#: Each segment is sampled in this many parts, an even number, for an orbit's shape.
+_PARTS = 8
+#: The cubic between two samples is looked at in this many places, for the orbit's extent.
+_CUBIC_PLACES = 16
+#: The waves of a signature span this many amplitudes, so that a few samples resolve them.
+_WAVE_AMPLITUDES = 2.0
+#: The time differences that decide where a deviating orbit meets the next node's plane are found by
+#: this many steps of Newton's method.
+_RETURN_STEPS = 3
+
+
+class ShootingEquations(Equations):
+    """The flow takes each node to the next, and the last to the first. Times are in units of T."""
+
+    def __init__(self, family: PreparedFamily) -> None:
+        super().__init__(family)
+        self.tolerance, self.slope_error = map_tolerance(family), family.map_slope_error
+
+    @staticmethod
+    def unknowns(nodes: np.ndarray, durations: np.ndarray, value: float) -> np.ndarray:
+        """The vector of unknowns for `(N, d)` nodes, their `(N,)` durations and the parameter."""
+        return np.concatenate([nodes.ravel(), np.log(durations), [value]])
+
+    def nodes(self, unknowns: np.ndarray) -> np.ndarray:
+        return unknowns[: self._count(unknowns) * self.dim].reshape(-1, self.dim)
+
+    def durations(self, unknowns: np.ndarray) -> np.ndarray:
+        """`(N,)`: the time from each node to the next."""
+        limit = math.log(_LONGEST_DURATION)
+        return np.exp(unknowns[-1 - self._count(unknowns) : -1].clip(-limit, limit))
+
+    def period(self, unknowns: np.ndarray) -> float:
+        return float(self.durations(unknowns).sum())
+
+    def amplitude(self, unknowns: np.ndarray) -> float:
+        """The root mean square distance of the nodes from their mean."""
+        places = self.embedded(self.nodes(unknowns))
+        offsets = places - places.mean(0)
+        return math.sqrt(np.vdot(offsets, offsets) / len(places)) + self.family.fine.noise
+
+    def linearized(self, unknowns: np.ndarray) -> Linearization:
+        nodes, value = self.nodes(unknowns), unknowns[-1]
+        ends, jacobians = self._flowed(nodes, self.durations(unknowns), value)
+        defects = self.wrapped(ends - following(nodes))
+        return Linearization(defects, jacobians, self._velocities(nodes, value))
+
+    def relative_defect(self, unknowns: np.ndarray, linear: Linearization) -> float:
+        least = _LEAST_DEFECT_IN_NOISES * self.family.fine.noise / self.tolerance
+        return super().relative_defect(unknowns, linear) / max(self.amplitude(unknowns), least)
+
+    def weights(self, unknowns: np.ndarray) -> np.ndarray:
+        durations = self.durations(unknowns)
+        weights = np.full(len(unknowns), 1 / (len(durations) * self.amplitude(unknowns) ** 2))
+        weights[-1 - len(durations) : -1] = _DURATION_WEIGHT * durations / durations.sum()
+        weights[-1] = 1
+        return weights
+
+    def longest_step(self, unknowns: np.ndarray, tangent: np.ndarray) -> float:
+        # Nodes also slide, which changes nothing, so they may move twice as far as usual.
+        fastest = max(np.abs(self.nodes(tangent)).max() / 2, abs(tangent[-1]))
+        return LONGEST_STEP / max(fastest, LONGEST_STEP / _LONGEST_RELATIVE_STEP)
+
+    def factors(self, unknowns: np.ndarray, linear: Linearization) -> np.ndarray:
+        """The Jacobians between the planes across the flow. They lack the multiplier 1 along it."""
+        assert linear.velocities is not None
+        bases = _bases_across(linear.velocities)
+        return following(bases).swapaxes(1, 2) @ linear.jacobians[..., :-1] @ bases
+
+    def factors_beside(self, unknowns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        nodes, durations, value = self.nodes(unknowns), self.durations(unknowns), unknowns[-1]
+        velocities = self._velocities(nodes, value)
+        bases, normals = _bases_across(velocities), following(velocities)
+        starts = nodes + (bases @ offsets[..., None])[..., 0]
+        for _ in range(_RETURN_STEPS):
+            ends, jacobians = self._flowed(starts, durations, value)
+            arriving = self._velocities(ends, value)
+            slopes = (normals * arriving).sum(1)
+            durations = durations - (normals * self.wrapped(ends - following(nodes))).sum(1) / slopes
+        # A deviation is carried along the flow into the next node's plane.
+        onto_plane = np.eye(self.dim) - arriving[:, :, None] * (normals / slopes[:, None])[:, None]
+        return following(bases).swapaxes(1, 2) @ onto_plane @ jacobians[..., :-1] @ bases
+
+    def shape(self, unknowns: np.ndarray) -> Shape:
+        nodes, value = self.nodes(unknowns), unknowns[-1]
+        steps = np.repeat(self.durations(unknowns) / _PARTS, _PARTS)
+        points = self.at(unknowns, np.cumsum(steps) - steps)
+        velocities = self._velocities(points, value)
+        # Simpson's rule, in which the first sample of a segment also ends the one before.
+        before = np.roll(steps, 1)
+        shares = np.where(np.arange(len(steps)) % 2, 4 * steps, steps + before) / (3 * steps.sum())
+        places = self.embedded(points)
+        centre = shares @ places
+        amplitude = math.sqrt(shares @ ((places - centre) ** 2).sum(1)) + self.family.fine.noise
+        heights = waves((places - centre) / (_WAVE_AMPLITUDES * amplitude))
+        # Rotating waves of opposite sense trace the same curve, and differ only in this moment.
+        moments = shares * (velocities.sum(1) * steps.sum() / (2 * math.pi * amplitude))
+        sizes = [amplitude, math.log(steps.sum()) / 2, value]
+        signature = np.concatenate([centre, shares @ heights, moments @ heights, sizes])
+        low, high = self._extent(nodes[0], points, velocities, steps)
+        is_excluded = bool(self.family.excludes(self.extended(points, value)).any())
+        return Shape(low, high, signature, is_excluded)
+
+    def at(self, unknowns: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The `(n, d)` points that the orbit reaches at these times, within its first period."""
+        segments, delays = self._segments_at(unknowns, times)
+        starts = self.extended(self.wrapped(self.nodes(unknowns))[segments], unknowns[-1])
+        try:
+            return self.family.fine(starts, torch.from_numpy(delays)).numpy()[:, :-1]
+        except TooStiff:
+            return np.full((len(times), self.dim), np.nan)
+
+    def shortened(self, unknowns: np.ndarray, within: float) -> np.ndarray | None:
+        nodes, durations = self.nodes(unknowns), self.durations(unknowns)
+        # Near an equilibrium all points are close, so the test is made at the fastest node.
+        fastest = np.linalg.norm(self._velocities(nodes, unknowns[-1]), axis=1).argmax()
+        begin, period = durations[:fastest].sum(), durations.sum()
+        turns = np.arange(len(nodes) // 2, 1, -1)
+        returns = self.at(unknowns, (begin + period / turns) % period)
+        misses = np.linalg.norm(self.wrapped(returns - nodes[fastest]), axis=1)
+        repeats = turns[misses < within * self.amplitude(unknowns)]
+        if not len(repeats):
+            return None
+        starts = np.cumsum(durations) - durations
+        kept = starts < period / repeats[0] - durations.min() / 2
+        durations = np.diff(starts[kept], append=period / repeats[0])
+        return self.unknowns(nodes[kept], durations, unknowns[-1])
+
+    def repeated(self, unknowns: np.ndarray) -> np.ndarray:
+        nodes, logs = self.nodes(unknowns).ravel(), unknowns[-1 - self._count(unknowns) : -1]
+        return np.concatenate([nodes, nodes, logs, logs, unknowns[-1:]])
+
+    def loads(self, unknowns: np.ndarray, linear: Linearization) -> np.ndarray:
+        """`(N,)`: into how many parts each segment should be cut."""
+        nodes, durations = self.nodes(unknowns), self.durations(unknowns)
+        chords = np.linalg.norm(self.wrapped(following(nodes) - nodes), axis=1)
+        shares = np.maximum(durations / durations.sum(), chords / (chords.sum() or 1.0))
+        # Unlike a norm, the spectral radius does not depend on the units of the axes.
+        stretches = np.abs(np.linalg.eigvals(linear.jacobians[..., :-1])).max(1)
+        return np.maximum(FEWEST_SEGMENTS * shares, np.log(stretches.clip(1)) / _MOST_EFOLDINGS)
+
+    def remeshed(
+        self, unknowns: np.ndarray, tangent: np.ndarray, loads: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The unknowns and the tangent on a mesh with even `loads`, or None if none is needed."""
+        count = min(math.ceil(loads.sum()), _MOST_SEGMENTS)
+        is_uneven = loads.max() > _WORST_LOAD * max(loads.mean(), 1)
+        if not is_uneven and 1 / _WORST_LOAD < count / len(loads) < _WORST_LOAD:
+            return None
+        durations, value = self.durations(unknowns), unknowns[-1]
+        cumulative = [np.append(0, np.cumsum(each)) for each in (loads, durations)]
+        times = np.interp(np.linspace(0, cumulative[0][-1], count + 1), *cumulative)
+        segments, delays = self._segments_at(unknowns, times[:-1])
+        nodes, jacobians = self._flowed(self.nodes(unknowns)[segments], delays, value)
+        # The tangent says how the old nodes move and the old segments lengthen, and so the new.
+        rates = tangent[-1 - len(loads) : -1]
+        moves = np.column_stack([self.nodes(tangent)[segments], np.full(count, tangent[-1])])
+        moves = (jacobians @ moves[..., None])[..., 0]
+        moves += self._velocities(nodes, value) * (delays * rates[segments])[:, None]
+        shifts = np.interp(times, cumulative[1], np.append(0, np.cumsum(durations * rates)))
+        new_tangent = np.concatenate([moves.ravel(), np.diff(shifts) / np.diff(times), tangent[-1:]])
+        return self.unknowns(nodes, np.diff(times), value), new_tangent
+
+    def _entries(self, unknowns: np.ndarray, linear: Linearization) -> list[Entries]:
+        """The derivatives of the defects, and below them the phase conditions."""
+        assert linear.velocities is not None
+        durations, weights = self.durations(unknowns), self.weights(unknowns)
+        places = node_places(len(durations), self.dim)
+        clocks = places.size + np.arange(len(durations))
+        # A slide of node i moves it along its velocity, lengthens segment i − 1 and shortens
+        # segment i. The condition is the weighted slide, scaled so that its entries are about 1.
+        pull = _DURATION_WEIGHT / durations.sum()
+        along = weights[0] * linear.velocities
+        sizes = np.abs(along).max(1) + pull
+        arriving = following(linear.velocities) * durations[:, None]
+        return [
+            *super()._entries(unknowns, linear),
+            Entries(places, clocks[:, None], arriving),
+            Entries(clocks[:, None], places, along / sizes[:, None]),
+            Entries(clocks, clocks, -pull / sizes),
+            Entries(following(clocks), clocks, pull / following(sizes)),
+        ]
+
+    def _count(self, unknowns: np.ndarray) -> int:
+        return len(unknowns) // (self.dim + 1)
+
+    def _segments_at(self, unknowns: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of the times, the segment that it falls in, and how long that has lasted."""
+        durations = self.durations(unknowns)
+        starts = np.cumsum(durations) - durations
+        segments = np.searchsorted(starts, times, "right") - 1
+        return segments, (times - starts[segments]).clip(1 / _LONGEST_DURATION**2)
+
+    def _flowed(
+        self, starts: np.ndarray, durations: np.ndarray, value: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `(n, d)` ends of these segments, and their Jacobians. All are NaN if one is stuck."""
+        points = self.extended(starts, value)
+        try:
+            ends, jacobians = self.family.linearized_map(points, torch.from_numpy(durations))
+        except TooStiff:
+            return np.full_like(starts, np.nan), np.zeros((*starts.shape, self.dim + 1))
+        return ends.numpy(), jacobians.numpy()
+
+    def _velocities(self, points: np.ndarray, value: float) -> np.ndarray:
+        extended = wrap(self.extended(points, value), self.family.periodic)
+        return self.family.fine.velocities(extended).numpy()[:, :-1]
+
+    def _extent(
+        self, first: np.ndarray, points: np.ndarray, velocities: np.ndarray, steps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `(d,)` bounds of the Hermite cubics between samples that are `steps` apart in time.
+
+        On a periodic axis the bounds may pass the seam, and are the whole axis if the orbit turns.
+        """
+        chords = self.wrapped(following(points) - points)
+        starts = self.wrapped(first) + np.cumsum(chords, 0) - chords
+        leaving, arriving = (each * steps[:, None] for each in (velocities, following(velocities)))
+        # A stiff field's velocities are too sensitive to trust far beyond what the chords show.
+        limits = np.abs(chords) + np.abs(following(chords)) + np.abs(np.roll(chords, 1, 0))
+        leaving, arriving = leaving.clip(-limits, limits), arriving.clip(-limits, limits)
+        t = np.linspace(0, 1, _CUBIC_PLACES, endpoint=False)[:, None, None]
+        curve = starts + t * chords + t * (1 - t) * ((1 - t) * leaving - t * arriving)
+        curve += t * (1 - t) * (2 * t - 1) * chords
+        low, high = curve.min((0, 1)), curve.max((0, 1))
+        turns = np.abs(chords.sum(0)) > 1
+        return np.where(turns, -1.0, low), np.where(turns, 1.0, high)
+
+
+def _bases_across(velocities: np.ndarray) -> np.ndarray:
+    """`(N, d, d − 1)`: an orthonormal basis of the plane across each velocity, by a reflection."""
+    mirrors = velocities / np.linalg.norm(velocities, axis=1, keepdims=True).clip(1e-300)
+    mirrors[:, 0] += np.where(mirrors[:, 0] < 0, -1.0, 1.0)
+    scaled = 2 * mirrors / (mirrors**2).sum(1, keepdims=True)
+    return (np.eye(velocities.shape[1]) - mirrors[:, :, None] * scaled[:, None])[..., 1:]

@@ -10,6 +10,8 @@ The way to a list of cycles has four steps, each with its file:
 The catalogues use `passage` to tell whether two closed orbits are the same, and `continuum` to
 tell whether a degenerate cycle stands alone.
 
+`nearest` takes the first two steps for a user's rough point, and picks the cycle that was meant.
+
 `equilibria` solves for the zeros of a field directly, and `stationarity` recognizes the recurrent
 orbits that never close, such as those on a torus or a chaotic attractor.
 """

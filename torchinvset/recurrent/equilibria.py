@@ -49,6 +49,17 @@ def zeros(
     return torch.cat(found), torch.cat(unfinished), work
 
 
+def destinations(f: Field, starts: Tensor, tolerance: float, steps: int) -> Tensor:
+    """The `(n, d)` points at which Newton's method ends from each start, be they zeros or not."""
+    ends = starts.clone()
+    for rows in torch.arange(len(ends), device=ends.device).split(_BATCH_ENTRIES // f.dim**2 + 1):
+        for _ in range(steps):
+            ends[rows], residuals = _newton_step(f, ends[rows], 0.0)
+            if not len(rows := rows[residuals >= tolerance]):
+                break
+    return ends
+
+
 def _newton_step(f: InnerMap | Field, points: Tensor, drag: float) -> tuple[Tensor, Tensor]:
     """The `(n, d)` points after one step, and their `(n,)` scaled residuals before it."""
     velocities, slopes = f.velocities(points), field_jacobians(f, points)

@@ -27,6 +27,10 @@ _TIME_STEPS = 2
 #: The largest random move of a crossover's points. Beside a fold two cycles differ by little, and
 #: only such a move leads from one to the other.
 _MUTATION = 0.05
+#: The farthest that a scattered point is moved, which is the error of a guess with two digits.
+_WIDEST_SCATTER = 0.02
+#: The least move is this share of that. It lets a multiplier of 1e8 bring a point back.
+_NARROWEST_SHARE = 1e-8
 
 
 def best_returns(
@@ -51,11 +55,16 @@ def best_returns(
 
 
 def section_returns(f: InnerMap, orbits: Tensor, longest: float) -> tuple[Cycles, Tensor]:
+    """The guesses of `traced_returns` and their misses, without their rows."""
+    return traced_returns(f, orbits, longest)[:2]
+
+
+def traced_returns(f: InnerMap, orbits: Tensor, longest: float) -> tuple[Cycles, Tensor, Tensor]:
     """Cut a flow's `(m, L, d)` pseudo-orbits at every near return within the time `longest`.
 
     Their points are one step apart. An orbit returns when it crosses the plane through its first
     point that is normal to the flow. The second result says how far each guess misses its start,
-    as a share of its extent.
+    as a share of its extent. The third has the row of `orbits` that each was cut from.
     """
     offsets = wrap(orbits - orbits[:, :1], f.periodic)
     ahead = (offsets * f.velocities(orbits[:, 0])[:, None]).sum(2)
@@ -73,7 +82,7 @@ def section_returns(f: InnerMap, orbits: Tensor, longest: float) -> tuple[Cycles
     counts = periods[good].round().long().clamp(1, orbits.shape[1] - 1)
     paths = Paths.of(orbits).cut(0, counts + 1, rows[good])
     paths.values[paths.spans.last] = paths.heads
-    return Cycles(paths, periods[good] - counts + 1), misses[good]
+    return Cycles(paths, periods[good] - counts + 1), misses[good], rows[good]
 
 
 def closest_returns(f: InnerMap, points: Tensor, period: int, count: int) -> Cycles:
@@ -119,3 +128,52 @@ def crossovers(f: InnerMap, known: Cycles, period: int, count: int, random: Rand
     between = (times >= meetings[:, :1]) ^ (times >= meetings[:, 1:])
     mutations = random.signed_uniform(*first.shape) * random.signed_uniform(count, 1, 1) * _MUTATION
     return Cycles.of(confine(first.where(between[..., None], second) + mutations, f.periodic))
+
+
+def scattered(points: Tensor, count: int, periodic: tuple[int, ...], random: Random) -> Tensor:
+    """`(n, count, d)`: each of the `(n, d)` points, and then random points round it.
+
+    The error of a point is unknown, so the moves have all sizes. Most are among the largest, since
+    a wider region needs more points.
+    """
+    sizes = _WIDEST_SCATTER * _NARROWEST_SHARE ** random.uniform(len(points), count, 1).square()
+    sizes[:, 0] = 0
+    directions = random.directions(len(points) * count, points.shape[1])
+    return confine(points[:, None] + sizes * directions.view(len(points), count, -1), periodic)
+
+
+def in_orbit_order(f: InnerMap, points: Tensor) -> Tensor:
+    """The `(m, p, d)` unordered points of m cycles of a nearby map, in the order of their orbits.
+
+    The images are matched to the points with the least sum of squared distances, which a common
+    shift of the images does not change. If a point's match is used already, it is followed by the
+    unused point that is nearest to its image.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    rows, images = torch.arange(len(points), device=points.device), f(points).nan_to_num(0, 0, 0)
+    costs = wrap(images[:, :, None] - points[:, None], f.periodic).square().sum(3).nan_to_num()
+    for cost in costs.numpy():
+        cost[linear_sum_assignment(cost)] = -1
+    used = points.new_zeros(points.shape[:2], dtype=torch.bool)
+    order = [torch.zeros_like(rows)]
+    for _ in range(points.shape[1] - 1):
+        used[rows, order[-1]] = True
+        order.append(costs[rows, order[-1]].masked_fill(used, math.inf).argmin(1))
+    return points[rows[:, None], torch.stack(order, 1)]
+
+
+def along_curves(f: InnerMap, curves: Tensor, which: Tensor, periods: Tensor) -> Cycles:
+    """Guesses that run once round the closed `curves` with the indices `which`, in the `periods`.
+
+    `curves` is `(m, samples, d)`. Each has evenly timed samples, and ends with its first again.
+    """
+    counts = periods.round().long().clamp(min=1) + 1
+    paths = Paths(curves.new_empty(int(counts.sum()), f.dim), counts)
+    intervals = curves.shape[1] - 1
+    places = (paths.times / periods[paths.owners]).clamp(max=1) * intervals
+    rows, before = which[paths.owners], places.long().clamp(max=intervals - 1)
+    chords = wrap(curves[rows, before + 1] - curves[rows, before], f.periodic)
+    paths.values = confine(curves[rows, before] + (places - before)[:, None] * chords, f.periodic)
+    paths.values[paths.spans.last] = paths.heads
+    return Cycles(paths, periods - (counts - 2))

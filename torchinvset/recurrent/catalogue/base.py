@@ -34,13 +34,16 @@ class Catalogue(ABC):
         """The number of cycles that are known not to be part of a continuous family."""
         return len(self.regular)
 
-    def admit(self, guesses: Cycles) -> int:
-        """Close the guesses, keep the cycles that are new, and count the new isolated ones."""
+    def admit(self, guesses: Cycles, *, every_sample: bool = False) -> int:
+        """Close the guesses, keep the cycles that are new, and count the new isolated ones.
+
+        With `every_sample`, further members of a known continuous family are wanted too.
+        """
         f, before = self._guessed_with, self.isolated_count
         found = true_cycles(f, guesses, self.newton_steps, free_period=self.free_period)
         # Most guesses lead to known cycles, which are dropped before the costly polishing. That
         # can move a cycle onto a known one, so duplicates are removed again after it.
-        if len(found := self._worth_polishing(f, found)):
+        if len(found := self._worth_polishing(f, found, every_sample)):
             found = self._polished(found)
             found = self._new(self.f, found)
         if len(found):
@@ -48,7 +51,7 @@ class Catalogue(ABC):
             self._keep(found[~degenerate], found[degenerate])
         return max(self.isolated_count - before, 0)
 
-    def _worth_polishing(self, f: InnerMap, found: Cycles) -> Cycles:
+    def _worth_polishing(self, f: InnerMap, found: Cycles, every_sample: bool) -> Cycles:
         return self._new(f, found)
 
     def _polished(self, found: Cycles) -> Cycles:

@@ -18,7 +18,7 @@ from ...evaluation.field import Field
 from ...neighbors import Neighbors
 from ...neighbors.subsets import thin
 from ..continuum import CONTINUUM_SPACING, CONTINUUM_STEP, DEGENERATE_RADIUS
-from ..equilibria import zeros
+from ..equilibria import destinations, zeros
 
 #: Newton's steps from a start. They are enough for a triple zero, whose distance falls by only a
 #: third in each.
@@ -91,6 +91,19 @@ class FieldZeros:
         self._keep_regular(found[~singular])
         self._keep_singular(found[singular])
         return work
+
+    def nearest_reached(self, points: Tensor, trials: Tensor) -> tuple[Tensor, Tensor]:
+        """The allowed zero nearest to each of `(n, d)` points, of those that its trials lead to.
+
+        `trials` is `(n, k, d)`. Returns the `(n, d)` zeros and their `(n,)` distances, which are
+        inf where no trial has reached one. Nothing is kept.
+        """
+        ends = destinations(self.field, trials.flatten(0, 1), self._tolerance, _STEPS)
+        good = self._vanishes(ends, _REGULAR_SLACK) & self._allowed(ends)
+        ends = ends.view(trials.shape)
+        distances = wrap(ends - points[:, None], self.field.periodic).norm(dim=2)
+        distances, best = distances.where(good.view(distances.shape), torch.inf).min(1)
+        return ends[torch.arange(len(points), device=points.device), best], distances
 
     def _new(self, found: Tensor) -> Tensor:
         """The allowed zeros among those found that are not known as isolated ones, each once."""

@@ -38,12 +38,12 @@ class FlowCycles(Catalogue):
 
     def __init__(self, f: InnerMap, longest: float, finer: Callable[[], InnerMap]) -> None:
         super().__init__(f)
-        self._longest, self._finer, self._same = longest, finer, _SAME_JUMPS * f.jump
+        self.longest, self._finer, self._same = longest, finer, _SAME_JUMPS * f.jump
 
-    def _worth_polishing(self, f: InnerMap, found: Cycles) -> Cycles:
+    def _worth_polishing(self, f: InnerMap, found: Cycles, every_sample: bool) -> Cycles:
         found = self._other_than(f, found[found.moving(f)], self.regular)
         # One sample shows that there is a family, and a family has no end of members.
-        if len(self.degenerate):
+        if len(self.degenerate) and not every_sample:
             found = found[~is_degenerate(f, found, free_period=True)]
         return self._new(f, self._primitive(f, found))
 
@@ -53,7 +53,7 @@ class FlowCycles(Catalogue):
             found, self.f = polish(fine, found, free_period=True)[0], fine
         except TooStiff:
             pass  # The orbits are then only as good as the flow's own tolerance.
-        return found[found.moving(self.f) & (found.periods <= self._longest * (1 + _ROUNDING))]
+        return found[found.moving(self.f) & (found.periods <= self.longest * (1 + _ROUNDING))]
 
     def _keep(self, regular: Cycles, degenerate: Cycles) -> None:
         self.regular, self.degenerate = self.regular + regular, self.degenerate + degenerate
@@ -66,7 +66,7 @@ class FlowCycles(Catalogue):
         again = passage_times(f, found, rows, found.heads, self._same, after=_LEAST_PERIOD)
         turns = (found.periods / again).round().clamp(min=1)
         found = found.resampled(f, periods=found.periods / turns)
-        return found[found.periods <= self._longest * (1 + self._same)]
+        return found[found.periods <= self.longest * (1 + self._same)]
 
     def _new(self, f: InnerMap, found: Cycles) -> Cycles:
         found, kept = self._other_than(f, found, self.regular + self.degenerate), Cycles.none(f)

@@ -70,6 +70,17 @@ class MapCycles(Catalogue):
                 periods[apart < same] = divisor
         return periods
 
+    def degenerate_labels(self) -> Tensor:
+        """`(m,)`: for each entry of `degenerate`, the first entry that starts on the same cycle."""
+        points = self.degenerate.stacked(self.period)
+        if not len(points):
+            return self.isolated.long()
+        distances, entries = self._neighbors.nearest(self.degenerate.heads, points.flatten(0, 1))
+        # The cycles of a continuum lie arbitrarily close together, so they must agree more exactly.
+        same = torch.where(self.isolated, DEGENERATE_RADIUS, self.same)[:, None]
+        matches = distances.view(-1, self.period) < same
+        return entries.view(-1, self.period).where(matches, len(points)).amin(1)
+
     def _signatures_of(self, cycles: Cycles) -> Tensor:
         angles = cycles.stacked(self.period) @ self._waves[:-1] + self._waves[-1]
         return (math.pi * angles).sin().mean(1)

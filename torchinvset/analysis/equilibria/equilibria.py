@@ -26,6 +26,7 @@ from ...runs.job import Job
 from ...runs.supervision import job_context
 from ..autonomous import autonomous_flow
 from ..ordering import lexicographic_order, on_lower_faces
+from ..start import Start
 from .multistart import Multistart
 
 #: An eigenvalue is neutral if its real part is below this share of the largest eigenvalue.
@@ -58,6 +59,7 @@ class Equilibria(Answer, kind="set of equilibria"):
     status : Status
         `finite` or `empty` if the search found nothing more, `continuum` if some equilibria are
         not isolated, `incomplete` if it ran out of work, or `interrupted`.
+        Without a search, `finite` means only that every guess was solved.
     message : str
         The status in words, with a remedy where there is one.
     box : Box
@@ -115,6 +117,8 @@ def equilibria(
     flow: Map,
     box: BoxLike | None = None,
     *,
+    start: Any = None,
+    search: bool = True,
     avoid: RowFunction | None = None,
     constraint: RowFunction | None = None,
     seed: int = 0,
@@ -134,6 +138,12 @@ def equilibria(
         An autonomous flow, or a built-in system that is one. Its `T` plays no part.
     box : Box or sequence of (low, high) pairs, optional
         The box, with one pair for each of the d axes. By default it is the system's own `box`.
+    start : array, result or path, optional
+        Guesses, which are solved first: one point, `(n, d)` points, an earlier result, or a file.
+        They must lie in the box.
+    search : bool, default True
+        Whether to search the box after the guesses are solved. If False, nothing else is sought,
+        and the status is `incomplete` if some guess has led to no solution.
     avoid : callable, optional
         A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
         outside the box.
@@ -159,7 +169,8 @@ def equilibria(
     Raises
     ------
     ValueError
-        If the system is a map or a forced flow. Use `periodic_points` for those.
+        If the system is a map or a forced flow. Use `periodic_points` for those. Also if a guess
+        lies outside the box, or if there is neither a guess nor a search.
 
     Examples
     --------
@@ -169,6 +180,8 @@ def equilibria(
     finite 3
     >>> [round(value, 3) for value in found.points[2].tolist()]
     [8.485, 8.485, 27.0]
+    >>> len(tis.equilibria(tis.systems.Lorenz(), start=[8, 8, 27], search=False, progress=False))
+    1
     """
     autonomous = autonomous_flow(flow, "equilibria")
     job = Job(
@@ -180,11 +193,11 @@ def equilibria(
         avoid=avoid,
         constraint=constraint,
     )
-    set_up = partial(_set_up, job, autonomous)
+    set_up = partial(_set_up, job, autonomous, Start(job, start, search))
     return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
-def _set_up(job: Job, flow: Flow) -> Multistart:
+def _set_up(job: Job, flow: Flow, start: Start) -> Multistart:
     """Return the search, with a catalogue that keeps to the job's `avoid` and `constraint`."""
     units = job.units
     velocity = Field(flow, units)
@@ -204,7 +217,7 @@ def _set_up(job: Job, flow: Flow) -> Multistart:
             excluded += [excludes(points) for excludes in exclusions]
         return ~torch.stack(excluded).any(0)
 
-    return Multistart(job, FieldZeros(velocity, job.neighbors, allowed))
+    return Multistart(job, FieldZeros(velocity, job.neighbors, allowed), start)
 
 
 def _no_answer(job: Job) -> Equilibria:
@@ -241,7 +254,15 @@ def _answer(job: Job, search: Multistart, finished: bool) -> Equilibria:
 
 
 def _verdict(search: Multistart, isolated: Tensor) -> tuple[Status, str]:
-    """Return the status and the message of a search that was not interrupted."""
+    """Return the status and the message of a run that was not interrupted."""
+    if not search.start.search:
+        return search.start.verdict(counted(len(isolated), "equilibrium", "equilibria"), isolated)
+    status, message = _search_verdict(search, isolated)
+    return status, message + search.start.failures
+
+
+def _search_verdict(search: Multistart, isolated: Tensor) -> tuple[Status, str]:
+    """Return the status and the message of a search of the whole box."""
     if not isolated.all():
         return Status.CONTINUUM, (
             "there is a line or a larger continuum of equilibria; those not `isolated` only sample "

@@ -12,10 +12,14 @@ from torch import Tensor
 from ...base.cube import confine
 from ...evaluation.differences import field_jacobians
 from ...recurrent.catalogue.equilibria import FieldZeros
+from ...recurrent.continuum import CONTINUUM_SPACING
+from ...recurrent.guesses import scattered
+from ...recurrent.nearest import NEAR
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.outline import scattered_starts
 from ...search.scales import COVERED_DIMS
+from ..start import Start
 
 #: The starts of the first round have about this many coordinates, so there are fewer of them in
 #: many dimensions, where each costs more.
@@ -43,17 +47,43 @@ _MOST_PARENTS = 64
 #: Starts beside a known zero lie along one of so many of its least stable eigenvectors. This must
 #: not exceed `COVERED_DIMS + 1`, the fewest dimensions in which such starts are made.
 _LEADING_DIRECTIONS = 4
+#: The starts round a guess from which Newton's method has found nothing near. A steep field lets it
+#: converge only from very close.
+_TRIALS = 64
 
 
 class Multistart:
     """Feeds a catalogue of equilibria with starts, until more of them find nothing new."""
 
-    def __init__(self, job: Job, catalogue: FieldZeros) -> None:
-        self._job, self.catalogue = job, catalogue
+    def __init__(self, job: Job, catalogue: FieldZeros, start: Start) -> None:
+        self._job, self.catalogue, self.start = job, catalogue, start
         #: Whether the last round found nothing new.
         self.complete = False
 
     def steps(self) -> Steps:
+        """Solve the user's guesses, and then search unless that is not wanted."""
+        if len(self.start):
+            self._solve_guesses()
+            yield 0.0, "solving the guesses"
+        if self.start.search:
+            yield from self._search()
+
+    def _solve_guesses(self) -> None:
+        """Keep the zero that each guess leads to, and tell `start` how far away that is."""
+        job, catalogue, points = self._job, self.catalogue, self.start.points
+        zeros, distances = catalogue.nearest_reached(points, points[:, None])
+        if (again := distances > NEAR).any():
+            trials = scattered(points[again], _TRIALS, job.units.periodic, job.random)
+            zeros[again], distances[again] = catalogue.nearest_reached(points[again], trials)
+        solved = distances.isfinite()
+        if solved.any():
+            catalogue.admit(zeros[solved])
+        # The catalogue has the last word. It thins a continuum, so a sample may stand for a zero.
+        if len(catalogue.points):
+            solved &= job.neighbors.nearest(catalogue.points, zeros)[0] <= 2 * CONTINUUM_SPACING
+        self.start.distances = distances.where(solved, torch.inf)
+
+    def _search(self) -> Steps:
         """Run rounds of more and more starts, and yield the progress after each batch."""
         catalogue = self.catalogue
         count = max(_FIRST_COORDINATES // catalogue.field.dim, _FEWEST_STARTS)

@@ -9,4 +9,6 @@ pool is refined and more guesses are made, until many of them in a row give noth
 - `map_search.py`: which guesses are made for a map, and when to stop.
 - `periodic_orbits.py`: the entry point for flows, and its result.
 - `flow_search.py`: which guesses are made for a flow, and when to stop.
+- `from_start.py`: how the guesses that a user gives as `start=` are solved.
+- `cycle_numbers.py`: the numbers that say which periodic points form one cycle.
 """

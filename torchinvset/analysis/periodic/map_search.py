@@ -17,12 +17,15 @@ from ...recurrent.catalogue.map_cycles import MapCycles
 from ...recurrent.continuum import DEGENERATE_RADIUS
 from ...recurrent.cycles import Cycles
 from ...recurrent.floquet import multipliers
+from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search import growth
 from ...search.scales import BATCH_POINTS, OUTLINE_POINTS
-from ...search.stages import survey
-from ...search.state import Search
+from ...search.stages import coarse_search, survey
 from ..ordering import lexicographic_order, on_lower_faces
+from ..start import Start
+from .cycle_numbers import by_first_appearance
+from .from_start import hint, solve_for_map
 
 #: The most coordinates in all the cycles. Past this the search stops, and says so.
 _MOST_COORDINATES = 2**23
@@ -48,22 +51,32 @@ class PointTable(NamedTuple):
     periods: Tensor
     multipliers: Tensor
     isolated: Tensor
+    cycle: Tensor
 
 
 class MapSearch:
     """Finds the cycles of a map whose periods divide `period`.
 
-    `search` is a search for the invariant set that has not begun. The guesses come from the orbits
-    of its growing pool, and from crossovers of the known cycles.
+    The user's guesses in `start` come first. Further ones come from the orbits of the growing pool
+    of a search for the invariant set, and from crossovers of the known cycles.
     """
 
-    def __init__(self, search: Search, period: int) -> None:
+    def __init__(self, job: Job, period: int, start: Start) -> None:
+        self._job, self.start, search = job, start, coarse_search(job)
         self._search, self._f, self._period = search, search.f, period
         self._catalogue = MapCycles(search.f, period, search.neighbors, search.random)
         #: Whether the search ended because it found nothing more, and not at a limit.
         self.complete = False
 
     def steps(self) -> Steps:
+        """Solve the user's guesses, and then search unless that is not wanted."""
+        if len(self.start):
+            yield from solve_for_map(self._job, self.start, self._catalogue)
+        if self.start.search:
+            hint(self._search, self._catalogue)
+            yield from self._search_the_box()
+
+    def _search_the_box(self) -> Steps:
         """Outline the set, and then run rounds of guesses from a larger and larger pool."""
         search = self._search
         for _ in survey(search):
@@ -88,13 +101,19 @@ class MapSearch:
         catalogue, f = self._catalogue, self._f
         # An empty first part gives the columns their shapes and types if nothing was found.
         none = f.samples[:0]
-        parts = [PointTable(none, none[:, 0].long(), none.to(torch.complex128), none[:, 0].bool())]
-        parts += self._tables_by_period(catalogue.regular, catalogue.same)
-        parts += self._tables_by_period(catalogue.degenerate, DEGENERATE_RADIUS, catalogue.isolated)
+        counts = none[:, 0].long()
+        parts = [PointTable(none, counts, none.to(torch.complex128), counts.bool(), counts)]
+        labels = torch.arange(len(catalogue.regular), device="cpu")
+        parts += self._tables_by_period(catalogue.regular, labels, catalogue.same)
+        labels = len(labels) + catalogue.degenerate_labels()
+        parts += self._tables_by_period(
+            catalogue.degenerate, labels, DEGENERATE_RADIUS, catalogue.isolated
+        )
         points, *columns = map(torch.cat, zip(*parts, strict=True))
         points = on_lower_faces(points, f.periodic, f.tolerance)
         order = lexicographic_order(points)
-        return PointTable(points[order], *(column[order] for column in columns))
+        table = PointTable(points[order], *(column[order] for column in columns))
+        return table._replace(cycle=by_first_appearance(table.cycle))
 
     @property
     def _is_full(self) -> bool:
@@ -140,13 +159,13 @@ class MapSearch:
             yield failures / enough / (_QUIET_ROUNDS + 1), self._progress_text
 
     def _tables_by_period(
-        self, cycles: Cycles, same: float, isolated: Tensor | None = None
+        self, cycles: Cycles, labels: Tensor, same: float, isolated: Tensor | None = None
     ) -> list[PointTable]:
         """Return the points of some cycles, in one table for each least period.
 
         Points closer than `same` count as equal when the least period is found. Degenerate cycles
         come with their `isolated` flags. The catalogue has them once from each of their points, so
-        they give only their first point.
+        they give only their first point. `labels` has a number for each cycle.
         """
         periods = self._catalogue.least_periods(cycles, same)
         tables = []
@@ -157,7 +176,7 @@ class MapSearch:
             points = orbits[:, :points_per_cycle].flatten(0, 1)
             flags = points.new_ones(len(points)) if isolated is None else isolated[chosen]
             values = multipliers(self._f, Cycles.of(orbits)).repeat_interleave(points_per_cycle, 0)
-            tables.append(
-                PointTable(points, periods.new_full(flags.shape, period), values, flags.bool())
-            )
+            numbers = labels[chosen].repeat_interleave(points_per_cycle)
+            least = periods.new_full(flags.shape, period)
+            tables.append(PointTable(points, least, values, flags.bool(), numbers))
         return tables

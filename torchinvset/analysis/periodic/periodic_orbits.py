@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -16,12 +17,14 @@ from ...base.limits import Deadline
 from ...base.status import Status
 from ...evaluation.inner_map import InnerMap
 from ...evaluation.preparation import RowFunction, model
+from ...integration.adaptive_step import TooStiff
 from ...models.box import Box, BoxLike
 from ...models.flow import Flow
 from ...models.validation import Map
 from ...plots.layers import Layer, marked, stabilities
 from ...recurrent.cycles import Cycles
 from ...recurrent.floquet import by_modulus, is_neutral, multipliers
+from ...recurrent.nearest import NEAR
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
 from ...results.summary import counted, listing, numbers
 from ...runs.job import Job
@@ -31,7 +34,9 @@ from ...search.discoveries import SteepCycles
 from ...search.scales import COVERED_DIMS
 from ...search.stages import coarse_search
 from ..autonomous import autonomous_flow
+from ..start import Start
 from .flow_search import FlowSearch
+from .from_start import hint, solve_for_flow
 
 #: The most steps of the flow's own T in the longest period. Each is an unknown of Newton's method.
 MAX_STEPS = 20_000
@@ -39,6 +44,8 @@ MAX_STEPS = 20_000
 _FINE_TOLERANCE = 1e-11
 #: That integration takes shorter steps, so it may take this many times as many.
 _FINE_STEP_ALLOWANCE = 10
+#: Guesses that have led to no near orbit are tried again with a T that is this many times shorter.
+_RETRY_SHORTENING = 4
 #: A returned path has at least this many samples. More give a smoother curve and a larger result.
 _FEWEST_PATH_SAMPLES = 256
 #: A returned path has at least this many samples for each step of the longest cycle.
@@ -67,6 +74,7 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
     status : Status
         `finite` or `empty` if the search found nothing more, `continuum` if some orbits are not
         isolated, `incomplete` if there may be more, or `interrupted`.
+        Without a search, `finite` means only that every guess was solved.
     message : str
         The status in words, with a remedy where there is one.
     box : Box
@@ -127,6 +135,8 @@ def periodic_orbits(
     box: BoxLike | None = None,
     longest: float | None = None,
     *,
+    start: Any = None,
+    search: bool = True,
     avoid: RowFunction | None = None,
     constraint: RowFunction | None = None,
     seed: int = 0,
@@ -148,7 +158,15 @@ def periodic_orbits(
     box : Box or sequence of (low, high) pairs, optional
         The box, with one pair for each of the d axes. By default it is the system's own `box`.
     longest : float
-        The longest least period to look for, in the flow's time. It must be given.
+        The longest least period to look for, in the flow's time. It must be given, unless
+        `search` is False. A guess's return is then awaited for up to about 80 revolutions.
+    start : array, result or path, optional
+        Guesses, which are solved first: one point, `(n, d)` points, an earlier result, or a file.
+        They must lie in the box. A guess is one point near an orbit. Of an earlier
+        `PeriodicOrbits`, each whole path is one guess, which suits steep orbits far better.
+    search : bool, default True
+        Whether to search the box after the guesses are solved. If False, nothing else is sought,
+        and the status is `incomplete` if some guess has led to no solution.
     avoid : callable, optional
         A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
         outside the box.
@@ -176,10 +194,11 @@ def periodic_orbits(
     Raises
     ------
     TypeError
-        If `longest` is not given.
+        If `longest` is not given for a search.
     ValueError
         If the system is a map or a forced flow, or if `longest` is more than 20,000 of the steps
-        that are chosen for the flow.
+        that are chosen for the flow. Also if a guess lies outside the box, or if there is neither a
+        guess nor a search.
 
     Examples
     --------
@@ -187,11 +206,16 @@ def periodic_orbits(
     >>> found = tis.periodic_orbits(tis.systems.Radial(), longest=7, progress=False)
     >>> print(found.status, round(found.periods[0].item(), 4))
     finite 6.2832
+    >>> lorenz, guess = tis.systems.Lorenz(), [-13.8, -19.6, 27.0]
+    >>> found = tis.periodic_orbits(lorenz, start=guess, search=False, progress=False)
+    >>> round(found.periods.item(), 4)
+    1.5587
     """
     autonomous = autonomous_flow(flow, "periodic_orbits")
-    if longest is None:
+    if longest is not None:
+        longest = checks.positive_number("longest", longest)
+    elif search:
         raise TypeError("give the longest period to look for, as in longest=10")
-    longest = checks.positive_number("longest", longest)
     job = Job(
         flow,
         box,
@@ -203,7 +227,7 @@ def periodic_orbits(
         constraint=constraint,
     )
     job.settings["longest"] = longest
-    set_up = partial(_Attempts, job, autonomous, longest)
+    set_up = partial(_Attempts, job, autonomous, longest, Start(job, start, search))
     return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
@@ -213,24 +237,68 @@ class _Attempts:
     #: The search of the current attempt, and the T that was chosen for it.
     search: FlowSearch
     T: float
+    #: Returns the flow with that T and a finer tolerance.
+    finer: Callable[..., InnerMap]
 
-    def __init__(self, job: Job, flow: Flow, longest: float) -> None:
-        self._job, self._flow, self.longest = job, flow, longest
+    def __init__(self, job: Job, flow: Flow, longest: float | None, start: Start) -> None:
+        self._job, self._flow, self.longest, self.start = job, flow, longest, start
         self._begin(None)
 
     def steps(self) -> Steps:
         """Run the first attempt, and a second if the first met cycles too steep for its T."""
-        yield from self.search.steps()
+        yield from self._attempt()
         if steep := self._survey.to_hand_on:
             self._begin(steep)
+            yield from self._attempt()
+        elif not self.start.search and any(self._shortfall):
+            yield from self._retry()
+
+    @property
+    def _shortfall(self) -> tuple[int, int]:
+        """How many guesses have led to no orbit, and how many to none that is near."""
+        distances = self.start.distances
+        return int(distances.isinf().sum()), int((distances > NEAR).sum())
+
+    def _retry(self) -> Steps:
+        """Solve the guesses again with more care, and keep the attempt that has done better.
+
+        A steep orbit needs shorter segments. The orbits of a conservative flow close only if the
+        integration's drift is below Newton's tolerance.
+        """
+        first = self.search, self.T, self.finer, self.start.distances
+        shortfall, better = self._shortfall, False
+        try:
+            self._begin(None, careful=True)
+            yield from self._attempt()
+            better = self._shortfall < shortfall
+        except TooStiff:
+            pass  # The finer tolerance is out of reach, so the first attempt stands.
+        finally:
+            if not better:
+                self.search, self.T, self.finer, self.start.distances = first
+                self._job.settings["T"] = self.T
+
+    def _attempt(self) -> Steps:
+        """Solve the user's guesses, and then search unless that is not wanted."""
+        if len(self.start):
+            yield from solve_for_flow(self._job, self.start, self.search.catalogue, self.longest)
+        if self.start.search:
+            hint(self._survey, self.search.catalogue)
             yield from self.search.steps()
 
-    def _begin(self, steep: SteepCycles | None) -> None:
-        """Set an attempt up, with a T that is short enough for the `steep` cycles, if any."""
-        job, flow, longest = self._job, self._flow, self.longest
-        job.prepare(flow, shortening=steep.shortening if steep else 1)
+    def _begin(self, steep: SteepCycles | None, careful: bool = False) -> None:
+        """Set an attempt up, with a T that is short enough for the `steep` cycles, if any.
+
+        A `careful` attempt has a shorter T, and the fine tolerance throughout.
+        """
+        job, flow = self._job, self._flow
+        if careful:
+            job.prepare(_with_fine_tolerance(flow, None), shortening=_RETRY_SHORTENING)
+        else:
+            job.prepare(flow, shortening=steep.shortening if steep else 1)
         T = job.settings["T"]
-        if longest > MAX_STEPS * T:
+        longest = self.longest or MAX_STEPS * T
+        if longest > MAX_STEPS * T and not careful:
             raise ValueError(
                 f"longest = {longest:g} is past the limit of {MAX_STEPS:,} of this flow's steps "
                 f"of {T:g}. Use a lower one"
@@ -239,19 +307,24 @@ class _Attempts:
         @cache
         def finer(constrained: bool = True) -> InnerMap:
             """Return the flow with a finer tolerance. It is compiled only if a cycle needs it."""
-            fine = Flow(
-                flow.field,
-                T,
-                tolerance=min(flow.tolerance, _FINE_TOLERANCE),
-                max_steps=_FINE_STEP_ALLOWANCE * flow.max_steps,
-                method=flow.method,
-            )
+            fine = _with_fine_tolerance(flow, T)
             constraint = job.constraint if constrained else None
             return model(fine, job.box, job.device, constraint=constraint).f
 
         self._survey = coarse_search(job, steep)
         # These change together, so that an interrupted run never pairs a search with another's T.
         self.search, self.T, self.finer = FlowSearch(self._survey, longest / T, finer), T, finer
+
+
+def _with_fine_tolerance(flow: Flow, T: float | None) -> Flow:
+    """Return the same field as a flow with this T, which is integrated with more digits."""
+    return Flow(
+        flow.field,
+        T,
+        tolerance=min(flow.tolerance, _FINE_TOLERANCE),
+        max_steps=_FINE_STEP_ALLOWANCE * flow.max_steps,
+        method=flow.method,
+    )
 
 
 def _no_answer(job: Job) -> PeriodicOrbits:
@@ -271,11 +344,11 @@ def _no_answer(job: Job) -> PeriodicOrbits:
 def _answer(job: Job, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
     """Sort the cycles that were found, compute their multipliers and paths, and build a result."""
     catalogue = attempts.search.catalogue
-    status, message = _verdict(attempts.search, attempts.longest) if finished else INTERRUPTED
     cycles = catalogue.regular + catalogue.degenerate
     order = cycles.periods.argsort(stable=True)
     cycles = cycles[order]
     isolated = order < len(catalogue.regular)
+    status, message = _verdict(attempts, isolated) if finished else INTERRUPTED
 
     # The pull toward a constraint's level would replace the multiplier across it, which is 1.
     f = attempts.finer(False) if job.level and len(cycles) else catalogue.f
@@ -306,8 +379,17 @@ def _sampled_evenly(f: InnerMap, cycles: Cycles) -> Tensor:
     return confine(torch.cat([paths, paths[:, :1]], 1), f.periodic)
 
 
-def _verdict(search: FlowSearch, longest: float) -> tuple[Status, str]:
-    """Return the status and the message of a search that was not interrupted."""
+def _verdict(attempts: _Attempts, isolated: Tensor) -> tuple[Status, str]:
+    """Return the status and the message of a run that was not interrupted."""
+    start = attempts.start
+    if not start.search or attempts.longest is None:
+        return start.verdict(counted(len(isolated), "closed orbit"), isolated)
+    status, message = _search_verdict(attempts.search, attempts.longest)
+    return status, message + start.failures
+
+
+def _search_verdict(search: FlowSearch, longest: float) -> tuple[Status, str]:
+    """Return the status and the message of a search of the whole box."""
     if len(search.catalogue.degenerate):
         return Status.CONTINUUM, (
             "there is a family of closed orbits; those not `isolated` only sample it. If a "

@@ -32,7 +32,8 @@ from ...results.answer import (
 from ...results.summary import counted
 from ...runs.job import Job
 from ...runs.supervision import job_context
-from ...search.stages import coarse_search
+from ..start import Start
+from .cycle_numbers import inferred
 from .map_search import MapSearch, PointTable
 
 #: The longest period that may be asked for. On a chaotic set the number of periodic points grows
@@ -64,12 +65,18 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
     status : Status
         `finite` or `empty` if the search found nothing more, `continuum` if some points are not
         isolated, `incomplete` if there may be more, or `interrupted`.
+        Without a search, `finite` means only that every guess was solved.
     message : str
         The status in words, with a remedy where there is one.
     box : Box
         The box of the run.
     settings : dict
         A record of the run's options. It names the system, but does not store it.
+    cycle : Tensor
+        `(m,)` integers: for each point the number of its cycle, from 0 in the order in which the
+        cycles first appear. A sample of a continuum has a number too, though the other points of
+        its cycle may not be listed. If the numbers are not given, as in an older file, they are
+        inferred from the periods and multipliers, and are −1 where several cycles share those.
 
     Examples
     --------
@@ -77,6 +84,8 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
     >>> found = tis.periodic_points(tis.systems.HenonClassic(), period=2, progress=False)
     >>> found.periods.tolist()
     [1, 2, 1, 2]
+    >>> found.cycle.tolist()
+    [0, 1, 2, 1]
     """
 
     points: Tensor
@@ -87,6 +96,16 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
     message: str
     box: Box
     settings: dict[str, Any] = field(default_factory=dict)
+    cycle: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.cycle is None:
+            self.cycle = inferred(self.periods, self.multipliers, self.isolated)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, which may be from a release that had no `cycle`."""
+        vars(self).update(state)
+        self.__post_init__()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -105,7 +124,8 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = {"period": array(self.periods), "isolated": array(self.isolated)}
-        return columns | complex_columns("multiplier", self.multipliers)
+        columns |= complex_columns("multiplier", self.multipliers)
+        return columns | {"cycle": array(self.cycle)}
 
     def _stored(self) -> Stored:
         return self._header(), {"points": array(self.points), **self._columns()}
@@ -125,7 +145,8 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
         ]
         archive["periods"] = archive["period"]
         archive["multipliers"] = np.stack(values, 1)
-        return super()._restored(archive, settings=stored_settings(header))
+        cycle = torch.from_numpy(archive["cycle"]) if "cycle" in archive else None
+        return super()._restored(archive, settings=stored_settings(header), cycle=cycle)
 
 
 @job_context()
@@ -134,6 +155,8 @@ def periodic_points(
     box: BoxLike | None = None,
     period: int = 1,
     *,
+    start: Any = None,
+    search: bool = True,
     avoid: RowFunction | None = None,
     seed: int = 0,
     device: torch.device | str | None = None,
@@ -157,6 +180,13 @@ def periodic_points(
         The box, with one pair for each of the d axes. By default it is the system's own `box`.
     period : int, default 1
         The number of steps after which a point must be back. It is at most 200.
+    start : array, result or path, optional
+        Guesses, which are solved first: one point, `(n, d)` points, an earlier result, or a file.
+        They must lie in the box. A guess is one point near a cycle, and gives all the points of
+        that cycle. Of an earlier `PeriodicPoints`, each whole cycle is one guess.
+    search : bool, default True
+        Whether to search the box after the guesses are solved. If False, nothing else is sought,
+        and the status is `incomplete` if some guess has led to no solution.
     avoid : callable, optional
         A function from `(n, d)` points to `(n,)` booleans. Points for which it is True count as
         outside the box.
@@ -176,13 +206,14 @@ def periodic_points(
     Returns
     -------
     PeriodicPoints
-        The `points`, with their least `periods` and their `multipliers`.
+        The `points`, with their least `periods`, their `multipliers` and their `cycle`.
 
     Raises
     ------
     ValueError
         If `period` is past its limit, or if `f` is a `Flow` without a `T`. Use `periodic_orbits`
-        for the closed orbits of a flow.
+        for the closed orbits of a flow. Also if a guess lies outside the box, or if there is
+        neither a guess nor a search.
 
     Examples
     --------
@@ -190,6 +221,9 @@ def periodic_points(
     >>> found = tis.periodic_points(tis.systems.HenonClassic(), period=6, progress=False)
     >>> print(found.status, len(found))
     finite 16
+    >>> henon = tis.systems.HenonClassic()
+    >>> len(tis.periodic_points(henon, None, 2, start=[0.98, -0.14], search=False, progress=False))
+    2
     """
     job = Job(f, box, Deadline(max_seconds), seed=seed, device=device, backend=backend, avoid=avoid)
     if isinstance(f, Flow) and f.T is None:
@@ -202,10 +236,11 @@ def periodic_points(
         raise ValueError(f"period = {period} is past the limit of {MAX_PERIOD}. Use a lower one")
     checks.within_limits(1, dim, period, _BYTES_PER_COORDINATE * period * dim, torch.device("cpu"))
     job.settings["period"] = period
+    guesses = Start(job, start, search)
 
     def set_up() -> MapSearch:
         job.prepare(find_wraps=True)
-        return MapSearch(coarse_search(job), period)
+        return MapSearch(job, period, guesses)
 
     return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
@@ -236,11 +271,22 @@ def _answer(job: Job, search: MapSearch, finished: bool) -> PeriodicPoints:
         message=message,
         box=job.box,
         settings=job.settings,
+        cycle=found.cycle.to(job.device),
     )
 
 
 def _verdict(search: MapSearch, found: PointTable, period: int) -> tuple[Status, str]:
-    """Return the status and the message of a search that was not interrupted."""
+    """Return the status and the message of a run that was not interrupted."""
+    if not search.start.search:
+        cycles = counted(len(found.cycle.unique()), "cycle")
+        points = counted(len(found.points), "point")
+        return search.start.verdict(f"{points} on {cycles}", found.isolated)
+    status, message = _search_verdict(search, found, period)
+    return status, message + search.start.failures
+
+
+def _search_verdict(search: MapSearch, found: PointTable, period: int) -> tuple[Status, str]:
+    """Return the status and the message of a search of the whole box."""
     if not found.isolated.all():
         return Status.CONTINUUM, (
             "there is a continuum of periodic points; those not `isolated` only sample it"

@@ -33,7 +33,7 @@ def parse(words: list[str]) -> argparse.Namespace:
 def _with_values_attached(words: list[str]) -> list[str]:
     """Turn `--box -2:2` into `--box=-2:2`, since argparse would take that value for a flag."""
     for position in reversed(range(len(words) - 1)):
-        if words[position] in ("--box", "--through"):
+        if words[position] in ("--box", "--through", "--start"):
             attached = "=".join(words[position : position + 2])
             words = [*words[:position], attached, *words[position + 2 :]]
     return words
@@ -109,6 +109,7 @@ def _parser() -> argparse.ArgumentParser:
         _system_flags,
         _seed_and_backend_flags,
         _output_flags,
+        _guess_flags,
     )
     flag("--period", type=int, required=True, help="periods that divide this are found")
 
@@ -132,7 +133,12 @@ def _add_dynamics_commands(command: Callable[..., Any]) -> None:
     """Add the commands that analyse the dynamics on the set."""
     usual = _system_flags, _constraint_flags, _output_flags
     command(
-        "equilibria", commands.equilibria_command, "find a flow's equilibria", *usual, _seed_flags
+        "equilibria",
+        commands.equilibria_command,
+        "find a flow's equilibria",
+        *usual,
+        _seed_flags,
+        _guess_flags,
     )
 
     flag = command(
@@ -141,8 +147,9 @@ def _add_dynamics_commands(command: Callable[..., Any]) -> None:
         "find a flow's closed orbits",
         *usual,
         _seed_and_backend_flags,
+        _guess_flags,
     )
-    flag("--longest", type=float, required=True, metavar="PERIOD")
+    flag("--longest", type=float, metavar="PERIOD", help="required, unless with --no-search")
 
     summary = "exponents, escape rate, dimension and entropy"
     flag = command("measure", commands.measure_command, summary, *usual, _seed_flags)
@@ -220,6 +227,13 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
 def _constraint_flags(parser: argparse.ArgumentParser) -> None:
     words = "a function as for --avoid, of a conserved quantity: keep to its level 0"
     parser.add_argument("--constraint", metavar="NAME", help=words)
+
+
+def _guess_flags(parser: argparse.ArgumentParser) -> None:
+    flag = parser.add_argument
+    words = "guesses to solve first: a point, several as 'X,Y;X,Y', or a file or saved result"
+    flag("--start", type=values.points_or_file, metavar="X,Y,…|FILE", help=words)
+    flag("--no-search", dest="search", action="store_false", help="solve only the guesses")
 
 
 def _seed_flags(parser: argparse.ArgumentParser) -> None:

@@ -154,15 +154,17 @@ def morse_command(options: Namespace) -> Status:
 
 
 def periodic_command(options: Namespace) -> Status:
-    return _run_analysis(options, periodic_points, "period", "seed", "backend")
+    return _run_finder(options, periodic_points, "period", "seed", "backend")
 
 
 def equilibria_command(options: Namespace) -> Status:
-    return _run_analysis(options, equilibria, "seed")
+    return _run_finder(options, equilibria, "seed")
 
 
 def orbits_command(options: Namespace) -> Status:
-    return _run_analysis(options, periodic_orbits, "longest", "seed", "backend")
+    if options.search and options.longest is None:
+        raise ValueError("--longest is required, unless you give --start and --no-search")
+    return _run_finder(options, periodic_orbits, "longest", "seed", "backend")
 
 
 def measure_command(options: Namespace) -> Status:
@@ -229,6 +231,13 @@ def _potential(options: Namespace) -> LennardJones | None:
         return None
     given = {_POTENTIAL[flag]: value for flag, value in _given(options, *_POTENTIAL).items()}
     return LennardJones(options.lennard_jones, **given)
+
+
+def _run_finder(options: Namespace, find: Callable[..., Answer], *flags: str) -> Status:
+    """Do as `_run_analysis` does, for an entry point that takes guesses."""
+    if not options.search and options.start is None:
+        raise ValueError("--no-search needs --start, with the guesses to solve")
+    return _run_analysis(options, find, "start", "search", *flags)
 
 
 def _run_analysis(options: Namespace, compute: Callable[..., Answer], *flags: str) -> Status:

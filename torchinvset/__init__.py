@@ -8,7 +8,8 @@ the orbits that connect them, which a simulation does not show.
 the variational method of Junge and Kevrekidis, "On the sighting of unicorns" (arXiv:1610.04843),
 from which the library starts. `cover` and `morse_graph` describe the set by cells. `equilibria`,
 `periodic_points`, `periodic_orbits`, `natural_measure`, `manifold` and `basins` analyse the
-dynamics on it. `systems` has ready-made examples.
+dynamics on it. `bifurcations` follows its equilibria and cycles through a parameter. `systems` has
+ready-made examples.
 
 Examples
 --------
@@ -20,6 +21,9 @@ converged (50, 1)
 
 from . import released_modules, systems
 from .analysis.basins.basins import Basins, basins
+from .analysis.bifurcations.bifurcations import bifurcations
+from .analysis.bifurcations.diagram import Diagram
+from .analysis.bifurcations.parts import Attractor, Branch, Event
 from .analysis.equilibria.equilibria import Equilibria, equilibria
 from .analysis.manifolds.manifold import manifold
 from .analysis.measure.natural_measure import NaturalMeasure, natural_measure
@@ -44,10 +48,14 @@ from .version import __version__
 released_modules.install()
 
 __all__ = [
+    "Attractor",
     "Basins",
     "Box",
+    "Branch",
     "Covering",
+    "Diagram",
     "Equilibria",
+    "Event",
     "Flow",
     "InvarianceEnergy",
     "LennardJones",
@@ -63,6 +71,7 @@ __all__ = [
     "Status",
     "__version__",
     "basins",
+    "bifurcations",
     "cover",
     "equilibria",
     "follow",

@@ -5,6 +5,9 @@ Points have the shape `(..., d)`. `periodic` lists the axes that wrap around, wi
 
 from __future__ import annotations
 
+import math
+
+import torch
 from torch import Tensor
 
 
@@ -29,3 +32,14 @@ def in_cube(points: Tensor, slack: float = 0.0) -> Tensor:
     The points must already be wrapped. A point with a NaN counts as outside.
     """
     return points.abs().amax(-1) <= 1 + slack
+
+
+def without_seams(points: Tensor, periodic: tuple[int, ...]) -> Tensor:
+    """Return the points with each periodic axis bent into a circle, which takes one more axis.
+
+    Short distances stay as they are.
+    """
+    angles = math.pi * points[..., list(periodic)]
+    places = torch.cat([points, angles.cos() / math.pi], -1)
+    places[..., list(periodic)] = angles.sin() / math.pi
+    return places

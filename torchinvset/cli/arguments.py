@@ -151,6 +151,13 @@ def _add_dynamics_commands(command: Callable[..., Any]) -> None:
     )
     flag("--longest", type=float, metavar="PERIOD", help="required, unless with --no-search")
 
+    summary = "a bifurcation diagram, with no starting point"
+    flag = command("bifurcations", commands.bifurcations_command, summary, *usual, _seed_flags)
+    flag("--sweep", type=values.interval, required=True, metavar="NAME=LOW:HIGH")
+    words = "begin cycles up to this period; 0 for none (default: from the system)"
+    flag("--longest", type=float, metavar="PERIOD", help=words)
+    flag("--no-attractors", dest="attractors", action="store_false", help="do not simulate")
+
     summary = "exponents, escape rate, dimension and entropy"
     flag = command("measure", commands.measure_command, summary, *usual, _seed_flags)
     flag("-n", type=values.count, help="points (default: 10000)")
@@ -275,7 +282,8 @@ def _cell_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _axes_flags(parser: argparse.ArgumentParser) -> None:
-    words = "one to three to draw, from 0, or pca for the principal ones"
+    words = "one to three to draw, from 0, or pca for the principal ones; for a diagram one or "
+    words += "two, or norm, or period"
     parser.add_argument("--axes", type=values.shown, metavar="AXIS,…", help=words)
 
 

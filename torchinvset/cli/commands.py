@@ -18,6 +18,8 @@ import torch
 from tqdm import tqdm
 
 from ..analysis.basins.basins import basins
+from ..analysis.bifurcations.bifurcations import bifurcations
+from ..analysis.bifurcations.diagram import Diagram
 from ..analysis.equilibria.equilibria import equilibria
 from ..analysis.manifolds.manifold import manifold
 from ..analysis.measure.natural_measure import natural_measure
@@ -28,7 +30,7 @@ from ..base import checks
 from ..base.status import Status
 from ..cells.covering import cover
 from ..files.points import starting_points
-from ..models.box import Box
+from ..models.box import Box, enclosing
 from ..models.validation import Map
 from ..results.answer import Answer
 from ..results.result import Result, load, write_sweep
@@ -167,6 +169,31 @@ def orbits_command(options: Namespace) -> Status:
     return _run_finder(options, periodic_orbits, "longest", "seed", "backend")
 
 
+def bifurcations_command(options: Namespace) -> Status:
+    """Compute the bifurcation diagram over the interval of `--sweep`."""
+    name, interval = options.sweep
+    family = load_family(options)
+    box = enclosing(*(family(**{name: end})[1] for end in interval))
+    check_outputs(options, box, is_diagram=True)
+    overlay = [_diagram(file, box) for file in options.overlay]
+    settings = _given(options, "longest", "attractors", "seed", "device", "max_seconds")
+    settings |= load_functions(options, *_FUNCTIONS) | {"progress": not options.quiet}
+    diagram = bifurcations(
+        lambda value: family(**{name: value})[0], interval, box, name=name, **settings
+    )
+    diagram.settings |= {"command": options.line, "family": options.system}
+    deliver(diagram, options, options.system, overlay=overlay)
+    return diagram.status
+
+
+def _diagram(file: str, box: Box) -> Diagram:
+    """Read an `--overlay` file for a diagram."""
+    other = load(file)
+    if not (isinstance(other, Diagram) and other.box.dim == box.dim):
+        raise ValueError(f"only a diagram with {box.dim} axes can overlay this one, and not {file}")
+    return other
+
+
 def measure_command(options: Namespace) -> Status:
     return _run_analysis(options, natural_measure, "n", "tolerance", "seed")
 
@@ -183,8 +210,11 @@ def basins_command(options: Namespace) -> Status:
 def show_command(options: Namespace) -> None:
     """Print the summary of a saved result, and draw or convert it as the flags ask."""
     answer = load(options.file)
-    check_outputs(options, answer.box)
-    overlay = _overlays(options, answer.box, answer)
+    check_outputs(options, answer.box, is_diagram=isinstance(answer, Diagram))
+    if isinstance(answer, Diagram):
+        overlay = [_diagram(file, answer.box) for file in options.overlay]
+    else:
+        overlay = _overlays(options, answer.box, answer)
     if answer.status == Status.INTERRUPTED:
         spare_earlier_files(options, "out")
     if options.out:

@@ -14,6 +14,7 @@ from ..base.status import Status
 from ..files import export
 from ..files.atomic import writable
 from ..models.box import Box
+from ..plots.diagram_scene import check_options
 from ..plots.view import View
 from ..results.answer import Answer
 from ..results.result import Result
@@ -28,7 +29,10 @@ _PAGES = (".html", ".htm")
 
 
 def check_outputs(
-    options: Namespace, box: Box, suffixes: tuple[str, ...] = export.SUFFIXES
+    options: Namespace,
+    box: Box,
+    suffixes: tuple[str, ...] = export.SUFFIXES,
+    is_diagram: bool = False,
 ) -> None:
     """Check every output, and replace its name in `options` by a path that is writable.
 
@@ -39,7 +43,11 @@ def check_outputs(
     if any(getattr(options, name, None) is not None for name in (*_PICTURES, "animate", "axes")):
         from ..plots.canvas import picture_suffixes
 
-        View.of(box, options.axes, np.zeros((0, box.dim)), default_size=2)  # refuses a bad --axes
+        # These refuse a bad --axes or --color.
+        if is_diagram:
+            check_options(box, options.axes, options.color)
+        else:
+            View.of(box, options.axes, np.zeros((0, box.dim)), default_size=2)
         allowed |= dict.fromkeys(_PICTURES, picture_suffixes())
         allowed["plot"] = [*allowed["plot"], *_PAGES]
     if Path(getattr(options, "plot", None) or "").suffix.lower() in _PAGES:

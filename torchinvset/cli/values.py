@@ -75,8 +75,9 @@ def axes(text: str) -> list[int]:
 
 
 def shown(text: str) -> list[int] | str:
-    """The axes of a picture: their numbers, or "pca"."""
-    return "pca" if text.strip().lower() == "pca" else axes(text)
+    """The axes of a picture: their numbers, "pca", or for a diagram "norm" or "period"."""
+    word = text.strip().lower()
+    return word if word in ("pca", "norm", "period") else axes(text)
 
 
 @_expecting("NAME=VALUE, like a=1.4")
@@ -101,6 +102,14 @@ def sweep(text: str) -> tuple[str, list[float]]:
     if not 1 <= int(count) <= _MOST_VALUES:
         raise ValueError
     return name.strip(), np.linspace(float(first), float(last), int(count)).tolist()
+
+
+@_expecting("NAME=LOW:HIGH, like r=0.5:28")
+def interval(text: str) -> tuple[str, tuple[float, float]]:
+    """A parameter's name, and its lowest and highest value."""
+    name, ends = text.split("=", 1)
+    low, high = ends.split(":")
+    return name.strip(), (float(low), float(high))
 
 
 def points_or_file(text: str) -> list[list[float]] | str:

@@ -87,6 +87,12 @@ class Effort:
         #: The work of linear algebra, and the operations that the engines have counted.
         self.solving = self.operations = 0.0
 
+    def multiply(self, calls: int) -> None:
+        """Count each image as this many, for a map that hides so many calls of others."""
+        self.step, self.turn = calls * self.step, calls * self.turn
+        self.newton_step *= calls
+        self.start_share /= calls**0.5
+
     @property
     def work(self) -> float:
         """All the work so far: images, turns and linear algebra."""

@@ -35,7 +35,7 @@ from ..models.box import Box
 from ..models.flow import Flow
 from ..models.poincare import PoincareMap
 from ..models.units import Units
-from ..models.validation import Map, adopt
+from ..models.validation import Map, adopt, adopt_unchecked
 from .engine_choice import flows_in
 from .inner_map import samples_of
 from .timestep import natural_step
@@ -52,6 +52,8 @@ _WORST_AGREEMENT = 1e-4
 #: The numbers of members from which the degree of a blend is found. Each member of a blend costs a
 #: call in every evaluation, so a higher degree would not pay.
 _BLENDED_MEMBERS = (6, 24)
+#: Making a member takes about as long as this many calls of one.
+_CALLS_PER_MEMBER = 3
 #: A blend leaves out the terms that are below this many roundings of the rule's values.
 _BLEND_IN_ROUNDINGS = 100
 #: The step of the central differences that show whether volume is conserved, in inner coordinates.
@@ -64,19 +66,28 @@ Rule = Callable[[Tensor, Tensor], Tensor]
 
 
 class _Member:
-    """The system at one value, checked on the `(n, d)` `points`.
+    """The system at one value. If asked to `check` it, that is done on the `(n, d)` `points`.
 
     Its rule is written so that the integration is the same for all values. A forced flow's time is
-    counted in periods of the forcing. A section's axis is shifted so that it lies at `plane`.
+    counted in periods of the forcing. A section's axis is shifted so that its plane is that of the
+    member it is `like`.
     """
 
-    def __init__(self, system: Any, points: Tensor, plane: float | None = None) -> None:
+    def __init__(
+        self, system: Any, points: Tensor, like: _Member | None = None, check: bool = True
+    ) -> None:
         if isinstance(system, Flow) and not system.forced:
             system = system._with_step(1.0)
-        self._map, self.dtype = adopt(system, points)
         #: The ODE if the system is just one integration, and otherwise None.
-        self.ode: Problem | None = flows_in(self._map, points.to(self.dtype))[0]
-        self._plane = plane
+        self.ode: Problem | None = None
+        self.dtype: torch.dtype
+        if check or like is None or like.dtype != points.dtype:
+            self._map, self.dtype = adopt(system, points)
+        else:
+            self._map, self.dtype = adopt_unchecked(system, points, like.dtype), like.dtype
+        if check or like is None or like.ode:
+            self.ode = flows_in(self._map, points.to(self.dtype))[0]
+        self._plane = like.ode.section.value if like and like.ode and like.ode.section else None
 
     @property
     def kind(self) -> str:
@@ -132,8 +143,9 @@ class Family:
         self._latest = math.nan, self._first
         #: Whether a batch with many values costs no more than one with a single value.
         self.batched = True
-        #: Whether the rule is a blend. Only samples vouch for that, so use `agrees_at` on it.
-        self.is_blend = False
+        #: The number of members in the blend, or 0 if the rule is none. Only samples vouch for a
+        #: blend, so check it with `agrees_at`.
+        self.blended = 0
         #: How the rule is computed and why, for a result's `settings`.
         self.description = "compiled"
         self._rule = self._fastest_rule()
@@ -197,11 +209,11 @@ class Family:
         return True
 
     def agrees_at(self, value: float, points: Tensor) -> bool:
-        """Whether the extended system is the member of this value at the `(n, d)` points."""
+        """Whether the blend is the member of this value at the `(n, d)` points."""
         states = self._first.ode.lifted(points) if self._first.ode else points
         times = self._times[:1].expand(len(states))
         expected = self._member(value).rule(times, states)
-        return self._is_close(self._rule(times, _beside(states, value)), expected)
+        return self._is_close(self._whole_blend(times, _beside(states, value)), expected)
 
     @cached_property
     def _step_of_first(self) -> float:
@@ -221,15 +233,8 @@ class Family:
         return torch.cat([self._rule(times, points), torch.zeros_like(points[:, -1:])], 1)
 
     def _system_at(self, value: float) -> Any:
-        """Call the user's function, and check the dimension of a system that states its own."""
-        check_limits()
-        try:
-            system = self._function(value)
-        except (ArithmeticError, ValueError) as error:
-            raise ModelError(
-                f"the family failed at the value {value:g}, with {type(error).__name__}: {error}. "
-                "It must give a system for every value of the interval, its ends included"
-            ) from error
+        """The user's system, whose dimension is checked if it states its own."""
+        system = system_at(self._function, value)
         own = getattr(system, "box", None)
         if own is not None and Box(own).dim != self._units.dim:
             raise ModelError(
@@ -238,14 +243,13 @@ class Family:
             )
         return system
 
-    def _member(self, value: float) -> _Member:
-        """The checked member at this value, which must be of the same kind as the first."""
-        system, ode = self._system_at(value), self._first.ode
-        plane = ode.section.value if ode and ode.section else None
+    def _member(self, value: float, check: bool = True) -> _Member:
+        """The member at this value, which must be of the same kind as the first."""
+        system = self._system_at(value)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # The first member has given the same ones.
-                member = _Member(system, self._points[:_FEW_SAMPLES], plane)
+                member = _Member(system, self._points[:_FEW_SAMPLES], self._first, check)
         except (TypeError, ValueError) as error:
             raise ModelError(
                 f"the family works on points with {self._units.dim} axes at some values, but not "
@@ -272,8 +276,9 @@ class Family:
             self.description = f"not compiled, since {reason}"
         blend = self._blend()
         if blend and self._reproduces(blend):
-            self.is_blend = True
-            return blend
+            self._whole_blend = blend
+            return self._blend_or_members
+        self.blended = 0
         self.batched = False
         self.description = f"one system for each value, and {self.description}"
         return self._value_by_value
@@ -290,9 +295,15 @@ class Family:
             values /= values.abs().amax((0, 1)).clamp(min=torch.finfo(values.dtype).tiny)
             series = chebyshev_coefficients(chebpts1(count), values.numpy(), rounding)
             if series is not None:
-                places = self._chebyshev_values(len(series))
+                places, self.blended = self._chebyshev_values(len(series)), len(series)
                 return partial(_blended, {value: self._member(value) for value in places})
         return None
+
+    def _blend_or_members(self, times: Tensor, points: Tensor) -> Tensor:
+        """The rule from the blend, or from new members if the points have only a few values."""
+        if not is_tracing() and _CALLS_PER_MEMBER * len(points[:, -1].unique()) < self.blended:
+            return self._value_by_value(times, points)
+        return self._whole_blend(times, points)
 
     def _chebyshev_values(self, count: int) -> list[float]:
         return (self.low + (self.high - self.low) * (1 + chebpts1(count)) / 2).tolist()
@@ -337,8 +348,29 @@ class Family:
     def _rule_at(self, times: Tensor, states: Tensor, value: float) -> Tensor:
         # Only one member is kept, since a family may change one system in place and return it.
         if self._latest[0] != value:
-            self._latest = value, self._member(value)
-        return self._latest[1].rule(times, states)
+            self._latest = value, self._member(value, check=False)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The first member has given the same ones.
+            return self._latest[1].rule(times, states)
+
+
+def system_at(function: Callable[[float], Any], value: float) -> Any:
+    """Call the user's family, and explain the usual ways in which that fails."""
+    check_limits()
+    try:
+        system = function(value)
+    except (ArithmeticError, ValueError) as error:
+        raise ModelError(
+            f"the family failed at the value {value:g}, with {type(error).__name__}: {error}. It "
+            "must give a system for every value of the interval, its ends included"
+        ) from error
+    if not callable(system):
+        raise TypeError(
+            f"the family must return a system, but for the value {value:g} it gave a "
+            f"{type(system).__name__}. Write it as `lambda p: tis.Flow(...)`, or "
+            "`lambda p: lambda x: ...`"
+        )
+    return system
 
 
 def _beside(states: Tensor, value: float) -> Tensor:

@@ -63,6 +63,7 @@ class PreparedFamily:
             roaming=True,
             has_parameter=True,
         )
+        self.coarse.effort.multiply(family.blended or 1)
         self.units: Units = self.coarse.units
         #: The number of axes without the parameter, and the periodic ones among them.
         self.dim, self.periodic = self.units.dim - 1, self.units.periodic

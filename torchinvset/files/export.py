@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,14 @@ def write_csv(
     with replacing(path) as stream:
         stream.write(header.getvalue().encode())
         np.savetxt(stream, np.column_stack([points, *extra.values()]), "%.17g", ",")
+
+
+def write_rows(path: Path, names: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table of words and numbers, with every digit kept. None is an empty cell."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(as_text_cell, names), *rows])
+    with replacing(path) as stream:
+        stream.write(text.getvalue().encode())
 
 
 def write_mat(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:

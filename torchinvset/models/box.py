@@ -195,6 +195,17 @@ def _checked_pairs(bounds: Any) -> tuple[tuple[float, float], ...]:
     return pairs
 
 
+def enclosing(box: Box, other: Box) -> Box:
+    """The least box that holds both, with the names and the periodic axes of the first.
+
+    If they differ in dimension it is the first, and whoever needs the second will say so.
+    """
+    if box.dim != other.dim:
+        return box
+    bounds = torch.stack([box.low.minimum(other.low), box.high.maximum(other.high)], 1)
+    return Box(bounds.tolist(), box.periodic, names=box.names)
+
+
 def enclosing_cube(points: Tensor) -> Box:
     """A box around `(n, d)` points that came without one.
 

@@ -67,6 +67,11 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
     ) from failure
 
 
+def adopt_unchecked(f: Any, like: Tensor, dtype: torch.dtype) -> Map:
+    """`adopt` without its checks, for a map so like an adopted one that it takes the same `dtype`."""
+    return _in_dtype(_private_copy(f, like), dtype)
+
+
 def adopt_both(
     f: Any, samples: Tensor, device: torch.device
 ) -> tuple[Map, torch.dtype, Map | None]:

@@ -55,23 +55,27 @@ def figure(layers: Sequence[Layer], box: Box, axes: Shown, points: np.ndarray, t
     """A plotly figure of the layers. Principal axes are fitted to the `(n, d)` points."""
     view = View.of(box, axes, points, default_size=3)
     traces = [trace for layer in layers for trace in _PAINTERS[type(layer)](view, layer)]
+    return go.Figure(traces, page_layout(view.labels, view.limits, title))
+
+
+def page_layout(labels: Sequence[str], limits: np.ndarray, title: str) -> dict[str, Any]:
+    """The layout of a figure with one to three axes, which have these labels and `(k, 2)` limits."""
     axis_layout = {
-        f"{letter}axis": {"title": {"text": _escaped(label)}, "range": limits.tolist()}
-        for letter, label, limits in zip("xyz", view.labels, view.limits, strict=False)
+        f"{letter}axis": {"title": {"text": escaped(label)}, "range": own_limits.tolist()}
+        for letter, label, own_limits in zip("xyz", labels, limits, strict=False)
     }
-    if view.size == 1:
+    if len(labels) == 1:
         axis_layout["yaxis"] = {"visible": False}
     layout = {
         "template": "plotly_white",
-        "title": {"text": _escaped(title)},
+        "title": {"text": escaped(title)},
         "legend": {"itemsizing": "constant", "x": 0, "y": 1},
         "margin": {"l": 10, "r": 10, "t": 40, "b": 10},
     }
-    if view.size == 3:
+    if len(labels) == 3:
         camera = {"eye": {"x": 1.0, "y": -1.9, "z": 0.9}}
-        scene = axis_layout | {"aspectmode": "cube", "camera": camera}
-        return go.Figure(traces, layout | {"scene": scene})
-    return go.Figure(traces, layout | axis_layout)
+        return layout | {"scene": axis_layout | {"aspectmode": "cube", "camera": camera}}
+    return layout | axis_layout
 
 
 def save_page(figure: Any, path: Path) -> None:
@@ -81,7 +85,7 @@ def save_page(figure: Any, path: Path) -> None:
         stream.write(page.encode())
 
 
-def _escaped(words: str) -> str:
+def escaped(words: str) -> str:
     """The words, escaped so that they are shown as they are.
 
     Plotly would interpret tags and entities, and in a notebook also formulas between dollar signs.
@@ -99,7 +103,7 @@ def _trace(view: View, places: np.ndarray, name: str = "", **look: Any) -> Any:
         kind = go.Scatter
     columns = dict(zip("xyz", places.T, strict=False))
     hover = ", ".join(f"%{{{letter}:.6g}}" for letter in columns) + "<extra></extra>"
-    return kind(**columns, name=_escaped(name), showlegend=bool(name), hovertemplate=hover, **look)
+    return kind(**columns, name=escaped(name), showlegend=bool(name), hovertemplate=hover, **look)
 
 
 def _diameter(view: View, count: int, size: float, bounds: tuple[float, float]) -> float:
@@ -134,7 +138,7 @@ def _dots(view: View, dots: Dots) -> Iterator[Any]:
     if dots.values is not None:
         values = np.log10(dots.values) if dots.logarithmic else dots.values
         label = f"log₁₀ {dots.label}" if dots.logarithmic else dots.label
-        title = {"text": _escaped(label)}
+        title = {"text": escaped(label)}
         look = {"color": values, "colorscale": _SHADES, "colorbar": {"title": title}}
     elif depth_direction is not None and not dots.colour:
         look = {"color": dots.points @ depth_direction, "colorscale": _SHADES}

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import fields, replace
 from itertools import cycle
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -172,7 +173,7 @@ class Answer:
         """
         path = writable(path, export.SUFFIXES)
         if path.suffix.lower() == ".csv":
-            export.write_csv(path, self.box.names, array(self.points), self._columns())
+            self._write_csv(path)
         elif path.suffix.lower() == ".mat":
             export.write_mat(path, *self._stored())
         else:
@@ -189,6 +190,9 @@ class Answer:
     def _columns(self) -> dict[str, np.ndarray]:
         """The `(n,)` columns, by name, that a CSV file has beside the coordinates."""
         return {}
+
+    def _write_csv(self, path: Path) -> None:
+        export.write_csv(path, self.box.names, array(self.points), self._columns())
 
     def _header(self) -> dict[str, Any]:
         """The entries that the header of every kind of result has."""

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...base.cube import in_cube, wrap
+from ...base.cube import in_cube, without_seams, wrap
 from ...base.randomness import Random
 from ...evaluation.inner_map import InnerMap
 from ...evaluation.prepared_family import PreparedFamily
@@ -27,14 +27,14 @@ from ...recurrent.stationarity import SAMPLES, sampled, stationary
 _REACH = 1e3
 
 # The size of the scan.
-#: The work of the first rounds together, which takes about half a second.
-_USUAL_WORK = 3e7
+#: The work of the first rounds together, which takes about a second.
+_USUAL_WORK = 6e7
 #: No further round is begun after this much work, which takes a few seconds.
-_MOST_WORK = 1.5e8
+_MOST_WORK = 2e8
 #: If Python's overhead makes every step costly, the scan may take the work of this many steps.
-_LEAST_TURNS = 4000
+_LEAST_TURNS = 1500
 #: The number of values stays within these bounds. More would not show in a picture.
-_VALUES = (24, 400)
+_VALUES = (32, 400)
 #: The number of values if each costs a system of its own.
 _UNBATCHED_VALUES = 12
 #: The number of starts at each value stays within these bounds.
@@ -51,7 +51,9 @@ _MOST_AT_ONE_VALUE = 16
 _AT_REST = 1e-5
 #: An orbit is looked at this many times in the second half of a round.
 _LOOKS = 8
-#: It is caught if its median distance from the samples is below this many times their own.
+#: A probe is judged on this many looks, so that chance does not make it a second copy of a set.
+_PROBE_LOOKS = 64
+#: An orbit is caught if its median distance from the samples is below this many times their own.
 _CATCHING_GAPS = 2.5
 #: This is added to that distance, so that a single point catches orbits too.
 _LEAST_CATCHING_DISTANCE = 2e-3
@@ -80,7 +82,7 @@ class LimitSet:
 
     #: The index of its value in the scan.
     place: int
-    #: `(SAMPLES, d + 1)` points of it, in the order of time.
+    #: `(k, d + 1)` points of it, in the order of time.
     points: Tensor
     #: The steps in which nearby orbits separate by a factor e. It is inf unless the set is chaotic.
     efolding: float = math.inf
@@ -111,12 +113,17 @@ class Scan:
         with torch.device("cpu"):
             draws = sequence.draw(_within(_STARTS, orbits / count), dtype=torch.float64)
         self._starts = 2 * draws - 1
+        #: The sets that probes have settled on, and the orbits that were undecided at the end.
         self._all_sets: list[LimitSet] = []
+        self._undecided: list[LimitSet] = []
+        #: The indexed points of the sets, the set of each point, and each set's catching distance.
+        self._points = self._f.samples[:0]
+        self._owning_sets, self._radii = self._points[:, 0].long(), self._points[:, 0]
 
     @property
     def sets(self) -> list[LimitSet]:
         """The sets that lie in the box and that some start ends on, by their value."""
-        kept = [each for each in self._all_sets if each.share and self._is_inside(each)]
+        kept = [each for each in self._all_sets + self._undecided if each.share and _is_inside(each)]
         return sorted(kept, key=lambda each: (each.place, -each.share))
 
     @property
@@ -138,7 +145,7 @@ class Scan:
         points = torch.cat([self._starts.repeat(len(places), 1), self.values[owners, None]], 1)
         steps, elapsed = _FIRST_ROUND, 0
         while len(points) and steps <= _LAST_ROUND and (f.effort.work < most_work or not elapsed):
-            looks, stayed = sampled_evenly(f, points, steps, _LOOKS)
+            looks, stayed = late_samples(f, points, steps, _LOOKS, self._random)
             looks, owners, elapsed = looks[stayed], owners[stayed], elapsed + steps
             points = looks[:, -1].clone()
             labels = self._catchers(looks, owners)
@@ -173,7 +180,7 @@ class Scan:
         labels[rows[~lasted]] = _LEFT
         rows = rows[lasted]
         points[rows] = samples[:, -1]
-        labels[rows] = self._catchers(samples[:, -_LOOKS:], owners[rows])
+        labels[rows] = self._catchers(samples[:, -_PROBE_LOOKS:], owners[rows])
         is_new = labels[rows] == _UNDECIDED
         rows, samples = rows[is_new], samples[is_new]
         late = wrap(samples[:, SAMPLES // 2 :] - samples[:, -1:], f.periodic)
@@ -192,18 +199,19 @@ class Scan:
             self._index_sets(int(settled.sum()))
         return found
 
-    def _index_sets(self, new: int) -> None:
-        """Index the points of all the sets, and measure how near the `new` last ones catch."""
-        points = torch.stack([each.points for each in self._all_sets])
-        places = torch.tensor([each.place for each in self._all_sets], device="cpu")
+    def _index_sets(self, count: int) -> None:
+        """Add the last `count` sets to the index, and measure the distances at which they catch."""
+        first, new = len(self._all_sets) - count, self._all_sets[-count:]
+        points = torch.stack([each.points for each in new])
+        places = torch.tensor([each.place for each in new], device="cpu")
         # A cycle repeats its points, and many equal ones would slow the tree down.
         distinct = _is_first_of_its_cell(points)
-        self._owning_sets = distinct.nonzero()[:, 0]
-        self._index = self._neighbors.index(_apart(points, places)[distinct])
-        early, late = points[-new:, :-_LOOKS, None], points[-new:, None, -_LOOKS:]
-        gaps = wrap(early - late, self._f.periodic).norm(dim=3).amin(1).median(1).values
-        radii = _CATCHING_GAPS * gaps + _LEAST_CATCHING_DISTANCE
-        self._radii = torch.cat([self._radii, radii]) if len(points) > new else radii
+        self._owning_sets = torch.cat([self._owning_sets, first + distinct.nonzero()[:, 0]])
+        self._points = torch.cat([self._points, _apart(points, places)[distinct]])
+        self._index = self._neighbors.index(self._points)
+        bent = without_seams(points, self._f.periodic)
+        gaps = torch.cdist(bent[:, -_PROBE_LOOKS:], bent[:, :-_PROBE_LOOKS]).amin(2).median(1).values
+        self._radii = torch.cat([self._radii, _CATCHING_GAPS * gaps + _LEAST_CATCHING_DISTANCE])
 
     def _catchers(self, looks: Tensor, owners: Tensor) -> Tensor:
         """`(n,)`: the set that has caught each orbit, from `(n, k, d + 1)` looks at it."""
@@ -231,21 +239,22 @@ class Scan:
         for place in owners.unique().tolist():
             own = points[owners == place]
             share = len(own) / len(self._starts)
-            own = own[torch.arange(SAMPLES, device="cpu") % len(own)]
-            self._all_sets.append(LimitSet(place, own, settled=False, share=share))
-            self._index_sets(1)
-
-    def _is_inside(self, found: LimitSet) -> bool:
-        return bool(in_cube(found.points, _AT_REST).all())
+            self._undecided.append(LimitSet(place, own, settled=False, share=share))
 
 
-def sampled_evenly(f: InnerMap, starts: Tensor, steps: int, count: int) -> tuple[Tensor, Tensor]:
+def _is_inside(found: LimitSet) -> bool:
+    return bool(in_cube(found.points, _AT_REST).all())
+
+
+def late_samples(
+    f: InnerMap, starts: Tensor, steps: int, count: int, random: Random
+) -> tuple[Tensor, Tensor]:
     """Simulate from `(n, d)` starts for about so many steps, with `count` looks in the second half.
 
-    Returns the `(n, count, d)` looks, and `(n,)` flags for the orbits that stayed. The looks are an
-    odd number of steps apart, so that they see all of a cycle whose period is a power of 2.
+    Returns the `(n, count, d)` looks, and `(n,)` flags for the orbits that stayed. The looks are at
+    uneven times, so that they see all of any cycle.
     """
-    gaps = starts.new_full((count,), steps // (2 * count) | 1)
+    gaps = (random.uniform(count) * steps / count).floor() + 1
     gaps[0] += steps // 2
     spans = Spans.packed(torch.full((len(starts),), count, device=starts.device))
     looks, stayed, _ = f.simulate(starts, gaps.repeat(len(starts)), spans)

@@ -24,7 +24,7 @@ from ...base.randomness import Random
 from ...evaluation.inner_map import InnerMap
 from ...neighbors import Neighbors
 from ...orbits.paths import simulated
-from .attractors import LimitSet, Scan, efolding_times, sampled_evenly
+from .attractors import LimitSet, Scan, efolding_times, late_samples
 
 # The test at one value.
 #: The orbits that run side by side.
@@ -33,12 +33,16 @@ _ORBITS = 24
 _STEPS = 1024
 #: The samples of each such run.
 _SAMPLES = 160
+#: A set from the scan is made dense by this many samples after each of its own.
+_MORE_SAMPLES = 16
 #: An orbit has left the set if this many of its last samples are all far from it.
 _LATE_SAMPLES = 48
 #: A point is far if its distance is this many times the median one between the set's own samples.
 _FAR_IN_GAPS = 4
 #: This is added to that distance, since the set moves a little from one value to the next.
 _LEAST_FAR = 1e-3
+#: The ends of chaotic sets that get their first test side by side, which bounds its memory.
+_ENDS_AT_ONCE = 64
 
 # The provoking of escapes.
 #: The generations of orbits at one value.
@@ -65,6 +69,8 @@ _LOOK_UP_WORK = 30
 #: The attractor must have been chaotic within this many widths of the last bracket. Otherwise it
 #: had become a cycle, and that has vanished.
 _CHAOTIC_WIDTHS = 4
+#: Two crises of one attractor are the same if they are within this many times their uncertainty.
+_SAME_IN_WIDTHS = 20
 
 
 class Crisis(NamedTuple):
@@ -109,22 +115,56 @@ class Crises:
 
     def steps(self) -> Iterator[None]:
         """Examine each chaotic set that has no chaotic successor at a neighbouring value."""
-        f, values = self._f, self._scan.values
         self._chaotic: dict[int, list[LimitSet]] = {}
         for each in self._scan.sets:
             if each.is_chaotic:
                 self._chaotic.setdefault(each.place, []).append(each)
-        most_work = f.effort.work + _MOST_WORK
-        for found in [each for sets in self._chaotic.values() for each in sets]:
-            for direction in -1, 1:
-                if f.effort.work > most_work:
+        ends = [
+            (found, direction)
+            for sets in self._chaotic.values()
+            for found in sets
+            for direction in (-1, 1)
+            if self._successor(found, direction) is None
+        ]
+        most_work = self._f.effort.work + _MOST_WORK
+        for first in range(0, len(ends), _ENDS_AT_ONCE):
+            for found, direction in self._irreversible(ends[first : first + _ENDS_AT_ONCE]):
+                if self._f.effort.work > most_work:
                     return
-                if found.settled and self._successor(found, direction) is None:
-                    place = found.place + direction
-                    beyond = float(values[place]) if 0 <= place < len(values) else direction
-                    self._examine(found, beyond, direction)
-                    yield
+                if found.settled:
+                    self._examine(found, direction)
+                yield
         self.complete = True
+
+    def _irreversible(self, ends: list[tuple[LimitSet, int]]) -> list[tuple[LimitSet, int]]:
+        """Those ends of chaos from which an orbit is taken one value on and back, and is lost.
+
+        Most ends are periodic windows, and orbits come back from those. This tests all at once.
+        """
+        f, random = self._f, self._random
+        starts = torch.stack([found.points[-_ORBITS:] for found, _ in ends])
+        trip, stayed = starts.clone(), torch.ones_like(starts[..., 0], dtype=torch.bool).flatten()
+        for values in [self._beyond(*end) for end in ends], starts[:, 0, -1].tolist():
+            trip[..., -1] = trip.new_tensor(values)[:, None]
+            samples, stays = late_samples(f, trip.flatten(0, 1), _STEPS, _LATE_SAMPLES, random)
+            trip = samples[:, -1].view(starts.shape).where(stays.view(-1, _ORBITS, 1), starts)
+            stayed &= stays
+        return [
+            end
+            for end, late, stays in zip(ends, samples.split(_ORBITS), stayed.split(_ORBITS), strict=True)
+            if not stays.all() or self._cloud_of(end[0]).is_left_by(late).any()
+        ]
+
+    def _cloud_of(self, found: LimitSet) -> _Cloud:
+        """A dense cloud on a simulated set. Its orbits are short, so few of them can leave it."""
+        starts = found.points[: -len(found.points) // 4]  # The last ones may be leaving already.
+        samples, stayed = late_samples(self._f, starts, 2 * _MORE_SAMPLES, _MORE_SAMPLES, self._random)
+        return _Cloud(self._f, torch.cat([starts, samples[stayed].flatten(0, 1)]), found.efolding)
+
+    def _beyond(self, found: LimitSet, direction: int) -> float:
+        """The next value of the scan in this direction, or else the end of the interval."""
+        place, values = found.place + direction, self._scan.values
+        return float(values[place]) if 0 <= place < len(values) else direction
 
     def _successor(self, found: LimitSet, direction: int) -> LimitSet | None:
         """The chaotic set at the next value in this direction that overlaps this one, if any."""
@@ -134,14 +174,13 @@ class Crises:
                 return other
         return None
 
-    def _examine(self, last: LimitSet, beyond: float, direction: int) -> None:
-        """Find out whether a crisis lies between the `last` chaotic set and the value `beyond`."""
-        if self._carried(_Cloud(self._f, last.points, last.efolding), beyond, provoke=False):
-            return
+    def _examine(self, last: LimitSet, direction: int) -> None:
+        """Find out whether a crisis lies just beyond the `last` chaotic set in this direction."""
+        beyond = self._beyond(last, direction)
         # A long transient passes for an attractor, so the crisis may lie some values further back.
         found: LimitSet | None = last
         while found:
-            cloud = _Cloud(self._f, found.points, found.efolding)
+            cloud = self._cloud_of(found)
             if carried := self._carried(cloud, cloud.value):
                 return self._bisect(carried, beyond)
             found.settled, beyond = False, cloud.value
@@ -159,14 +198,22 @@ class Crises:
         width = abs(lost - kept)
         # From farther away, a set that has only moved or widened may have seemed lost.
         if abs(lost - cloud.value) <= _CHAOTIC_WIDTHS * width and self._has_a_saddle(cloud, lost):
-            self.found.append(Crisis((kept + lost) / 2, width / 2, cloud.points[-1]))
+            crisis = Crisis((kept + lost) / 2, width / 2, cloud.points[-1])
+            if not any(self._is_same(cloud, crisis, other) for other in self.found):
+                self.found.append(crisis)
+
+    def _is_same(self, cloud: _Cloud, crisis: Crisis, other: Crisis) -> bool:
+        """Whether another crisis ends the same attractor, which has been met from another value."""
+        if abs(crisis.value - other.value) > _SAME_IN_WIDTHS * crisis.uncertainty:
+            return False
+        return bool(cloud.distances(other.point) <= cloud.far)
 
     def _has_a_saddle(self, cloud: _Cloud, lost: float) -> bool:
         """Whether orbits from the final cloud do leave at the value `lost`, or just beyond it."""
         beyond = min(max(2 * lost - cloud.value, -1.0), 1.0)
         return any(self._carried(cloud, value) is None for value in (lost, beyond))
 
-    def _carried(self, cloud: _Cloud, value: float, provoke: bool = True) -> _Cloud | None:
+    def _carried(self, cloud: _Cloud, value: float) -> _Cloud | None:
         """The chaotic set that a cloud's orbits stay on at another value, or None if one leaves.
 
         If they stay but are no longer chaotic, as in a periodic window, it is the same cloud.
@@ -182,11 +229,11 @@ class Crises:
         if efolding == math.inf:
             return cloud
         carried = _Cloud(self._f, samples.flatten(0, 1), efolding)
-        return None if provoke and self._can_escape(carried) else carried
+        return None if self._can_escape(carried) else carried
 
     def _staying(self, cloud: _Cloud, starts: Tensor) -> Tensor:
         """The `(m, _SAMPLES, d + 1)` samples of the orbits that end near the cloud."""
-        samples, stayed = sampled_evenly(self._f, starts, _STEPS, _SAMPLES)
+        samples, stayed = late_samples(self._f, starts, _STEPS, _SAMPLES, self._random)
         samples = samples[stayed]
         return samples[~cloud.is_left_by(samples[:, -_LATE_SAMPLES:])] if len(samples) else samples
 

@@ -151,7 +151,7 @@ def is_same_event(first: Bifurcation, second: Bifurcation) -> bool:
         return False
     ours, theirs = first.at.shape.signature, second.at.shape.signature
     # At a vertex the parameter is known far better than the orbit, as it is at its extreme.
-    within = vertex_width(first.at)
+    within = max(vertex_width(first.at), first.width, second.width)
     return (
         abs(first.at.value - second.at.value) < within**2
         and ours.shape == theirs.shape

@@ -42,8 +42,6 @@ from .from_start import hint, solve_for_flow
 MAX_STEPS = 20_000
 #: The integrator's tolerance when a cycle is polished, which gives its last digits.
 _FINE_TOLERANCE = 1e-11
-#: That integration takes shorter steps, so it may take this many times as many.
-_FINE_STEP_ALLOWANCE = 10
 #: Guesses that have led to no near orbit are tried again with a T that is this many times shorter.
 _RETRY_SHORTENING = 4
 #: A returned path has at least this many samples. More give a smoother curve and a larger result.
@@ -293,7 +291,7 @@ class _Attempts:
         """
         job, flow = self._job, self._flow
         if careful:
-            job.prepare(_with_fine_tolerance(flow, None), shortening=_RETRY_SHORTENING)
+            job.prepare(flow._finer(_FINE_TOLERANCE), shortening=_RETRY_SHORTENING)
         else:
             job.prepare(flow, shortening=steep.shortening if steep else 1)
         T = job.settings["T"]
@@ -307,24 +305,13 @@ class _Attempts:
         @cache
         def finer(constrained: bool = True) -> InnerMap:
             """Return the flow with a finer tolerance. It is compiled only if a cycle needs it."""
-            fine = _with_fine_tolerance(flow, T)
+            fine = flow._finer(_FINE_TOLERANCE)._with_step(T)
             constraint = job.constraint if constrained else None
             return model(fine, job.box, job.device, constraint=constraint).f
 
         self._survey = coarse_search(job, steep)
         # These change together, so that an interrupted run never pairs a search with another's T.
         self.search, self.T, self.finer = FlowSearch(self._survey, longest / T, finer), T, finer
-
-
-def _with_fine_tolerance(flow: Flow, T: float | None) -> Flow:
-    """Return the same field as a flow with this T, which is integrated with more digits."""
-    return Flow(
-        flow.field,
-        T,
-        tolerance=min(flow.tolerance, _FINE_TOLERANCE),
-        max_steps=_FINE_STEP_ALLOWANCE * flow.max_steps,
-        method=flow.method,
-    )
 
 
 def _no_answer(job: Job) -> PeriodicOrbits:
@@ -368,10 +355,15 @@ def _answer(job: Job, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
     )
 
 
+def path_samples(steps: int) -> int:
+    """Return the number of samples of each path, if the longest cycle has so many steps."""
+    return max(_FEWEST_PATH_SAMPLES, _PATH_SAMPLES_PER_STEP * steps)
+
+
 def _sampled_evenly(f: InnerMap, cycles: Cycles) -> Tensor:
     """Return `(m, samples, d)` points at even times round each cycle, ending with the first."""
     most_points = max(cycles.paths.counts.tolist(), default=0)
-    count = max(_FEWEST_PATH_SAMPLES, _PATH_SAMPLES_PER_STEP * most_points)
+    count = path_samples(most_points)
     shares = torch.arange(count, dtype=torch.float64, device="cpu") / count
     which = torch.arange(len(cycles), device="cpu").repeat_interleave(count)
     times = (cycles.periods[:, None] * shares).flatten()

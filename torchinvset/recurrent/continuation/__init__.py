@@ -6,6 +6,7 @@ Newton's method back to it. An *event* is a point of a branch at which its stabi
 
 - `equations.py`: the equations of an equilibrium and of a map's cycle, and what all kinds share.
 - `shooting_equations.py`: those of a flow's closed orbit, with their mesh.
+- `cycle_shape.py`: the extent of such an orbit, and the signature by which it is known.
 - `matrices.py`: the linear algebra of Newton's method, and of multipliers.
 - `solution.py`: one point of a branch, and the corrector that finds it.
 - `stepping.py`: the steps along a branch, and how it ends.

@@ -12,7 +12,7 @@ import numpy as np
 
 from .equations import EquilibriumEquations, following, node_places
 from .events import Bifurcation
-from .matrices import Entries, Factorization
+from .matrices import Entries, Factorization, generic
 
 #: The steps of the differences of Jacobians that give B and C. They are tried in turn, since a
 #: model may vary on a scale far below its box.
@@ -32,13 +32,14 @@ def is_supercritical(event: Bifurcation) -> bool | None:
     """Whether the new orbit exists on the side where the old one has lost stability.
 
     The answer is None for other kinds of event, and if the cubic term does not decide: where it is
-    0, where several eigenvalues cross at once, and at a strong resonance.
+    0, where several eigenvalues cross or collide, and at a strong resonance.
     """
     if event.kind not in ("hopf", "flip", "torus") or len(event.critical) != 1:
         return None
     exponents = event.at.exponents
     exponent = exponents[np.abs(exponents - event.critical[0]).argmin()]
-    if abs(exponent.real) > _CRITICAL * (exponent.imag if event.kind == "hopf" else 1):
+    near_axis = _CRITICAL * (exponent.imag if event.kind == "hopf" else 1)
+    if abs(exponent.real) > near_axis or event.is_collision:
         return None
     if event.kind == "torus":
         if min(abs(np.exp(order * 1j * exponent.imag) - 1) for order in (3, 4)) < _RESONANCE:
@@ -69,7 +70,7 @@ class _NormalForm:
         critical, self._mean, self._double = map(self._shifted, eigenvalues)
         # The first matrix is all but singular, so any right side gives its null vectors.
         shape = self._factors.shape[:2]
-        start = np.cos(np.arange(1.0, shape[0] * shape[1] + 1) ** 2).astype(complex)
+        start = generic(shape[0] * shape[1]).astype(complex)
         adjoint = critical.solve(start, adjoint=True)
         vector = critical.solve(adjoint / np.abs(adjoint).max()).reshape(shape)
         self._vector = vector / np.abs(vector).max()

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from .cycle_shape import AMPLITUDE
 from .equations import EquilibriumEquations
 from .events import Bifurcation
 from .shooting_equations import ShootingEquations
@@ -20,6 +21,10 @@ from .solution import Solution, as_it_is, at_value
 _LEAST_AMPLITUDE = 2e-3
 #: It must also be this share of its largest amplitude, since all of a branch may be small.
 _SHRUNK_SHARE = 0.2
+#: A cycle that is getting degenerate may end at an amplitude up to this.
+_LARGEST_BLURRED_AMPLITUDE = 0.2
+#: An eigenvalue at the extrapolated point must match the cycle's frequency to within this share.
+_HOPF_MISMATCH = 0.01
 #: The limit is judged on the last part of a branch in which the period has grown by this factor.
 _PERIOD_GROWTH = 1.25
 #: Along that part the parameter must have changed by less than this.
@@ -52,18 +57,32 @@ def collapsed(beside: Solution, unknowns: np.ndarray) -> Solution:
     limit = Solution(beside.equations, unknowns, beside.exponents, beside.blur)
     centre = beside.equations.wrapped(beside.equations.nodes(unknowns)[0])
     signature = beside.shape.signature.copy()
-    signature[-3], signature[-1] = 0.0, unknowns[-1]
+    signature[AMPLITUDE], signature[-1] = 0.0, unknowns[-1]
     limit.shape = beside.shape._replace(low=centre, high=centre, signature=signature)
     return limit
 
 
-def _hopf_point(points: list[Solution]) -> Solution | None:
+def end_before_blur(points: list[Solution]) -> bool:
+    """Add a Hopf point to a walk if its cycle is shrinking into one, and return whether it is.
+
+    Where several pairs of eigenvalues cross at once, the cycles get too degenerate to follow long
+    before they are tiny.
+    """
+    hopf_point = _hopf_point(points, _LARGEST_BLURRED_AMPLITUDE, 1.0)
+    if hopf_point:
+        points.append(hopf_point)
+    return hopf_point is not None
+
+
+def _hopf_point(
+    points: list[Solution], largest: float = _LEAST_AMPLITUDE, share: float = _SHRUNK_SHARE
+) -> Solution | None:
     last, equations = points[-1], points[-1].equations
     assert isinstance(equations, ShootingEquations)
     amplitude = equations.amplitude(last.unknowns)
-    if amplitude > _LEAST_AMPLITUDE or last.tangent is None:
+    if amplitude > largest or last.tangent is None:
         return None
-    if amplitude > _SHRUNK_SHARE * max(equations.amplitude(each.unknowns) for each in points):
+    if amplitude > share * max(equations.amplitude(each.unknowns) for each in points):
         return None
     nodes, moves = equations.nodes(last.unknowns), equations.nodes(last.tangent)
     offsets = equations.wrapped(nodes - nodes[0])
@@ -75,6 +94,11 @@ def _hopf_point(points: list[Solution]) -> Solution | None:
     unknowns = last.unknowns + last.tangent / (2 * shrinking)
     centre = nodes[0] + equations.wrapped(nodes - nodes[0]).mean(0)
     equations.nodes(unknowns)[:] = nodes + equations.wrapped(centre - nodes)
+    jacobian = equations.family.linearized_field(equations.extended(centre[None], unknowns[-1]))[1]
+    eigenvalues = np.linalg.eigvals(jacobian[0, :, :-1].nan_to_num().numpy())
+    turns = eigenvalues * equations.period(unknowns) * equations.family.settings["T"] / (2j * np.pi)
+    if np.abs(turns - 1).min() > _HOPF_MISMATCH or abs(unknowns[-1]) > 1:
+        return None
     return collapsed(last, unknowns)
 
 

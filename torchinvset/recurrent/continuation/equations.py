@@ -20,8 +20,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.cube import without_seams
 from ...evaluation.prepared_family import PreparedFamily
-from .matrices import Entries, Factorization, log_eigenvalues
+from .matrices import Entries, Factorization, generic, log_eigenvalues
 
 #: A defect counts as 0 below this, relative to the slopes, however small the system's noise is.
 _LEAST_TOLERANCE = 1e-12
@@ -29,8 +30,8 @@ _LEAST_TOLERANCE = 1e-12
 _NOISES_IN_TOLERANCE = 30
 #: It also counts as 0 below this many times the tolerance of an integration.
 _INTEGRATION_ERRORS_IN_TOLERANCE = 10
-#: An exponent cannot be told from 0 below this many times the error of the Jacobians.
-_SLOPE_ERRORS_IN_BLUR = 100
+#: The usual error of an integration is this share of that, since its own estimate is cautious.
+_USUAL_INTEGRATION_ERROR = 1e-3
 #: An equation's slope is not taken for less than this share of its typical slope in the box.
 _LEAST_SLOPE = 1e-3
 #: This is added to an equation's scale, so that dividing by it is safe.
@@ -70,7 +71,8 @@ class Equations(ABC):
 
     #: The largest defect of a solution, relative to the slopes.
     tolerance: float
-    #: The relative error of the Jacobians.
+    #: The relative errors with which the system's values and its Jacobians are computed.
+    noise: float
     slope_error: float
 
     def __init__(self, family: PreparedFamily) -> None:
@@ -89,10 +91,14 @@ class Equations(ABC):
     def linearized(self, unknowns: np.ndarray) -> Linearization:
         """Evaluate the system at the nodes. Where it is undefined, the result is not finite."""
 
+    def defect_scales(self, unknowns: np.ndarray, linear: Linearization) -> np.ndarray:
+        """`(N, d)`: the sizes to which the defects are relative."""
+        return np.abs(linear.jacobians).max(2) + 1
+
     def relative_defect(self, unknowns: np.ndarray, linear: Linearization) -> float:
         """The largest defect, as a multiple of what a solution may have."""
-        slopes = np.abs(linear.jacobians).max(2) + 1
-        return float((np.abs(linear.defects) / slopes).max()) / self.tolerance
+        defects = np.abs(linear.defects) / self.defect_scales(unknowns, linear)
+        return float(defects.max()) / self.tolerance
 
     def factorization(
         self, unknowns: np.ndarray, linear: Linearization, normal: np.ndarray
@@ -123,9 +129,8 @@ class Equations(ABC):
         return self.factors(moved, self.linearized(moved))
 
     def exponents(self, unknowns: np.ndarray, linear: Linearization) -> tuple[np.ndarray, float]:
-        """The exponents in any order, and their *blur*: the size up to which one may be 0."""
-        logs = log_eigenvalues(self.factors(unknowns, linear))
-        return logs, _SLOPE_ERRORS_IN_BLUR * self.slope_error
+        """The exponents in any order, and the rate to which their errors are relative."""
+        return log_eigenvalues(self.factors(unknowns, linear)), 1.0
 
     def shape(self, unknowns: np.ndarray) -> Shape:
         """The extent and the signature of the orbit."""
@@ -167,10 +172,7 @@ class Equations(ABC):
         """The `(..., d)` points with each periodic axis bent into a circle, which has no seam."""
         if not self._periodic:
             return points
-        angles = math.pi * points[..., self._periodic]
-        places = np.concatenate([points, np.cos(angles) / math.pi], -1)
-        places[..., self._periodic] = np.sin(angles) / math.pi
-        return places
+        return without_seams(torch.from_numpy(points), self.family.periodic).numpy()
 
     def _entries(self, unknowns: np.ndarray, linear: Linearization) -> list[Entries]:
         """The derivatives of the defects by the nodes and by the parameter."""
@@ -188,7 +190,7 @@ class EquilibriumEquations(Equations):
     def __init__(self, family: PreparedFamily) -> None:
         super().__init__(family)
         self.tolerance = max(_LEAST_TOLERANCE, _NOISES_IN_TOLERANCE * family.field.noise)
-        self.slope_error = family.field_slope_error
+        self.noise, self.slope_error = family.field.noise, family.field_slope_error
         slopes = family.linearized_field(family.field.samples)[1].abs().amax(2)
         typical = slopes.nan_to_num(0.0, 0.0).median(0).values.numpy()
         self._least_slopes = _LEAST_SLOPE * typical + _TINY
@@ -200,29 +202,33 @@ class EquilibriumEquations(Equations):
         velocities, jacobians = self.family.linearized_field(torch.from_numpy(unknowns[None]))
         return Linearization(velocities.numpy(), jacobians.numpy())
 
-    def scales(self, jacobians: np.ndarray) -> np.ndarray:
-        """`(..., d)`: the rate of each equation, since each has a time scale of its own."""
-        return np.maximum(np.abs(jacobians).max(-1), self._least_slopes)
-
-    def relative_defect(self, unknowns: np.ndarray, linear: Linearization) -> float:
-        defects = np.abs(linear.defects) / self.scales(linear.jacobians)
-        return float(defects.max()) / self.tolerance
+    def defect_scales(self, unknowns: np.ndarray, linear: Linearization) -> np.ndarray:
+        """Each equation has a time scale of its own, which its largest slope shows."""
+        return np.maximum(np.abs(linear.jacobians).max(2), self._least_slopes)
 
     def exponents(self, unknowns: np.ndarray, linear: Linearization) -> tuple[np.ndarray, float]:
-        fastest = float(self.scales(linear.jacobians[..., :-1]).max())
-        values = np.linalg.eigvals(linear.jacobians[0, :, :-1]).astype(complex)
-        return values, _SLOPE_ERRORS_IN_BLUR * self.slope_error * fastest
+        matrix = linear.jacobians[0, :, :-1]
+        fastest = max(np.abs(matrix).max(), self._least_slopes.max())
+        return np.linalg.eigvals(matrix).astype(complex), float(fastest)
 
     def _entries(self, unknowns: np.ndarray, linear: Linearization) -> list[Entries]:
         return [Entries(slice(0, self.dim), slice(None), linear.jacobians[0])]
 
 
-class MapCycleEquations(Equations):
-    """The map takes each node to the next, and the last to the first."""
+class CycleEquations(Equations, ABC):
+    """Equations that use the family's map, which for a flow is an integration."""
 
     def __init__(self, family: PreparedFamily) -> None:
         super().__init__(family)
-        self.tolerance, self.slope_error = map_tolerance(family), family.map_slope_error
+        f = family.fine
+        of_integration = _INTEGRATION_ERRORS_IN_TOLERANCE * f.accuracy if f.integrates else 0.0
+        self.tolerance = max(_LEAST_TOLERANCE, _NOISES_IN_TOLERANCE * f.noise, of_integration)
+        self.noise = max(f.noise, _USUAL_INTEGRATION_ERROR * of_integration)
+        self.slope_error = family.map_slope_error
+
+
+class MapCycleEquations(CycleEquations):
+    """The map takes each node to the next, and the last to the first."""
 
     def period(self, unknowns: np.ndarray) -> float:
         return float(len(self.nodes(unknowns)))
@@ -239,13 +245,6 @@ class MapCycleEquations(Equations):
                 if np.abs(self.wrapped(nodes - np.roll(nodes, period, 0))).max() < within:
                     return np.append(nodes[:period], unknowns[-1])
         return None
-
-
-def map_tolerance(family: PreparedFamily) -> float:
-    """The largest defect of a solution whose equations use the family's map."""
-    f = family.fine
-    of_integration = _INTEGRATION_ERRORS_IN_TOLERANCE * f.accuracy if f.integrates else 0.0
-    return max(_LEAST_TOLERANCE, _NOISES_IN_TOLERANCE * f.noise, of_integration)
 
 
 def following(rows: np.ndarray) -> np.ndarray:
@@ -270,5 +269,5 @@ def waves(places: np.ndarray) -> np.ndarray:
 
 @cache
 def _wave_vectors(size: int) -> tuple[np.ndarray, np.ndarray]:
-    numbers = np.cos(np.arange(1.0, (size + 1) * _WAVES + 1) ** 2).reshape(size + 1, _WAVES)
+    numbers = generic((size + 1) * _WAVES).reshape(size + 1, _WAVES)
     return numbers[:-1] / np.linalg.norm(numbers[:-1], axis=0), math.pi * numbers[-1]

@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +32,10 @@ _OFFSET = 0.04
 #: If Newton's method moves a prediction by more than this share of the bracket's width, then the
 #: bracket's ends are on different branches.
 _WORST_CORRECTION = 0.3
-#: A bracket that cannot be divided is still accepted if it is at most this many times too wide.
-_WIDEST_IN_BRACKETS = 100
+#: A bracket that cannot be divided is still accepted if it is at most this many times a tiny one.
+_WIDEST_IN_BRACKETS = 30
+#: It is also accepted if the prediction itself solves the equations to this many tolerances.
+_WORST_DEFECT = 30
 #: An exponent counts as complex if its angle is this many times the change of its real part across
 #: the bracket. A double real one has an angle of rounding size.
 _COMPLEX_RATIO = 10
@@ -57,6 +60,11 @@ class Bifurcation:
     critical: np.ndarray
     #: Whether the stability is the same on both sides, since the branch only turns round.
     is_vertex: bool = False
+    #: Whether the critical exponents do not cross the boundary but leave it, after a collision.
+    #: That is the way of conservative systems.
+    is_collision: bool = False
+    #: The width of the bracket that it was located in.
+    width: float = 0.0
     #: How far the parameter may be from the true one, where that is more than a solution's error.
     uncertainty: float = 0.0
 
@@ -108,10 +116,10 @@ def narrowed(
     if middle is None or (
         first.length(middle.unknowns - predicted(first, second, share)) > _WORST_CORRECTION * width
     ):
-        if width > _WIDEST_IN_BRACKETS * needed:
+        if not _is_joined(bracket, share):
             raise Jumped
         return [bracket]
-    if middle.degenerate > first.degenerate and side is _type:
+    if side is _type and middle.blurred > max(first.blurred, second.blurred):
         return [bracket]  # The exponent changes so slowly that its errors allow no narrower one.
     found = narrowed(Bracket(first, middle), side, estimate, needed_width, share <= 0.5)
     return found + narrowed(Bracket(middle, second), side, estimate, needed_width, share >= 0.5)
@@ -132,35 +140,71 @@ def zero_share(first: float, second: float) -> float:
     return min(max(first / (first - second), 0.0), 1.0) if first != second else 0.5
 
 
-def classified(bracket: Bracket) -> list[Bifurcation]:
-    """The events within a tiny bracket. A steep cycle can have a fold and a flip in one."""
+def classified(bracket: Bracket, at: Solution | None = None) -> list[Bifurcation]:
+    """The events within a narrow bracket. A steep cycle can have a fold and a flip in one.
+
+    They are located there, unless their point `at` is given.
+    """
+    kinds = _kinds(bracket)
+    at = at or (_located(bracket) if kinds else bracket.first)
+    more = _only_turns(bracket), _is_collision(bracket), bracket.width
+    return [Bifurcation(kind, at, bracket.first, critical, *more) for kind, critical in kinds.items()]
+
+
+def _kinds(bracket: Bracket) -> dict[str, np.ndarray]:
+    """The kinds of event that explain a bracket's change of type, with the critical exponents."""
     first, second = bracket
-    at = as_it_is(first.equations, predicted(first, second, _estimate(bracket)))
     low, high = sorted((first.unstable, second.unstable))
     crossing = max(bracket, key=lambda end: end.unstable).exponents[low:high]
-    change = float(np.abs(first.exponents.real - second.exponents.real)[low:high].max(initial=0))
-    least_angle = _COMPLEX_RATIO * (change + first.blur)
+    change = np.abs(first.exponents.real - second.exponents.real)[low:high].max(initial=0)
     is_equilibrium = isinstance(first.equations, EquilibriumEquations)
-    least_angle = min(least_angle, _CLEAR_ANGLE * (np.abs(crossing).max(initial=0) if is_equilibrium else 1))
-    angles = np.abs(crossing.imag)
-    at_one = angles <= least_angle
-    at_minus_one = np.zeros_like(at_one) if is_equilibrium else angles >= math.pi - least_angle
+    clear_angles = _CLEAR_ANGLE * np.abs(crossing) if is_equilibrium else _CLEAR_ANGLE
+    least_angles = np.minimum(_COMPLEX_RATIO * (change + first.blur), clear_angles)
+    at_one = np.abs(crossing.imag) <= least_angles
+    at_minus_one = (np.abs(crossing.imag) >= math.pi - least_angles) & (not is_equilibrium)
     pairs = crossing[~at_one & ~at_minus_one & (crossing.imag > 0)]
 
     flips = _flipped(first) != _flipped(second)
-    folds = ((high - low) % 2 == 1) != flips
-    crosses = first.orientation != second.orientation
-    events = []
-    if crosses or (at_one.any() and not folds and not flips):
-        is_vertex = low == high and not flips
-        events.append(Bifurcation("branch", at, first, crossing[at_one], is_vertex))
-    elif folds:
-        events.append(Bifurcation("fold", at, first, crossing[at_one]))
-    if flips or (at_minus_one.any() and not folds):
-        events.append(Bifurcation("flip", at, first, crossing[at_minus_one]))
+    # Each multiplier that passes −1 or 1 changes the count by one, and a complex pair by two.
+    passes_one = ((high - low) % 2 == 1) != flips
+    kinds = {}
+    if first.orientation != second.orientation or (at_one.any() and not passes_one):
+        kinds["branch"] = crossing[at_one]
+    elif passes_one:
+        kinds["fold"] = crossing[at_one]
+    if flips or at_minus_one.any():
+        kinds["flip"] = crossing[at_minus_one]
     if len(pairs):
-        events.append(Bifurcation("hopf" if is_equilibrium else "torus", at, first, pairs))
-    return events
+        kinds["hopf" if is_equilibrium else "torus"] = pairs
+    return kinds
+
+
+def _located(bracket: Bracket) -> Solution:
+    """The point of an event, on the cubic between a bracket's ends.
+
+    That cubic is as accurate as a solution, and unlike Newton's method it has no singular point.
+    """
+    from scipy.optimize import brentq
+
+    first, second = bracket
+
+    @cache
+    def on_cubic(share: float) -> Solution:
+        if share in (0, 1):
+            return bracket[int(share)]
+        return as_it_is(first.equations, predicted(first, second, share))
+
+    share, crossing = _estimate(bracket), min(first.unstable, second.unstable)
+    is_collision = _is_collision(bracket)
+    if first.unstable != second.unstable and (is_collision or bracket.width > tiny_width(bracket)):
+        level = max(first.blur, second.blur) if is_collision else 0.0
+
+        def growth(share: float) -> float:
+            return float(on_cubic(share).exponents[crossing].real) - level
+
+        if growth(0) * growth(1) < 0:
+            share = brentq(growth, 0, 1, xtol=first.equations.tolerance / bracket.width, disp=False)
+    return as_it_is(first.equations, predicted(first, second, share))
 
 
 def _type(solution: Solution) -> tuple[int, bool, int]:
@@ -179,8 +223,29 @@ def _only_turns(bracket: Bracket) -> bool:
     return _type(bracket.first)[:2] == _type(bracket.second)[:2]
 
 
+def _is_collision(bracket: Bracket) -> bool:
+    first, second = bracket
+    if first.unstable == second.unstable:
+        return False
+    stabler = min(bracket, key=lambda end: end.unstable)
+    return bool(stabler.exponents[stabler.unstable].real >= -stabler.blur)
+
+
+def _is_joined(bracket: Bracket, share: float) -> bool:
+    """Whether a branch joins the ends, though Newton's method has failed at this share of the way."""
+    if bracket.width <= _WIDEST_IN_BRACKETS * tiny_width(bracket):
+        return True
+    equations, guess = bracket.first.equations, predicted(*bracket, share)
+    return equations.relative_defect(guess, equations.linearized(guess)) <= _WORST_DEFECT
+
+
 def _needed_width(bracket: Bracket) -> float:
-    return vertex_width(bracket.first) if _only_turns(bracket) else tiny_width(bracket)
+    if _only_turns(bracket):
+        return vertex_width(bracket.first)
+    # Near a branch point, a solution's error is its defect divided by the distance from there.
+    if list(_kinds(bracket)) == ["branch"]:
+        return bracket.first.equations.tolerance ** (1 / 3)
+    return tiny_width(bracket)
 
 
 def _estimate(bracket: Bracket) -> float:

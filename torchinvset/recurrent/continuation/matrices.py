@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+
+from ...base.randomness import irregular
 
 #: Up to this size a dense factorization is faster than a sparse one.
 _LARGEST_DENSE = 160
@@ -93,6 +97,12 @@ def _swaps(permutation: np.ndarray) -> int:
     return int(np.count_nonzero(least != np.arange(len(permutation))))
 
 
+@cache
+def generic(count: int) -> np.ndarray:
+    """So many fixed numbers in [-1, 1] that are special to no system. They must not be changed."""
+    return irregular(torch.zeros((), dtype=torch.float64, device="cpu"), count).numpy()
+
+
 def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
     """The complex logarithms of the eigenvalues of the product of `(N, k, k)` factors.
 
@@ -100,6 +110,8 @@ def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
     others are. For that, a steep product is never formed. The periodic QR algorithm (Bojanczyk,
     Golub and Van Dooren 1992) makes all its factors triangular in blocks of similar modulus.
     """
+    if not factors.size:
+        return np.zeros(0, complex)
     groups = [factors[0]]
     for factor in factors[1:]:
         if np.abs(groups[-1]).max() < _LARGEST_PRODUCT:
@@ -109,8 +121,7 @@ def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
     size = factors.shape[1]
     if len(groups) == 1 or size == 1:
         return _scaled_log_eigenvalues(groups)
-    # A basis that is special to no system, so that it meets every invariant subspace.
-    basis = np.linalg.qr(np.cos(np.arange(1.0, size**2 + 1) ** 2).reshape(size, size))[0]
+    basis = np.linalg.qr(generic(size**2).reshape(size, size))[0]
     for _ in range(_SWEEPS):
         first, triangles = basis, []
         for group in groups:

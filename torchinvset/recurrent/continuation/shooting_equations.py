@@ -18,17 +18,15 @@ import numpy as np
 import torch
 
 from ...base.cube import wrap
-from ...evaluation.prepared_family import PreparedFamily
 from ...integration.adaptive_step import TooStiff
+from .cycle_shape import cycle_shape
 from .equations import (
     LONGEST_STEP,
-    Equations,
+    CycleEquations,
     Linearization,
     Shape,
     following,
-    map_tolerance,
     node_places,
-    waves,
 )
 from .matrices import Entries
 
@@ -53,23 +51,17 @@ _MOST_EFOLDINGS = 2.0
 _WORST_LOAD = 1.7
 #: The most segments of a cycle, which bounds the cost of a step.
 _MOST_SEGMENTS = 1000
-#: Each segment is sampled in this many parts, an even number, for an orbit's shape.
-_PARTS = 8
-#: The cubic between two samples is looked at in this many places, for the orbit's extent.
-_CUBIC_PLACES = 16
-#: The waves of a signature span this many amplitudes, so that a few samples resolve them.
-_WAVE_AMPLITUDES = 2.0
+#: A guess is tested for running through a shorter cycle up to this many times, or once for each node.
+_MOST_TURNS = 64
+#: The quadrature for an orbit's shape begins with this many intervals in each segment.
+_PARTS = 4
 #: The time differences that decide where a deviating orbit meets the next node's plane are found by
 #: this many steps of Newton's method.
 _RETURN_STEPS = 3
 
 
-class ShootingEquations(Equations):
+class ShootingEquations(CycleEquations):
     """The flow takes each node to the next, and the last to the first. Times are in units of T."""
-
-    def __init__(self, family: PreparedFamily) -> None:
-        super().__init__(family)
-        self.tolerance, self.slope_error = map_tolerance(family), family.map_slope_error
 
     @staticmethod
     def unknowns(nodes: np.ndarray, durations: np.ndarray, value: float) -> np.ndarray:
@@ -99,9 +91,9 @@ class ShootingEquations(Equations):
         defects = self.wrapped(ends - following(nodes))
         return Linearization(defects, jacobians, self._velocities(nodes, value))
 
-    def relative_defect(self, unknowns: np.ndarray, linear: Linearization) -> float:
+    def defect_scales(self, unknowns: np.ndarray, linear: Linearization) -> np.ndarray:
         least = _LEAST_DEFECT_IN_NOISES * self.family.fine.noise / self.tolerance
-        return super().relative_defect(unknowns, linear) / max(self.amplitude(unknowns), least)
+        return super().defect_scales(unknowns, linear) * max(self.amplitude(unknowns), least)
 
     def weights(self, unknowns: np.ndarray) -> np.ndarray:
         durations = self.durations(unknowns)
@@ -136,24 +128,12 @@ class ShootingEquations(Equations):
         return following(bases).swapaxes(1, 2) @ onto_plane @ jacobians[..., :-1] @ bases
 
     def shape(self, unknowns: np.ndarray) -> Shape:
-        nodes, value = self.nodes(unknowns), unknowns[-1]
-        steps = np.repeat(self.durations(unknowns) / _PARTS, _PARTS)
-        points = self.at(unknowns, np.cumsum(steps) - steps)
-        velocities = self._velocities(points, value)
-        # Simpson's rule, in which the first sample of a segment also ends the one before.
-        before = np.roll(steps, 1)
-        shares = np.where(np.arange(len(steps)) % 2, 4 * steps, steps + before) / (3 * steps.sum())
-        places = self.embedded(points)
-        centre = shares @ places
-        amplitude = math.sqrt(shares @ ((places - centre) ** 2).sum(1)) + self.family.fine.noise
-        heights = waves((places - centre) / (_WAVE_AMPLITUDES * amplitude))
-        # Rotating waves of opposite sense trace the same curve, and differ only in this moment.
-        moments = shares * (velocities.sum(1) * steps.sum() / (2 * math.pi * amplitude))
-        sizes = [amplitude, math.log(steps.sum()) / 2, value]
-        signature = np.concatenate([centre, shares @ heights, moments @ heights, sizes])
-        low, high = self._extent(nodes[0], points, velocities, steps)
-        is_excluded = bool(self.family.excludes(self.extended(points, value)).any())
-        return Shape(low, high, signature, is_excluded)
+        def sample(times: np.ndarray) -> np.ndarray:
+            points = self.at(unknowns, times)
+            return np.stack([points, self._velocities(points, unknowns[-1])], 1)
+
+        edges = np.append(0, np.cumsum(np.repeat(self.durations(unknowns) / _PARTS, _PARTS)))
+        return cycle_shape(self, sample, edges, unknowns[-1], self.amplitude(unknowns))
 
     def at(self, unknowns: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The `(n, d)` points that the orbit reaches at these times, within its first period."""
@@ -169,16 +149,18 @@ class ShootingEquations(Equations):
         # Near an equilibrium all points are close, so the test is made at the fastest node.
         fastest = np.linalg.norm(self._velocities(nodes, unknowns[-1]), axis=1).argmax()
         begin, period = durations[:fastest].sum(), durations.sum()
-        turns = np.arange(len(nodes) // 2, 1, -1)
+        turns = np.arange(max(len(nodes), _MOST_TURNS), 1, -1)
         returns = self.at(unknowns, (begin + period / turns) % period)
         misses = np.linalg.norm(self.wrapped(returns - nodes[fastest]), axis=1)
         repeats = turns[misses < within * self.amplitude(unknowns)]
         if not len(repeats):
             return None
-        starts = np.cumsum(durations) - durations
-        kept = starts < period / repeats[0] - durations.min() / 2
-        durations = np.diff(starts[kept], append=period / repeats[0])
-        return self.unknowns(nodes[kept], durations, unknowns[-1])
+        once, starts = period / repeats[0], np.cumsum(durations) - durations
+        # The old nodes of one turn are kept, unless they are too few.
+        times = starts[starts < once - durations.min() / 2]
+        if len(times) < FEWEST_SEGMENTS // 2:
+            times = np.arange(FEWEST_SEGMENTS) * once / FEWEST_SEGMENTS
+        return self.unknowns(self.at(unknowns, times), np.diff(times, append=once), unknowns[-1])
 
     def repeated(self, unknowns: np.ndarray) -> np.ndarray:
         nodes, logs = self.nodes(unknowns).ravel(), unknowns[-1 - self._count(unknowns) : -1]
@@ -259,26 +241,6 @@ class ShootingEquations(Equations):
     def _velocities(self, points: np.ndarray, value: float) -> np.ndarray:
         extended = wrap(self.extended(points, value), self.family.periodic)
         return self.family.fine.velocities(extended).numpy()[:, :-1]
-
-    def _extent(
-        self, first: np.ndarray, points: np.ndarray, velocities: np.ndarray, steps: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The `(d,)` bounds of the Hermite cubics between samples that are `steps` apart in time.
-
-        On a periodic axis the bounds may pass the seam, and are the whole axis if the orbit turns.
-        """
-        chords = self.wrapped(following(points) - points)
-        starts = self.wrapped(first) + np.cumsum(chords, 0) - chords
-        leaving, arriving = (each * steps[:, None] for each in (velocities, following(velocities)))
-        # A stiff field's velocities are too sensitive to trust far beyond what the chords show.
-        limits = np.abs(chords) + np.abs(following(chords)) + np.abs(np.roll(chords, 1, 0))
-        leaving, arriving = leaving.clip(-limits, limits), arriving.clip(-limits, limits)
-        t = np.linspace(0, 1, _CUBIC_PLACES, endpoint=False)[:, None, None]
-        curve = starts + t * chords + t * (1 - t) * ((1 - t) * leaving - t * arriving)
-        curve += t * (1 - t) * (2 * t - 1) * chords
-        low, high = curve.min((0, 1)), curve.max((0, 1))
-        turns = np.abs(chords.sum(0)) > 1
-        return np.where(turns, -1.0, low), np.where(turns, 1.0, high)
 
 
 def _bases_across(velocities: np.ndarray) -> np.ndarray:

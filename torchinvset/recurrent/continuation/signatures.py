@@ -19,7 +19,7 @@ _SAME_IN_TOLERANCES = 1e4
 #: Those of a flow's cycle come from a quadrature, and may differ by this.
 _SAME_BY_QUADRATURE = 1e-4
 #: The most solutions that are computed within one step, to compare its curve with a signature.
-_MOST_SOLUTIONS = 8
+_MOST_SOLUTIONS = 12
 
 
 def same_within(solution: Solution) -> float:
@@ -48,15 +48,14 @@ def step_holds(first: Solution, second: Solution, signature: np.ndarray) -> Solu
     same = same_within(first)
     for _ in range(_MOST_SOLUTIONS):
         start, end = first.shape.signature, second.shape.signature
-        for solution, own in (first, start), (second, end):
-            if np.linalg.norm(own - signature) <= same:
-                return solution
         distance, share = from_chords(start, end, signature)
+        if distance <= same and not 0 < share < 1:
+            return second if share else first
         if not (0 < share < 1 and distance <= WORST_SAG * np.linalg.norm(end - start) + same):
             return None
         middle = between(first, second, float(share))
-        if middle is None:
-            return None
+        if middle is None or distance <= same:
+            return middle
         if (signature - middle.shape.signature) @ (end - start) > 0:
             first = middle
         else:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.limits import check_limits
 from .equations import Equations, Linearization, Shape
-from .matrices import Factorization
+from .matrices import Factorization, generic
 from .shooting_equations import ShootingEquations
 
 #: The most steps of Newton's method from a good prediction. If it needs more, a shorter step along
@@ -21,9 +21,13 @@ _STEPS = 7
 _CONTRACTION = 0.7
 #: No step of Newton's method is taken that is longer than this, in arclength.
 _LONGEST_CORRECTION = 1.0
-#: Once the defects are small enough, one more step is free. It is taken only if it is below this
-#: many tolerances, since at a branch point it would only magnify rounding errors.
+#: Small defects are not enough where the equations are nearly singular. So Newton's method goes on
+#: until its step is below this many tolerances too, or no longer shrinks.
 _LAST_STEP_IN_TOLERANCES = 1e3
+#: An exponent cannot be told from 0 below this many times the relative error of the Jacobians.
+_SLOPE_ERRORS_IN_BLUR = 100
+#: Nor can it below this many times the error of the unknowns. Near a branch point that is larger.
+_ERRORS_IN_BLUR = 3
 #: An orbit may reach this many tolerances beyond the cube, since many lie on a face.
 _FACE_IN_TOLERANCES = 1e3
 
@@ -37,6 +41,8 @@ class Solution:
     #: The exponents by falling real part, and the size up to which one may be 0.
     exponents: np.ndarray
     blur: float
+    #: An estimate of the error of the unknowns, in arclength.
+    error: float = 0.0
     #: The direction of the branch, of length 1. A singular point, as at an event, has none.
     tangent: np.ndarray | None = None
     #: The sign of the determinant of the Jacobian with the tangent below it. It stays the same
@@ -71,6 +77,11 @@ class Solution:
     def degenerate(self) -> int:
         """The number of exponents that cannot be told from 0."""
         return int(np.count_nonzero(np.abs(self.exponents) <= self.blur))
+
+    @cached_property
+    def blurred(self) -> int:
+        """The number of exponents whose side of the boundary cannot be told."""
+        return int(np.count_nonzero(np.abs(self.exponents.real) <= self.blur))
 
     @cached_property
     def excess(self) -> float:
@@ -109,8 +120,9 @@ def corrected(
             length = math.sqrt(weights @ change**2)
         if equations.relative_defect(unknowns, linear) <= 1:
             if length < _LAST_STEP_IN_TOLERANCES * equations.tolerance:
-                unknowns -= change
-            return _regular(equations, unknowns, linear, matrix)
+                return _regular(equations, unknowns - change, linear, matrix, length)
+            if step == steps or not length < _CONTRACTION * last_length:
+                return _regular(equations, unknowns, linear, matrix, length)
         if not length < min(_LONGEST_CORRECTION, _CONTRACTION * last_length):
             return None
         unknowns -= change
@@ -131,8 +143,8 @@ def at_value(equations: Equations, guess: np.ndarray, steps: int = _STEPS) -> So
 def as_it_is(equations: Equations, unknowns: np.ndarray) -> Solution:
     """The solution with these unknowns, which are not corrected since they may be singular."""
     linear = equations.linearized(unknowns)
-    finite = Linearization(*(None if each is None else np.nan_to_num(each) for each in linear))  # type: ignore[arg-type]
-    return Solution(equations, unknowns, *_sorted_exponents(equations, unknowns, finite))
+    finite = linear._replace(jacobians=np.nan_to_num(linear.jacobians, posinf=0, neginf=0))
+    return _with_exponents(equations, unknowns, finite, 0.0)
 
 
 def predicted(first: Solution, second: Solution, share: float) -> np.ndarray:
@@ -159,10 +171,22 @@ def between(first: Solution, second: Solution, share: float) -> Solution | None:
 
 
 def _regular(
-    equations: Equations, unknowns: np.ndarray, linear: Linearization, matrix: Factorization
+    equations: Equations,
+    unknowns: np.ndarray,
+    linear: Linearization,
+    matrix: Factorization,
+    last_step: float,
 ) -> Solution | None:
-    """Complete a solution with its tangent and its stability."""
-    solution = Solution(equations, unknowns, *_sorted_exponents(equations, unknowns, linear))
+    """Complete a solution with its tangent and its stability.
+
+    `last_step` is the length of the Newton step from where the system was linearized.
+    """
+    # The error of the unknowns is what the system's noise in each equation would change them by.
+    errors = np.zeros_like(unknowns)
+    scales = equations.defect_scales(unknowns, linear).ravel()
+    errors[: len(scales)] = equations.noise * scales * generic(len(scales))
+    error = last_step + math.sqrt(equations.weights(unknowns) @ matrix.solve(errors) ** 2)
+    solution = _with_exponents(equations, unknowns, linear, error)
     last = np.zeros_like(unknowns)
     last[-1] = 1
     tangent = matrix.solve(last)
@@ -175,8 +199,10 @@ def _regular(
     return solution
 
 
-def _sorted_exponents(
-    equations: Equations, unknowns: np.ndarray, linear: Linearization
-) -> tuple[np.ndarray, float]:
-    exponents, blur = equations.exponents(unknowns, linear)
-    return exponents[np.argsort(-exponents.real, kind="stable")], blur
+def _with_exponents(
+    equations: Equations, unknowns: np.ndarray, linear: Linearization, error: float
+) -> Solution:
+    exponents, rate = equations.exponents(unknowns, linear)
+    blur = rate * (_SLOPE_ERRORS_IN_BLUR * equations.slope_error + _ERRORS_IN_BLUR * error)
+    by_real_part = exponents[np.argsort(-exponents.real, kind="stable")]
+    return Solution(equations, unknowns, by_real_part, blur, error)

@@ -27,7 +27,7 @@ from .events import (
 )
 from .shooting_equations import ShootingEquations
 from .signatures import same_within, step_holds
-from .solution import Solution, corrected
+from .solution import Solution, as_it_is, corrected
 
 #: The first step, in arclength. It is short, since nothing is known yet of the branch's scales.
 _FIRST_STEP = 2e-3
@@ -47,10 +47,14 @@ _CURVATURE_MARGIN = 4
 _SHORTEST_CAUTIOUS_STEP = 1e-4
 #: A cycle's exponents are not watched beyond this size. The small ones are mostly rounding.
 _WATCHED_EXPONENTS = 3.0
-#: A step that ends on a degenerate solution is tried again, this much shorter.
-_RETRY_SHARE = 0.7
-#: It is accepted after so many tries, since the branch may be degenerate from there on.
-_MOST_RETRIES = 2
+#: Around some symmetric branch points the solutions are too degenerate to step between. Leaps over
+#: such a place are tried with these multiples of the longest step.
+_LEAPS = (1 / 16, 1 / 4, 1 / 2, 1, 2, 3)
+#: A leap may turn by this angle.
+_WORST_LEAP = 0.7
+#: A walk ends after this many steps in a row that are not a hundred times their own error.
+_MOST_DOUBTFUL_STEPS = 20
+_DOUBTFUL_ERROR = 1e-2
 #: The steps over a kink of the system are this many times the shortest step, or the square of that.
 _CORNER_STEPS = 30
 #: A branch that can get no further, but is this near a face of the cube, has reached that face.
@@ -64,6 +68,7 @@ FAILURES = {
     "undefined": "the system is undefined, or cannot be integrated, just beyond",
     "discontinuity": "the system jumps there",
     "stalled": "Newton's method fails there, however short the step",
+    "singular": "its orbits are not isolated there, as far as the precision shows",
     "too long": f"it has taken {_MOST_STEPS:,} steps",
     "interrupted": "the run was stopped",
 }
@@ -85,6 +90,10 @@ class Walk:
     repeats: set[int] = field(default_factory=set)
 
 
+class _Shrunk(Exception):
+    """A step has shown that the walk ends at a Hopf point, which has been added to it."""
+
+
 class Stepper:
     """Extends a walk from its last point, along the tangent of that."""
 
@@ -93,7 +102,7 @@ class Stepper:
         self._first, self._equations = self._here, self._here.equations
         #: The solution before `_here`, and the arclength from there.
         self._before: Solution | None = None
-        self._last_length = 0.0
+        self._last_length, self._doubtful_steps = 0.0, 0
         self._step, self._shortest = _FIRST_STEP, _SHORTEST_IN_TOLERANCES * self._equations.tolerance
 
     def steps(self) -> Iterator[None]:
@@ -112,7 +121,10 @@ class Stepper:
         assert here.tangent is not None
         if abs(here.value) >= 1 and here.value * here.tangent[-1] > 0:
             return "interval"
-        found = self._smooth_step() or self._step_over_kink()
+        try:
+            found = self._smooth_step() or self._step_over_kink()
+        except _Shrunk:
+            return "hopf"
         if found is None:
             return self._reason_for_failure()
         there, events = found
@@ -120,13 +132,17 @@ class Stepper:
         self._last_length = Bracket(here, there).width
         if end := self._record(there, events):
             return end
+        is_doubtful = there.error > _DOUBTFUL_ERROR * self._last_length
+        self._doubtful_steps = self._doubtful_steps + 1 if is_doubtful else 0
+        if self._doubtful_steps >= _MOST_DOUBTFUL_STEPS:
+            return "singular"
         if isinstance(self._equations, ShootingEquations):
             return cycle_ends.natural_end(self._walk.points, self._walk.events)
         return ""
 
     def _smooth_step(self) -> tuple[Solution, list[Bifurcation]] | None:
         """The next solution and the events before it, or None if even the shortest step fails."""
-        here, retries = self._here, 0
+        here, has_leapt = self._here, False
         assert here.tangent is not None
         step = min(self._step, self._equations.longest_step(here.unknowns, here.tangent))
         while step >= self._shortest:
@@ -134,8 +150,13 @@ class Stepper:
             bend = _bend(here, there) if there else math.inf
             if there is None or bend > _WORST_BEND or self._may_hide_events(there, step):
                 step /= 2
-            elif there.degenerate > here.degenerate and retries < _MOST_RETRIES:
-                step, retries = _RETRY_SHARE * step, retries + 1
+            elif there.degenerate > here.degenerate and not has_leapt:
+                is_cycle = isinstance(self._equations, ShootingEquations)
+                if is_cycle and cycle_ends.end_before_blur(self._walk.points):
+                    raise _Shrunk
+                has_leapt = True
+                if leap := self._leap(step):
+                    return leap
             else:
                 try:
                     events = events_between(here, there)
@@ -144,6 +165,21 @@ class Stepper:
                 else:
                     self._step = step * _USUAL_BEND / max(bend, _USUAL_BEND / _GROWTH)
                     return there, events
+        return None
+
+    def _leap(self, least: float) -> tuple[Solution, list[Bifurcation]] | None:
+        """A step longer than `least` to a solution that is no more degenerate than this one."""
+        here = self._here
+        assert here.tangent is not None
+        longest = self._equations.longest_step(here.unknowns, here.tangent)
+        for step in (share * longest for share in _LEAPS if share * longest > least):
+            there, _ = self._tried(step)
+            if there and there.degenerate <= here.degenerate and _bend(here, there) < _WORST_LEAP:
+                self._step = step
+                try:
+                    return there, events_between(here, there)
+                except Jumped:
+                    return there, classified(Bracket(here, there))
         return None
 
     def _tried(self, step: float) -> tuple[Solution | None, float]:
@@ -205,8 +241,7 @@ class Stepper:
             if there and there.tangent is not None and abs(there.value) <= 1:
                 if here.length(there.tangent - direction) < _USUAL_BEND / 2:
                     self._step = step
-                    bracket = Bracket(here, there)
-                    return there, classified(bracket)
+                    return there, classified(Bracket(here, there), as_it_is(equations, here.unknowns))
         return None
 
     def _record(self, there: Solution, events: list[Bifurcation]) -> str:

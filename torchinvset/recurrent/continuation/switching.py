@@ -21,6 +21,9 @@ from .solution import Solution, corrected
 
 #: The sizes of the first step, in inner coordinates. The next is tried if one finds no solution.
 _SIZES = (4e-3, 1e-3, 2e-4, 4e-5, 8e-6)
+#: If the solution is degenerate, these are tried too. Under some symmetries, only terms of fifth
+#: order tell the branches apart.
+_LARGER_SIZES = (1.5e-2, 5e-2, 0.12)
 #: The solution must be within this many times that size of the event, or else it is on no branch
 #: from there. A branch may leave at a slant, so this is well above 1.
 _REACH = 30
@@ -107,8 +110,16 @@ def _first_point(equations: Equations, at: np.ndarray, direction: np.ndarray) ->
     if not 0 < largest < math.inf:
         return None
     direction = direction / largest
-    for size in _SIZES:
+
+    def at_distance(size: float) -> Solution | None:
         solution = corrected(equations, at + size * direction, direction, _STEPS)
-        if solution and np.abs(solution.unknowns - at).max() < _REACH * size:
-            return solution
-    return None
+        is_near = solution and np.abs(solution.unknowns - at).max() < _REACH * size
+        return solution if is_near else None
+
+    first = next(filter(None, map(at_distance, _SIZES)), None)
+    if first and not first.degenerate:
+        return first
+    farther = (each for each in map(at_distance, _LARGER_SIZES) if each and not each.degenerate)
+    # Along a branch whose parameter is constant, every solution is degenerate and yet accurate.
+    is_accurate = first and first.error < equations.tolerance**0.5
+    return next(farther, first if is_accurate else None)

@@ -1,0 +1,213 @@
+"""`Diagram.at`: the orbits of all the branches at one value, as the results of the three finders."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.status import Status
+from ...evaluation.prepared_family import PreparedFamily
+from ...models.box import Box
+from ...orbits.paths import Paths
+from ...recurrent.continuation.equations import Equations, EquilibriumEquations, MapCycleEquations
+from ...recurrent.continuation.shooting_equations import ShootingEquations
+from ...recurrent.continuation.signatures import same_within
+from ...recurrent.continuation.solution import Solution, as_it_is, at_value, corrected
+from ...recurrent.floquet import by_modulus, spectrum
+from ...results.summary import counted
+from ..equilibria.equilibria import Equilibria
+from ..ordering import lexicographic_order
+from ..periodic.cycle_numbers import by_first_appearance
+from ..periodic.periodic_orbits import PeriodicOrbits, path_samples
+from ..periodic.periodic_points import PeriodicPoints
+from .parts import Branch
+
+#: A value within this of a computed orbit's, in inner coordinates, is that orbit's.
+_SAME_VALUE = 1e-13
+#: The place of the value within a step is found to this share of the step.
+_SHARE_TOLERANCE = 1e-9
+#: The last correction, which sets the value exactly, may move the orbit by this share of the step.
+_LAST_MOVE = 1e-3
+#: A cycle that is smaller than this, or repeats itself to within this, is the end of its branch.
+_COLLAPSED = 1e-7
+
+
+class FlowSlice(NamedTuple):
+    """The equilibria and the closed orbits of a flow's diagram at one value."""
+
+    equilibria: Equilibria
+    periodic_orbits: PeriodicOrbits
+
+
+class _Unsolved(Exception):
+    """Newton's method has failed within a step."""
+
+
+class Slicer:
+    """Solves the branches of one diagram at one value, which is in the user's units.
+
+    `doubt` is the reason why the diagram may lack an orbit, or "".
+    """
+
+    def __init__(
+        self, family: PreparedFamily, value: float, box: Box, doubt: str, settings: dict[str, Any]
+    ) -> None:
+        self._family, self._box, self._doubt = family, box, doubt
+        self._settings = settings | {"value": value}
+        low, high = family.units.box.bounds[-1]
+        self._value = ((value - low) - (high - value)) / (high - low)
+
+    def results(self, branches: Sequence[Branch]) -> FlowSlice | PeriodicPoints:
+        self._device = branches[0].values.device if branches else torch.device("cpu")
+        if not self._family.is_flow:
+            return self._periodic_points(self._orbits(MapCycleEquations, branches))
+        resting = [branch for branch in branches if not branch.periods.any()]
+        moving = [branch for branch in branches if branch.periods.any()]
+        return FlowSlice(
+            self._equilibria(self._orbits(EquilibriumEquations, resting)),
+            self._periodic_orbits(self._orbits(ShootingEquations, moving)),
+        )
+
+    def _orbits(self, kind: type[Equations], branches: Sequence[Branch]) -> list[Solution]:
+        """Each orbit of these branches at the value, once, and without a constraint's pull."""
+        steps = [step for branch in branches for step in self._steps_across(branch)]
+        if not steps:
+            return []
+        equations, found = kind(self._family), []
+        for first, second in steps:
+            try:
+                solution = self._solved(equations, first, second)
+            except _Unsolved:
+                self._doubt = "one of its orbits could not be solved at this value"
+                continue
+            if not _is_collapsed(solution) and not any(_is_same(solution, each) for each in found):
+                found.append(solution)
+        free = kind(self._family.unconstrained)
+        return [as_it_is(free, solution.unknowns) for solution in found]
+
+    def _steps_across(self, branch: Branch) -> Iterator[np.ndarray]:
+        """Yield the `(2, n)` unknowns at the ends of each step that has the value."""
+        ends = 2 * np.cumsum(branch._sizes.numpy())
+        for pair in np.split(branch._unknowns.numpy(), ends[:-1]):
+            step = pair.reshape(2, -1)
+            if step[:, -1].min() - _SAME_VALUE <= self._value <= step[:, -1].max() + _SAME_VALUE:
+                yield step
+
+    def _solved(self, equations: Equations, first: np.ndarray, second: np.ndarray) -> Solution:
+        """The orbit with the value between two others. It is sought by arclength, as folds need."""
+        from scipy.optimize import brentq
+
+        for end in first, second:
+            if abs(end[-1] - self._value) <= _SAME_VALUE:
+                return as_it_is(equations, end)
+        chord = second - first
+
+        def at_share(share: float) -> np.ndarray:
+            if share in (0, 1):
+                return second if share else first
+            solution = corrected(equations, first + share * chord, chord)
+            if solution is None:
+                raise _Unsolved
+            return solution.unknowns
+
+        share = brentq(
+            lambda share: at_share(share)[-1] - self._value, 0, 1, xtol=_SHARE_TOLERANCE, disp=False
+        )
+        near = np.append(at_share(share)[:-1], self._value)
+        exact = at_value(equations, near)
+        if exact and np.abs(exact.unknowns - near).max() < _LAST_MOVE * np.abs(chord).max():
+            return exact
+        return as_it_is(equations, near)
+
+    def _equilibria(self, found: list[Solution]) -> Equilibria:
+        points = self._stacked([_nodes(each) for each in found], self._box.dim)
+        order = lexicographic_order(points)
+        eigenvalues = self._stacked([each.exponents[None] for each in found], self._box.dim)
+        return Equilibria(
+            self._to_user(points[order]),
+            eigenvalues[order].to(self._device, torch.complex128),
+            *self._rest(len(found), counted(len(found), "equilibrium", "equilibria")),
+        )
+
+    def _periodic_orbits(self, found: list[Solution]) -> PeriodicOrbits:
+        found = sorted(found, key=lambda each: each.period)
+        count = path_samples(max((round(each.period) for each in found), default=0))
+        paths, multipliers = [], []
+        for each in found:
+            assert isinstance(each.equations, ShootingEquations)
+            path = each.equations.at(each.unknowns, np.arange(count) * each.period / count)
+            paths.append(np.concatenate([path, path[:1]])[None])
+            multipliers.append(np.append(_multipliers(each), 1)[None])
+        all_paths = self._to_user(self._stacked(paths, count + 1, self._box.dim))
+        periods = self._stacked([np.array([each.period]) for each in found])
+        values = self._stacked(multipliers, self._box.dim).to(torch.complex128)
+        return PeriodicOrbits(
+            all_paths[:, 0].clone(),
+            (periods * self._family.settings["T"]).to(self._device),
+            by_modulus(values).to(self._device),
+            all_paths,
+            *self._rest(len(found), counted(len(found), "closed orbit")),
+        )
+
+    def _periodic_points(self, found: list[Solution]) -> PeriodicPoints:
+        points = self._stacked([_nodes(each) for each in found], self._box.dim)
+        order = lexicographic_order(points)
+        periods = torch.tensor([int(each.period) for each in found], device="cpu").long()
+        cycles = torch.repeat_interleave(periods)[order]
+        values = self._stacked([_multipliers(each)[None] for each in found], self._box.dim)
+        return PeriodicPoints(
+            self._to_user(points[order]),
+            periods[cycles].to(self._device),
+            values[cycles].to(self._device, torch.complex128),
+            *self._rest(len(points), counted(len(points), "point")),
+            cycle=by_first_appearance(cycles).to(self._device),
+        )
+
+    def _rest(self, count: int, found: str) -> tuple[Tensor, Status, str, Box, dict[str, Any]]:
+        """The last fields of each kind of result, from `isolated` to `settings`."""
+        isolated = torch.ones(count, dtype=torch.bool, device=self._device)
+        status, message = Status.FINITE if count else Status.EMPTY, f"{found} on the diagram's branches"
+        if self._doubt:
+            status, message = Status.INCOMPLETE, f"{message}, but {self._doubt}"
+        return isolated, status, message, self._box, dict(self._settings)
+
+    def _stacked(self, parts: list[np.ndarray], *shape: int) -> Tensor:
+        """The arrays one after another. With none, the result has no rows of this `shape`."""
+        return torch.from_numpy(np.concatenate([np.zeros((0, *shape)), *parts]))
+
+    def _to_user(self, points: Tensor) -> Tensor:
+        units = self._family.units
+        return (units.center[:-1] + units.radius[:-1] * points).to(self._device)
+
+
+def _nodes(solution: Solution) -> np.ndarray:
+    return solution.equations.wrapped(solution.equations.nodes(solution.unknowns))
+
+
+def _multipliers(cycle: Solution) -> np.ndarray:
+    """The multipliers across a cycle, the small ones too with all their digits."""
+    equations = cycle.equations
+    factors = equations.factors(cycle.unknowns, equations.linearized(cycle.unknowns))
+    if not factors.size:
+        return np.zeros(0)
+    return spectrum(Paths.of(torch.from_numpy(factors.copy())[None]))[0].numpy()
+
+
+def _is_collapsed(solution: Solution) -> bool:
+    """Whether a cycle is really the equilibrium or the shorter cycle at which its branch ends."""
+    equations = solution.equations
+    if isinstance(equations, ShootingEquations):
+        if equations.amplitude(solution.unknowns) < _COLLAPSED:
+            return True
+    return equations.shortened(solution.unknowns, _COLLAPSED) is not None
+
+
+def _is_same(first: Solution, second: Solution) -> bool:
+    ours, theirs = first.shape.signature, second.shape.signature
+    if isinstance(first.equations, MapCycleEquations) and first.period != second.period:
+        return False
+    return bool(np.linalg.norm(ours - theirs) <= same_within(first))

@@ -1,0 +1,136 @@
+"""Draw a bifurcation diagram with matplotlib. Sizes are in points, and are matters of appearance."""
+
+from __future__ import annotations
+
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch as Swatch
+
+from .canvas import new_axes
+from .diagram_scene import ATTRACTOR_COLOURS, EVENT_LOOKS, Scene
+
+#: The height of a new figure, in inches.
+_HEIGHT = 4.8
+#: Stable branches are drawn solid and heavy, and unstable ones dashed and light.
+_LINES = {True: {"linewidth": 1.6}, False: {"linewidth": 0.9, "dashes": (4, 2)}}
+#: The strip of shares has this place above the diagram, as (left, bottom, width, height).
+_STRIP = (0.0, 1.025, 1.0, 0.1)
+#: A label is left out if another lies within these shares of the picture's width and height.
+_LABEL_ROOM = (0.05, 0.045)
+#: With more events than this, their marks are small.
+_FEW_EVENTS = 30
+#: The legend has at most this many columns, and names at most this many kinds of orbit.
+_LEGEND_COLUMNS, _MOST_NAMED_ORBITS = 5, 8
+
+
+def draw(ax: Any, scene: Scene, labels: bool, **style: Any) -> Any:
+    """Draw the scene on `ax`, or on new axes if that is None, and return them."""
+    is_3d, is_new = len(scene.labels) == 3, ax is None
+    if is_new:
+        ax = new_axes(_HEIGHT, projection="3d" if is_3d else None)
+    elif is_3d != (ax.name == "3d"):
+        raise ValueError("two coordinates need axes with projection='3d', and one needs flat ones")
+    for letter, label, limits in zip("xyz", scene.labels, [scene.interval, *scene.limits]):  # noqa: B905
+        getattr(ax, f"set_{letter}label")(label, parse_math=False)
+        ax.set(**{f"{letter}lim": limits})
+    if is_3d:
+        ax.computed_zorder = False
+    _draw_attractors(ax, scene)
+    for line in sorted(scene.lines, key=lambda line: line.is_stable):
+        ax.plot(*line.places.T, **({"color": line.colour} | _LINES[line.is_stable] | style))
+    _draw_events(ax, scene, labels and not is_3d)
+    if is_new and scene.patches and not is_3d:
+        _draw_shares(ax.inset_axes(_STRIP), scene)
+    if handles := _legend_handles(scene):
+        look = {"fontsize": "small", "frameon": False, "handlelength": 1.6, "columnspacing": 1.2}
+        if is_new:
+            ax.figure.legend(handles=handles, loc="outside lower center", ncols=_LEGEND_COLUMNS, **look)
+        else:
+            ax.legend(handles=handles, **look | {"fontsize": "x-small", "ncols": 2})
+    return ax
+
+
+def _draw_attractors(ax: Any, scene: Scene) -> None:
+    """Draw the backdrop: a bar over the range of each of a flow's attractors, or else dots."""
+    for kind in "oscillation", "chaos", "point":
+        patches = [patch for patch in scene.patches if patch.kind == kind]
+        if not patches:
+            continue
+        look = {"color": ATTRACTOR_COLOURS[kind], "linewidth": 0, "zorder": 0, "rasterized": True}
+        if scene.fills and kind != "point" and len(scene.labels) == 2:
+            low, high = np.array([(each.heights.min(), each.heights.max()) for each in patches]).T
+            ax.bar([each.value for each in patches], high - low, scene.patch_width, low, **look)
+        else:
+            values = np.concatenate([np.full(len(each.heights), each.value) for each in patches])
+            heights = np.concatenate([each.heights for each in patches])
+            ax.scatter(values, *heights.T, s=1.2, marker="s", **look)
+
+
+def _draw_shares(strip: Any, scene: Scene) -> None:
+    """Stack the attractors' shares of the box at each value, with a white line between two."""
+    bars, seams = [], []
+    for value, group in groupby(scene.patches, key=lambda patch: patch.value):
+        # The order depends on neither the shares nor chance, so that neighbouring bars line up.
+        kinds, bottom = list(ATTRACTOR_COLOURS), 0.0
+        for patch in sorted(group, key=lambda each: (kinds.index(each.kind), each.heights.mean())):
+            bars.append((value, patch.share, bottom, ATTRACTOR_COLOURS[patch.kind]))
+            seams += [(bottom, value)] if bottom else []
+            bottom += patch.share
+    values, shares, bottoms, colours = zip(*bars, strict=True)
+    width = scene.patch_width
+    strip.bar(values, shares, width, bottoms, color=colours, linewidth=0, rasterized=True)
+    if seams:
+        heights, middles = np.array(seams).T
+        strip.hlines(heights, middles - width / 2, middles + width / 2, "white", linewidth=0.6)
+    strip.set(xlim=scene.interval, ylim=(0, 1), xticks=[], yticks=[0, 1])
+    strip.set_ylabel("share\nof box", fontsize="small")
+    strip.tick_params(labelsize="x-small")
+
+
+def _draw_events(ax: Any, scene: Scene, labels: bool) -> None:
+    size = 5.5 if len(scene.marks) <= _FEW_EVENTS else 3.5
+    corner, sides = np.array([scene.interval, *scene.limits]).T
+    sides, labelled = sides - corner, np.zeros((0, 2))
+    for mark in scene.marks:
+        look = EVENT_LOOKS[mark.kind]
+        if mark.kind == "crisis" and len(scene.labels) == 2:
+            ax.axvline(mark.place[0], color=look.colour, linewidth=0.8, linestyle=":")
+        ax.plot(*mark.place[:, None], **_mark_style(mark.kind), markersize=size, zorder=4)
+        share = ((mark.place - corner) / sides)[:2]
+        if labels and not (np.abs(labelled - share) < _LABEL_ROOM).all(1).any():
+            labelled = np.vstack([labelled, share])
+            side = -1 if share[0] > 1 - _LABEL_ROOM[0] else 1
+            place = {"xytext": (4 * side, 4), "ha": "left" if side > 0 else "right"}
+            ax.annotate(look.letters, mark.place, textcoords="offset points", size="small", **place)
+
+
+def _mark_style(kind: str) -> dict[str, Any]:
+    look = EVENT_LOOKS[kind]
+    edge = {"markeredgecolor": "#000000", "markeredgewidth": 0.7}
+    return {"linestyle": "", "marker": look.marker, "markerfacecolor": look.colour, **edge}
+
+
+def _legend_handles(scene: Scene) -> list[Any]:
+    """An entry for each kind of orbit, stability, event and attractor that the picture has."""
+    orbits = {line.label: line.colour for line in scene.lines if line.label}
+    handles: list[Any] = [
+        Line2D([], [], color=colour, label=label, **_LINES[True])
+        for label, colour in list(orbits.items())[:_MOST_NAMED_ORBITS]
+    ]
+    if not all(line.is_stable for line in scene.lines):
+        handles.append(Line2D([], [], color="#000000", label="unstable", **_LINES[False]))
+    events = {mark.kind for mark in scene.marks}
+    handles += [
+        Line2D([], [], label=f"{look.letters}: {kind}", markersize=5.5, **_mark_style(kind))
+        for kind, look in EVENT_LOOKS.items()
+        if kind in events
+    ]
+    attractors = {patch.kind for patch in scene.patches}
+    return handles + [
+        Swatch(color=colour, label="at rest" if kind == "point" else kind)
+        for kind, colour in ATTRACTOR_COLOURS.items()
+        if kind in attractors
+    ]

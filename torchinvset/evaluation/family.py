@@ -56,6 +56,8 @@ _BLENDED_MEMBERS = (6, 24)
 _CALLS_PER_MEMBER = 3
 #: A blend leaves out the terms that are below this many roundings of the rule's values.
 _BLEND_IN_ROUNDINGS = 100
+#: A flow does not cross a section where its speed across it is below this share of the usual one.
+_RESTING_SPEED = 1e-5
 #: The step of the central differences that show whether volume is conserved, in inner coordinates.
 _VOLUME_STEP = 1e-5
 #: Volume counts as conserved if it changes by less than this share of the rule's slopes.
@@ -150,10 +152,11 @@ class Family:
         self.description = "compiled"
         self._rule = self._fastest_rule()
 
-    def system(self, finest: float | None = None) -> Map:
-        """The extended system. An integration gets the tolerance `finest`, if that is stricter.
+    def system(self, step: float | None = None, finest: float | None = None) -> Map:
+        """The extended system. An autonomous flow gets the `step` as its T, which may be None.
 
-        It then also controls the error of its Jacobians. An autonomous flow has no T.
+        An integration gets the tolerance `finest` if that is stricter, and then also controls the
+        error of its Jacobians.
         """
         ode = self._first.ode
         if ode is None:
@@ -161,13 +164,14 @@ class Family:
         is_forced = ode.forced and not ode.section
         flow = Flow(
             self._velocity if is_forced else partial(self._velocity, None),
-            None if self.is_flow else 1.0 if is_forced else ode.T,
+            step if self.is_flow else 1.0 if is_forced else ode.T,
             forced=is_forced,
             tolerance=ode.tolerance,
             max_steps=ode.max_steps,
             method=ode.method,
         )
-        if self.is_flow and not self.batched:
+        flow._has_parameter = True
+        if flow.T is None and not self.batched:
             flow.T = self._step_of_first  # Trying steps at many values would take minutes.
         if self._first.dtype == torch.float32 and self.description != "compiled":
             flow._rounding = torch.finfo(torch.float32).eps
@@ -207,6 +211,27 @@ class Family:
             if changes.abs().nanmedian() > _VOLUME_TOLERANCE:
                 return False
         return True
+
+    @property
+    def is_section(self) -> bool:
+        return bool(self._first.ode and self._first.ode.section)
+
+    def rests_on_section(self, points: Tensor) -> Tensor:
+        """`(n,)`: which points of an extended section the flow does not take across its plane.
+
+        A plane is often laid through an equilibrium, which then passes for a fixed point.
+        """
+        assert self._first.ode and self._first.ode.section
+        section = self._first.ode.section
+        speeds = self._velocity(None, section.lifted(points))[:, section.axis].abs()
+        usual = torch.cat(list(self._expected.values()))[:, section.axis].abs().nanmedian()
+        return speeds < _RESTING_SPEED * usual
+
+    def flow_at(self, value: float) -> Flow:
+        """The member at this value of a family of autonomous flows, with no T."""
+        ode = self._member(value).ode
+        assert ode is not None
+        return Flow._like(ode, None, ode.method)
 
     def agrees_at(self, value: float, points: Tensor) -> bool:
         """Whether the blend is the member of this value at the `(n, d)` points."""

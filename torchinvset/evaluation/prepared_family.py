@@ -23,7 +23,7 @@ from .differences import accurate_field_jacobians, accurate_jacobians
 from .family import Family
 from .field import Field
 from .inner_map import InnerMap, samples_of
-from .preparation import RowFunction, avoided_by, model
+from .preparation import Model, RowFunction, avoided_by, model
 from .tensor_engine import as_segments
 
 #: The tolerance of the integrations on which branches are followed. It places an event of a cycle
@@ -39,7 +39,7 @@ class PreparedFamily:
     """The extended system of a `family`, which keeps to `avoid` and to the level of `constraint`.
 
     Both functions take the user's points without the parameter. A constraint with two arguments
-    also gets the `(n,)` values.
+    also gets the `(n,)` values. `step` is the T of a flow, which by default is chosen.
     """
 
     def __init__(
@@ -48,29 +48,53 @@ class PreparedFamily:
         device: torch.device,
         avoid: RowFunction | None = None,
         constraint: Callable[..., Any] | None = None,
+        step: float | None = None,
     ) -> None:
-        self.family, self.is_flow = family, family.is_flow
+        self.family, self.is_flow, self._device = family, family.is_flow, device
         self._constraint = None if constraint is None else _on_extended_points(constraint)
-        extended_avoid = None if avoid is None else lambda points: avoid(points[:, :-1])
-        #: The map for simulations. A flow's step is its `settings["T"]`.
-        self.coarse, self.settings, self._level = model(
-            family.system(),
-            family.box,
-            device,
-            avoid=extended_avoid,
+        self._avoid = None if avoid is None else lambda points: avoid(points[:, :-1])
+        #: A flow's T, once that is chosen, or else None.
+        self.chosen_step = step
+        # A map may wrap an axis by itself, which makes that axis of the box periodic.
+        box = family.box if self.is_flow else self.coarse.units.box
+        self.units = Units(box, torch.device("cpu"), torch.float64)
+        #: The number of axes without the parameter, and the periodic ones among them.
+        self.dim, self.periodic = box.dim - 1, box.periodic
+        self._level = self._model.level if constraint else None
+        self._exclusions = [self._level.stuck] if self._level else []
+        if family.is_section:
+            self._exclusions.append(
+                lambda inner: family.rests_on_section(self.units.to_user(inner))
+            )
+        if self._avoid is not None:
+            points = self.units.to_user(samples_of(self.units))
+            self._exclusions.append(avoided_by(self._avoid, self.units, points))
+
+    @property
+    def coarse(self) -> InnerMap:
+        """The map for simulations, with the user's own tolerance."""
+        return self._model.f
+
+    @property
+    def step(self) -> float:
+        """The user's time in one step of the maps. It is 1 unless the family is of flows."""
+        return (self.chosen_step or self._model.settings["T"]) if self.is_flow else 1.0
+
+    @cached_property
+    def _model(self) -> Model:
+        prepared = model(
+            self.family.system(step=self.chosen_step),
+            self.family.box,
+            self._device,
+            avoid=self._avoid,
             constraint=self._constraint,
             find_wraps=True,
             roaming=True,
             has_parameter=True,
         )
-        self.coarse.effort.multiply(family.blended or 1)
-        self.units: Units = self.coarse.units
-        #: The number of axes without the parameter, and the periodic ones among them.
-        self.dim, self.periodic = self.units.dim - 1, self.units.periodic
-        self._exclusions = [self._level.stuck] if self._level else []
-        if extended_avoid is not None:
-            points = self.units.to_user(samples_of(self.units))
-            self._exclusions.append(avoided_by(extended_avoid, self.units, points))
+        prepared.f.effort.multiply(self.family.blended or 1)
+        self.chosen_step = prepared.settings["T"] if self.is_flow else None
+        return prepared
 
     @cached_property
     def field(self) -> Field:
@@ -84,22 +108,18 @@ class PreparedFamily:
     @cached_property
     def fine(self) -> InnerMap:
         """The map on which branches are followed. It avoids nothing, so it is smooth."""
-        if not (self.coarse.integrates or self._exclusions):
+        if not (self.is_flow or self.coarse.integrates or self._exclusions):
             return self.coarse
-        system = self.family.system(_FINE_TOLERANCE)
-        if isinstance(system, Flow) and self.is_flow:
-            system = system._with_step(self.settings["T"])
-        box, device = self.units.box, self.units.device
-        return model(system, box, device, constraint=self._constraint, has_parameter=True).f
+        system = self.family.system(self.step, _FINE_TOLERANCE)
+        options: dict[str, Any] = {"constraint": self._constraint, "has_parameter": True}
+        return model(system, self.units.box, self._device, **options).f
 
     @cached_property
     def unconstrained(self) -> PreparedFamily:
         """The family without the pull toward a level, which would change an eigenvalue."""
         if not self._level:
             return self
-        free = PreparedFamily(self.family, self.units.device)
-        free.settings = self.settings  # so that both count time in the same steps
-        return free
+        return PreparedFamily(self.family, self._device, step=self.chosen_step)
 
     def excludes(self, points: Tensor) -> Tensor:
         """`(n,)`: which inner points are to be avoided, or are off the level and cannot reach it."""

@@ -139,6 +139,8 @@ class Problem:
     #: hardly moves takes long steps, which are wrong for its neighbours. The images then differ
     #: from those of a plain integration, within the tolerance.
     checks_tangents: bool = False
+    #: Whether the last axis is the parameter of a family, which does not move.
+    has_parameter: bool = False
 
     def lifted(self, points: Tensor) -> Tensor:
         """The states that points of the map stand for."""
@@ -170,7 +172,10 @@ class Problem:
     @property
     def linear_rate(self) -> float:
         """The fastest rate of decay of the linear part, per T. It is 0 if there is none."""
-        return float(self.linear.rates.max()) * abs(self.T) if self.linear else 0.0
+        if not self.linear:
+            return 0.0
+        linear = self.linear.at_states(self.box[0][None]) if self.box else self.linear
+        return float(linear.rates.max()) * abs(self.T)
 
     def with_linear_part(self, like: Tensor) -> Problem:
         """The same problem with a `linear` part, taken at the centre of the box or else at 0."""
@@ -182,8 +187,10 @@ class Problem:
         centre, radius = (part.to(like).nan_to_num(0, 1) for part in box)
         probes = radius * torch.finfo(like.dtype).eps ** (1 / 3)
         sign = math.copysign(1, self.T)  # backward in time, other modes decay
-        linear = LinearPart.at(lambda t, x: sign * self.velocity(t, x), self.t0, centre, probes)
-        return replace(self, linear=linear)
+        where = (lambda t, x: sign * self.velocity(t, x)), self.t0, centre, probes
+        if self.has_parameter and self.box:
+            return replace(self, linear=LinearPart.across(*where, float(radius[-1])))
+        return replace(self, linear=LinearPart.at(*where))
 
 
 class TooStiff(RuntimeError):
@@ -411,7 +418,7 @@ def _extrapolated(
     """Call `implicit.extrapolated` with the constant Jacobian, or with each trajectory's own."""
     resolvent: implicit.Resolvent
     if problem.method == "semilinear" and problem.linear:
-        resolvent = problem.linear.resolvent
+        resolvent = problem.linear.at_states(state.x).resolvent
     else:
         root_eps = torch.finfo(state.x.dtype).eps ** 0.5
         probes = root_eps * (state.x.abs() + state.travelled) + _LEAST_JACOBIAN_STEP
@@ -453,7 +460,7 @@ def _lasting_error(
     if problem.section or not problem.linear:
         return error
     time_left = h * ((1 - state.elapsed) / size - 1).to(h)
-    return problem.linear.resolvent(time_left)(error) + error / _FAST_MODE_SLACK
+    return problem.linear.at_states(state.x).resolvent(time_left)(error) + error / _FAST_MODE_SLACK
 
 
 def _power_step(

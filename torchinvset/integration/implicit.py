@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -27,6 +27,9 @@ _DOMINANCE = 20
 #: The largest condition number of a basis of eigenvectors that is used. A change to that basis
 #: magnifies rounding errors by this factor.
 _WORST_CONDITION = 1e4
+#: A parameter's effect on the rates is measured at this share of the way to each end of its
+#: interval. At the very end a model may be singular.
+_PARAMETER_REACH = 0.999
 
 #: Takes `(n, 1)` step sizes h to the function that multiplies `(n, d)` vectors by (1 − hJ)⁻¹.
 Resolvent = Callable[[Tensor], Callable[[Tensor], Tensor]]
@@ -117,6 +120,9 @@ class LinearPart:
     #: `(d, d)`: these take row vectors to the modes and back. They are None if J is diagonal.
     to_modes: Tensor | None = None
     from_modes: Tensor | None = None
+    #: `(d,)`: if the last axis is a parameter, how much each rate grows with it. The `rates` are
+    #: then those at the value 0, and may be negative.
+    slopes: Tensor | None = None
 
     @classmethod
     @torch.no_grad()
@@ -125,9 +131,39 @@ class LinearPart:
 
         It comes from central differences with the `(d,)` steps `probes`.
         """
-        ahead = velocity(point.new_full(point.shape, t), point + probes.diag())
-        behind = velocity(point.new_full(point.shape, t), point - probes.diag())
-        jacobian = ((ahead - behind).T / (2 * probes)).nan_to_num(0, 0, 0).double().cpu()
+        return cls._of(_central_jacobian(velocity, t, point, probes), point)
+
+    @classmethod
+    @torch.no_grad()
+    def across(
+        cls, velocity: Velocity, t: float, point: Tensor, probes: Tensor, radius: float
+    ) -> LinearPart:
+        """As `at`, where the last axis is a parameter that may be up to `radius` from the point's.
+
+        A viscosity may change the rates many times over. So they are taken as linear in the
+        parameter, while the modes stay the same.
+        """
+        values = [float(point[-1]) + sign * _PARAMETER_REACH * radius for sign in (-1, 1)]
+        ends = [torch.cat([point[:-1], point.new_tensor([value])]) for value in values]
+        jacobians = torch.stack([_central_jacobian(velocity, t, end, probes) for end in ends])
+        jacobians[..., -1] = 0
+        mean, jacobians = cls._of(jacobians.mean(0), point), jacobians.to(point)
+        if mean.to_modes is not None and mean.from_modes is not None:
+            jacobians = mean.from_modes @ jacobians.mT @ mean.to_modes
+        low, high = -jacobians.diagonal(dim1=1, dim2=2)
+        slopes = (high - low) / (values[1] - values[0])
+        return replace(mean, rates=low - slopes * values[0], slopes=slopes)
+
+    def at_states(self, states: Tensor) -> LinearPart:
+        """The linear part for `(n, d)` states. If it varies, its `rates` are `(n, d)`."""
+        if self.slopes is None:
+            return self
+        rates = frozen(self.rates + self.slopes * states[:, -1:]).clamp(min=0)
+        return replace(self, rates=rates, slopes=None)
+
+    @classmethod
+    def _of(cls, jacobian: Tensor, point: Tensor) -> LinearPart:
+        """The decaying part of a Jacobian, in the dtype and on the device of the `point`."""
         diagonal = jacobian.diagonal()
         symmetric = (jacobian + jacobian.T) / 2
         coupling = (symmetric - diagonal.diag()).abs().sum(1).max()
@@ -150,3 +186,10 @@ class LinearPart:
         if to_modes is None or from_modes is None:
             return lambda vectors: vectors * gains
         return lambda vectors: (vectors @ to_modes * gains) @ from_modes
+
+
+def _central_jacobian(velocity: Velocity, t: float, point: Tensor, probes: Tensor) -> Tensor:
+    """The `(d, d)` Jacobian at one point, in float64 on the CPU."""
+    ahead = velocity(point.new_full(point.shape, t), point + probes.diag())
+    behind = velocity(point.new_full(point.shape, t), point - probes.diag())
+    return ((ahead - behind).T / (2 * probes)).nan_to_num(0, 0, 0).double().cpu()

@@ -144,7 +144,9 @@ def _joined(
         while len(polynomials) < len(coefficients):
             twice = emit("mul", emit("add", scaled, scaled), polynomials[-1])
             polynomials.append(emit("sub", twice, polynomials[-2]))
-        terms = [emit("mul", *pair) for pair in zip(coefficients[1:], polynomials[1:], strict=False)]
+        terms = [
+            emit("mul", *pair) for pair in zip(coefficients[1:], polynomials[1:], strict=False)
+        ]
         return reduce(lambda total, term: emit("add", total, term), terms, coefficients[0])
 
     def constant(fit: _Fit) -> int:

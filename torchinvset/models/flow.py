@@ -145,6 +145,7 @@ class Flow(Integrated):
     _rounding = 0.0
     _lenient = False
     _checks_tangents = False
+    _has_parameter = False
 
     def __init__(
         self,
@@ -228,6 +229,7 @@ class Flow(Integrated):
         field = field or (lambda x: ode.velocity(x[:, 0], x))
         flow = cls(field, T, tolerance=ode.tolerance, max_steps=ode.max_steps, method=method)
         flow._rounding, flow._checks_tangents = ode.rounding, ode.checks_tangents
+        flow._has_parameter = ode.has_parameter
         return flow
 
     def _with_step(self, T: float) -> Flow:
@@ -264,6 +266,7 @@ class Flow(Integrated):
             rounding=self._rounding,
             lenient=self._lenient,
             checks_tangents=self._checks_tangents,
+            has_parameter=self._has_parameter,
         )
 
     def _velocity(self, form: str | None, t: Tensor, x: Tensor) -> Tensor:

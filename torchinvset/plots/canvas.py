@@ -69,12 +69,17 @@ def _decorate(ax: Any, view: View) -> None:
     if view.size == 1:
         ax.set(yticks=[], ylim=(-1, 1))
     if ax.name == "3d":
-        ax.computed_zorder = False  # otherwise a cloud would hide the marks inside it
-        ax.locator_params(nbins=_TICKS_3D)
-        ax.set_box_aspect(None, zoom=_ZOOM_3D)
-        for axis in ax.xaxis, ax.yaxis, ax.zaxis:
-            axis.set_pane_color((1, 1, 1, 0))
-        ax.grid(False)
+        make_perspective_plain(ax)
+
+
+def make_perspective_plain(ax: Any) -> None:
+    """Give axes in perspective a plain background, and room for their labels."""
+    ax.computed_zorder = False  # otherwise a cloud would hide the marks inside it
+    ax.locator_params(nbins=_TICKS_3D)
+    ax.set_box_aspect(None, zoom=_ZOOM_3D)
+    for axis in ax.xaxis, ax.yaxis, ax.zaxis:
+        axis.set_pane_color((1, 1, 1, 0))
+    ax.grid(False)
 
 
 def picture_suffixes() -> list[str]:

@@ -36,7 +36,10 @@ def _attractors(scene: Scene) -> Iterator[Any]:
         ]
         if rows:
             table = np.array(rows[:: len(rows) // _MOST_DOTS + 1])
-            marker = {"color": ATTRACTOR_COLOURS[kind], "size": 1.5 if len(scene.labels) == 3 else 3}
+            marker = {
+                "color": ATTRACTOR_COLOURS[kind],
+                "size": 1.5 if len(scene.labels) == 3 else 3,
+            }
             hover = {"customdata": table[:, -1], "hovertemplate": "%{customdata:.0%} of the box"}
             name = f"attractor: {kind}"
             yield _trace(table[:, :-1], mode="markers", marker=marker, name=name, **hover)

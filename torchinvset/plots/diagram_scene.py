@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..models.box import Box
-from .layers import GREY, STRONG
+from .layers import GREY
 from .view import View
 
 #: The margin on each side of the heights, as a share of their range.
@@ -22,6 +22,8 @@ _MARGIN = 0.06
 _LEAST_RANGE = 1e-6
 #: A branch of closed orbits is shown in perspective by about this many of them.
 _RINGS = 24
+#: The colours of the periods from 2 on. All are dark enough to stand out from the attractors.
+_PERIOD_COLOURS = ("#0072b2", "#b8360a", "#009e73", "#7b3294", "#7a1f00", "#56b4e9", "#cc79a7")
 
 
 class EventLook(NamedTuple):
@@ -47,7 +49,7 @@ EVENT_LOOKS = {
 ATTRACTOR_COLOURS = {
     "point": "#bdbdbd",
     "oscillation": "#b9d9ee",
-    "chaos": "#f3c08c",
+    "chaos": "#f5d5ae",
     "transient": "#eeeeee",
 }
 
@@ -225,11 +227,10 @@ def _look(branch: Any, is_flow: bool) -> tuple[str, str]:
     """The name of a branch's kind of orbit, and its colour."""
     period = int(branch.periods[0])
     if is_flow:
-        return ("cycles", STRONG[0]) if branch.periods.any() else ("equilibria", "#000000")
+        return ("cycles", _PERIOD_COLOURS[0]) if branch.periods.any() else ("equilibria", "#000000")
     if period == 1:
         return "fixed points", "#000000"
-    colours = STRONG[:-1]  # The last is black.
-    return f"period {period}", colours[(period - 2) % len(colours)]
+    return f"period {period}", _PERIOD_COLOURS[(period - 2) % len(_PERIOD_COLOURS)]
 
 
 def _places(values: np.ndarray, heights: np.ndarray) -> np.ndarray:

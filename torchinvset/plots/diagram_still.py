@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch as Swatch
+from matplotlib.patheffects import withStroke
 
-from .canvas import new_axes
+from .canvas import make_perspective_plain, new_axes
 from .diagram_scene import ATTRACTOR_COLOURS, EVENT_LOOKS, Scene
 
 #: The height of a new figure, in inches.
@@ -37,7 +38,7 @@ def draw(ax: Any, scene: Scene, labels: bool, **style: Any) -> Any:
         getattr(ax, f"set_{letter}label")(label, parse_math=False)
         ax.set(**{f"{letter}lim": limits})
     if is_3d:
-        ax.computed_zorder = False
+        make_perspective_plain(ax)
     _draw_attractors(ax, scene)
     for line in sorted(scene.lines, key=lambda line: line.is_stable):
         ax.plot(*line.places.T, **({"color": line.colour} | _LINES[line.is_stable] | style))
@@ -47,7 +48,9 @@ def draw(ax: Any, scene: Scene, labels: bool, **style: Any) -> Any:
     if handles := _legend_handles(scene):
         look = {"fontsize": "small", "frameon": False, "handlelength": 1.6, "columnspacing": 1.2}
         if is_new:
-            ax.figure.legend(handles=handles, loc="outside lower center", ncols=_LEGEND_COLUMNS, **look)
+            ax.figure.legend(
+                handles=handles, loc="outside lower center", ncols=_LEGEND_COLUMNS, **look
+            )
         else:
             ax.legend(handles=handles, **look | {"fontsize": "x-small", "ncols": 2})
     return ax
@@ -103,7 +106,8 @@ def _draw_events(ax: Any, scene: Scene, labels: bool) -> None:
         if labels and not (np.abs(labelled - share) < _LABEL_ROOM).all(1).any():
             labelled = np.vstack([labelled, share])
             side = -1 if share[0] > 1 - _LABEL_ROOM[0] else 1
-            place = {"xytext": (4 * side, 4), "ha": "left" if side > 0 else "right"}
+            place = {"xytext": (4 * side, 5), "ha": "left" if side > 0 else "right", "zorder": 5}
+            place["path_effects"] = [withStroke(linewidth=2, foreground="white")]
             ax.annotate(look.letters, mark.place, textcoords="offset points", size="small", **place)
 
 

@@ -10,6 +10,7 @@ The search goes on until more starts find nothing new. Simulation adds the attra
 - `network.py`: the branches and events found so far, and the switching between them.
 - `point_search.py` and `orbit_search.py`: the searches for equilibria and a map's cycles, and for a
   flow's closed orbits.
+- `end_search.py`: the thorough search for a flow's closed orbits, at both ends of the interval.
 - `attractors.py` and `crises.py`: what simulation shows.
 - `report.py`: from all that to the result, with its status.
 - `diagram.py` and `parts.py`: the result, and its branches, events and attractors.

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...base.cube import in_cube, without_seams, wrap
-from ...base.randomness import Random
+from ...base.randomness import Random, irregular
 from ...evaluation.inner_map import InnerMap
 from ...evaluation.prepared_family import PreparedFamily
 from ...kernels.scan import Spans
@@ -80,7 +80,8 @@ _UNDECIDED, _LEFT = -1, -2
 class LimitSet:
     """What an orbit has settled on at one value, or where it was when the simulation ended."""
 
-    #: The index of its value in the scan.
+    #: Its value, and the index of that in the scan.
+    value: float
     place: int
     #: `(k, d + 1)` points of it, in the order of time.
     points: Tensor
@@ -101,9 +102,7 @@ class Scan:
 
     def __init__(self, family: PreparedFamily, random: Random, seed: int) -> None:
         self._f, self._random, self._is_batched = family.coarse, random, family.family.batched
-        self._f.prepare_long_runs(_REACH)
-        if not self._is_batched:
-            self._f.domain.dither = 1.0  # It would change the value, and so the system, each step.
+        prepare_simulations(family)
         self._neighbors = Neighbors("kdtree", family.periodic)
         orbits = _USUAL_WORK / (2 * _FIRST_ROUND * self._f.effort.step)
         count = _within(_VALUES, math.sqrt(2 * orbits)) if self._is_batched else _UNBATCHED_VALUES
@@ -123,7 +122,9 @@ class Scan:
     @property
     def sets(self) -> list[LimitSet]:
         """The sets that lie in the box and that some start ends on, by their value."""
-        kept = [each for each in self._all_sets + self._undecided if each.share and _is_inside(each)]
+        kept = [
+            each for each in self._all_sets + self._undecided if each.share and _is_inside(each)
+        ]
         return sorted(kept, key=lambda each: (each.place, -each.share))
 
     @property
@@ -163,7 +164,9 @@ class Scan:
 
     def _probes(self, labels: Tensor, owners: Tensor, wanted: Tensor) -> Tensor:
         """The row of the first undecided orbit at each of the `wanted` values that has room."""
-        places = torch.tensor([each.place for each in self._all_sets], dtype=torch.long, device="cpu")
+        places = torch.tensor(
+            [each.place for each in self._all_sets], dtype=torch.long, device="cpu"
+        )
         has_room = places.bincount(minlength=len(self.values)) < _MOST_AT_ONE_VALUE
         rows = ((labels == _UNDECIDED) & (wanted & has_room)[owners]).nonzero()[:, 0]
         return rows[owners[rows].diff(prepend=owners.new_full((1,), -1)) != 0]
@@ -188,13 +191,18 @@ class Scan:
         samples[rests] = samples[rests, -1:]
         settled, efoldings = rests.clone(), torch.full_like(late[:, 0, 0], math.inf)
         if not rests.all():
-            settled[~rests] = stationary(samples[~rests, :, :-1], _AT_REST, f.periodic, self._random)
+            settled[~rests] = stationary(
+                samples[~rests, :, :-1], _AT_REST, f.periodic, self._random
+            )
         moves = settled & ~rests
         efoldings[moves] = efolding_times(f, samples[moves, -1], self._random)
         found = torch.zeros_like(self.values, dtype=torch.bool)
-        for row, own, efolding in zip(rows[settled], samples[settled], efoldings[settled], strict=True):
+        for row, own, efolding in zip(
+            rows[settled], samples[settled], efoldings[settled], strict=True
+        ):
             labels[row], found[owners[row]] = len(self._all_sets), True
-            self._all_sets.append(LimitSet(int(owners[row]), own, float(efolding)))
+            place = int(owners[row])
+            self._all_sets.append(LimitSet(float(self.values[place]), place, own, float(efolding)))
         if settled.any():
             self._index_sets(int(settled.sum()))
         return found
@@ -210,7 +218,9 @@ class Scan:
         self._points = torch.cat([self._points, _apart(points, places)[distinct]])
         self._index = self._neighbors.index(self._points)
         bent = without_seams(points, self._f.periodic)
-        gaps = torch.cdist(bent[:, -_PROBE_LOOKS:], bent[:, :-_PROBE_LOOKS]).amin(2).median(1).values
+        gaps = (
+            torch.cdist(bent[:, -_PROBE_LOOKS:], bent[:, :-_PROBE_LOOKS]).amin(2).median(1).values
+        )
         self._radii = torch.cat([self._radii, _CATCHING_GAPS * gaps + _LEAST_CATCHING_DISTANCE])
 
     def _catchers(self, looks: Tensor, owners: Tensor) -> Tensor:
@@ -239,7 +249,18 @@ class Scan:
         for place in owners.unique().tolist():
             own = points[owners == place]
             share = len(own) / len(self._starts)
-            self._undecided.append(LimitSet(place, own, settled=False, share=share))
+            self._undecided.append(
+                LimitSet(float(self.values[place]), place, own, math.inf, False, share)
+            )
+
+
+def prepare_simulations(family: PreparedFamily) -> None:
+    """Let the family's orbits roam outside the box. This must come before the first simulation."""
+    family.coarse.prepare_long_runs(_REACH)
+    if not family.family.batched:
+        family.coarse.domain.dither = (
+            1.0  # It would change the value, and so the system, each step.
+        )
 
 
 def _is_inside(found: LimitSet) -> bool:
@@ -290,8 +311,8 @@ def _apart(points: Tensor, places: Tensor) -> Tensor:
 
 
 def _is_first_of_its_cell(points: Tensor) -> Tensor:
-    """`(n, k)`: which of `(n, k, d)` points differ by more than rest from all that sort before."""
-    heights = points.sum(2).div(_AT_REST).round()
+    """`(n, k)`: flags for one of each group of `(n, k, d)` points that a projection makes equal."""
+    heights = (points @ irregular(points, points.shape[2])).div(_AT_REST).round()
     ordered, order = heights.sort(1)
     is_first = ordered.diff(dim=1, prepend=ordered[:, :1] - 1) != 0
     return torch.empty_like(is_first).scatter_(1, order, is_first)

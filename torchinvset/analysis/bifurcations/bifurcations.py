@@ -173,11 +173,7 @@ def _set_up(
         )
     prepared = PreparedFamily(family, job.device, job.avoid, job.constraint)
     job.settings |= {"kind": "flow" if family.is_flow else "map", "engine": family.description}
-    limit: float = MAX_PERIOD
-    if family.is_flow:
-        job.settings["T"] = prepared.settings["T"]
-        limit = MAX_STEPS * prepared.settings["T"]
-    if longest is not None and longest > limit:
+    if longest and longest > (limit := MAX_STEPS * prepared.step if family.is_flow else MAX_PERIOD):
         raise ValueError(f"longest = {longest:g} is past the limit of {limit:g}. Use a lower one")
     return Exploration(job, prepared, longest, simulate)
 
@@ -196,8 +192,9 @@ def _answer(
     # The map may wrap an axis by itself, which is then periodic too.
     box = Box(job.box.bounds, family.periodic, names=job.box.names)
     job.settings["longest"] = exploration.longest
-    if exploration.simulates:
-        scan = exploration.scan
+    if family.chosen_step:
+        job.settings["T"] = family.chosen_step
+    if scan := exploration.scan:
         job.settings |= {"simulated_values": len(scan.values), "starts": scan.starts_per_value}
     parts = report.branches, report.events, report.attractors
     diagram = Diagram(*parts, interval, status, message, box, job.settings)

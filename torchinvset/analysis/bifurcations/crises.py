@@ -2,8 +2,8 @@
 
 Past a crisis the attractor has become a chaotic saddle, and its orbits leave it for good (Grebogi,
 Ott and Yorke 1983). That tells a crisis from a periodic window or a sudden widening, after which
-orbits still come back. The value is bisected between one at which an orbit is seen to leave, and
-one at which none is.
+orbits still come back. A value at which an orbit is seen to leave is moved toward the attractor in
+ever smaller steps, until none is.
 
 Just past a crisis, an orbit may stay for millions of turns. So escapes are provoked, as in the
 splitting methods for rare events. The orbits that stray farthest from the bulk of the attractor are
@@ -46,41 +46,59 @@ _ENDS_AT_ONCE = 64
 
 # The provoking of escapes.
 #: The generations of orbits at one value.
-_GENERATIONS = 24
+_GENERATIONS = 32
 #: The orbits that have strayed farthest, each in a place of its own, which are run again.
 _PARENTS = 6
 #: An orbit lasts this many e-folding times, and is meant to stray halfway through.
 _EFOLDINGS = 24
 #: Its steps stay within these bounds.
 _ORBIT_STEPS = (24, 512)
-#: The powers of ten between which the changes of a start lie. The largest bounds how far from the
-#: attractor an orbit can start, and so how early a crisis could be seen.
-_CHANGE_DECADES = (-11.0, -5.0)
+#: The largest change of a start. It bounds how far from the attractor an orbit can start, and so how
+#: early a crisis could be seen.
+_LARGEST_CHANGE = 1e-5
+#: The change of a start differs from that of its parent by up to this many powers of ten.
+_SIZE_DECADES = 2.0
 
-# The bisection.
-#: It ends at this width, in inner coordinates.
-_FINEST = 2e-5
+# The location of a crisis.
+#: The step toward it grows by the first factor after an escape, and shrinks by the second if none
+#: is seen.
+_STEP_GROWTH, _STEP_SHRINKING = 2, 3
+#: The location ends at this step, in inner coordinates.
+_FINEST = 1e-5
 #: It also ends after this much work on one crisis, which takes a few seconds.
-_WORK_FOR_ONE = 1.5e8
+_WORK_FOR_ONE = 4e8
 #: No further crisis is sought after this much work on all of them.
-_MOST_WORK = 1.5e9
+_MOST_WORK = 3e9
 #: A look-up of the nearest sample counts as this much work.
 _LOOK_UP_WORK = 30
-#: The attractor must have been chaotic within this many widths of the last bracket. Otherwise it
+#: The attractor must have been chaotic within this many widths of the last step. Otherwise it
 #: had become a cycle, and that has vanished.
 _CHAOTIC_WIDTHS = 4
+#: Where escapes had to be provoked over some range of values, they are taken to have stayed hidden
+#: over up to this share of that range more.
+_HIDDEN_SHARE = 0.15
 #: Two crises of one attractor are the same if they are within this many times their uncertainty.
-_SAME_IN_WIDTHS = 20
+_SAME_IN_WIDTHS = 10
 
 
 class Crisis(NamedTuple):
     """A crisis, in inner coordinates."""
 
     value: float
-    #: Half the width of the last bracket.
     uncertainty: float
     #: `(d + 1,)`: a point of the attractor just before it vanishes.
     point: Tensor
+
+
+class _Strays(NamedTuple):
+    """Some orbits that stray far from a set, with a row for each."""
+
+    #: Where each starts, and the size of the change that led there.
+    starts: Tensor
+    sizes: Tensor
+    #: The point at which each is farthest from the set, and that distance.
+    peaks: Tensor
+    distances: Tensor
 
 
 class _Cloud:
@@ -112,6 +130,10 @@ class Crises:
         self.found: list[Crisis] = []
         #: Whether every end of a chaotic attractor has been examined.
         self.complete = False
+        #: The values at which an orbit has left a set after a long stay, which shows a saddle.
+        self._saddle_values: set[float] = set()
+        #: Those among them at which the escape had to be provoked.
+        self._provoked_values: set[float] = set()
 
     def steps(self) -> Iterator[None]:
         """Examine each chaotic set that has no chaotic successor at a neighbouring value."""
@@ -151,14 +173,19 @@ class Crises:
             stayed &= stays
         return [
             end
-            for end, late, stays in zip(ends, samples.split(_ORBITS), stayed.split(_ORBITS), strict=True)
+            for end, late, stays in zip(
+                ends, samples.split(_ORBITS), stayed.split(_ORBITS), strict=True
+            )
             if not stays.all() or self._cloud_of(end[0]).is_left_by(late).any()
         ]
 
     def _cloud_of(self, found: LimitSet) -> _Cloud:
         """A dense cloud on a simulated set. Its orbits are short, so few of them can leave it."""
         starts = found.points[: -len(found.points) // 4]  # The last ones may be leaving already.
-        samples, stayed = late_samples(self._f, starts, 2 * _MORE_SAMPLES, _MORE_SAMPLES, self._random)
+        # They are all on one orbit, and take about half of these steps to part from it.
+        changed = self._changed(starts, torch.full_like(starts[:, 0], _LARGEST_CHANGE))
+        steps = max(_orbit_steps(found.efolding), 2 * _MORE_SAMPLES)
+        samples, stayed = late_samples(self._f, changed, steps, _MORE_SAMPLES, self._random)
         return _Cloud(self._f, torch.cat([starts, samples[stayed].flatten(0, 1)]), found.efolding)
 
     def _beyond(self, found: LimitSet, direction: int) -> float:
@@ -176,29 +203,46 @@ class Crises:
 
     def _examine(self, last: LimitSet, direction: int) -> None:
         """Find out whether a crisis lies just beyond the `last` chaotic set in this direction."""
-        beyond = self._beyond(last, direction)
+        beyond = plainly_lost = self._beyond(last, direction)
         # A long transient passes for an attractor, so the crisis may lie some values further back.
         found: LimitSet | None = last
         while found:
             cloud = self._cloud_of(found)
             if carried := self._carried(cloud, cloud.value):
-                return self._bisect(carried, beyond)
+                return self._locate(found, carried, beyond, direction, plainly_lost)
             found.settled, beyond = False, cloud.value
             found = self._successor(found, -direction)
 
-    def _bisect(self, cloud: _Cloud, lost: float) -> None:
-        """Narrow the interval from the cloud's value to one where it is `lost`, to a crisis."""
-        kept, most_work = cloud.value, self._f.effort.work + _WORK_FOR_ONE
-        while abs(lost - kept) > _FINEST and self._f.effort.work < most_work:
-            middle = (kept + lost) / 2
-            if carried := self._carried(cloud, middle):
-                kept, cloud = middle, carried
+    def _locate(
+        self, last: LimitSet, cloud: _Cloud, lost: float, direction: int, plainly_lost: float
+    ) -> None:
+        """Move a value at which the `last` set is `lost` toward that set, for as long as it is.
+
+        An escape that is seen is certain, but one may be overlooked. A bisection could not recover
+        from that, so the step grows again after each escape. `plainly_lost` is a value at which
+        escapes need no provoking.
+        """
+        longest = step = abs(lost - cloud.value) / 2
+        most_work = self._f.effort.work + _WORK_FOR_ONE
+        while step > _FINEST and self._f.effort.work < most_work:
+            value = min(max(lost - direction * step, -1.0), 1.0)
+            if carried := self._carried(cloud, value):
+                cloud, step = carried, step / _STEP_SHRINKING
+            elif abs(value) == 1:
+                return
             else:
-                lost = middle
-        width = abs(lost - kept)
+                lost, step = value, min(_STEP_GROWTH * step, longest)
+                plainly_lost = plainly_lost if value in self._provoked_values else value
+        width = _STEP_SHRINKING * step
+        if abs(lost - cloud.value) > _CHAOTIC_WIDTHS * width:
+            return
         # From farther away, a set that has only moved or widened may have seemed lost.
-        if abs(lost - cloud.value) <= _CHAOTIC_WIDTHS * width and self._has_a_saddle(cloud, lost):
-            crisis = Crisis((kept + lost) / 2, width / 2, cloud.points[-1])
+        if lost in self._saddle_values or self._carried(cloud, lost) is None:
+            uncertainty = width / 2 + _HIDDEN_SHARE * abs(lost - plainly_lost)
+            crisis = Crisis(lost - direction * width / 2, uncertainty, cloud.points[-1])
+            transient: LimitSet | None = last
+            while transient and direction * (transient.value - lost) >= 0:
+                transient.settled, transient = False, self._successor(transient, -direction)
             if not any(self._is_same(cloud, crisis, other) for other in self.found):
                 self.found.append(crisis)
 
@@ -208,11 +252,6 @@ class Crises:
             return False
         return bool(cloud.distances(other.point) <= cloud.far)
 
-    def _has_a_saddle(self, cloud: _Cloud, lost: float) -> bool:
-        """Whether orbits from the final cloud do leave at the value `lost`, or just beyond it."""
-        beyond = min(max(2 * lost - cloud.value, -1.0), 1.0)
-        return any(self._carried(cloud, value) is None for value in (lost, beyond))
-
     def _carried(self, cloud: _Cloud, value: float) -> _Cloud | None:
         """The chaotic set that a cloud's orbits stay on at another value, or None if one leaves.
 
@@ -221,15 +260,24 @@ class Crises:
         starts = cloud.points[self._random.integers(len(cloud.points), _ORBITS)]
         starts[:, -1] = value
         # The change of the value may throw a few starts out of an attractor that still exists.
-        samples = self._staying(cloud, self._changed(starts))
-        count = len(samples)
-        if count <= _ORBITS // 2 or len(samples := self._staying(cloud, samples[:, -1])) < count:
+        samples = self._staying(
+            cloud, self._changed(starts, starts.new_full((_ORBITS,), _LARGEST_CHANGE))
+        )
+        if len(samples) <= _ORBITS // 2:
+            return None
+        count, samples = len(samples), self._staying(cloud, samples[:, -1])
+        if len(samples) < count:
+            self._saddle_values.add(value)
             return None
         efolding = float(efolding_times(self._f, samples[:3, -1], self._random).median())
         if efolding == math.inf:
             return cloud
         carried = _Cloud(self._f, samples.flatten(0, 1), efolding)
-        return None if self._can_escape(carried) else carried
+        if not self._can_escape(carried):
+            return carried
+        self._saddle_values.add(value)
+        self._provoked_values.add(value)
+        return None
 
     def _staying(self, cloud: _Cloud, starts: Tensor) -> Tensor:
         """The `(m, _SAMPLES, d + 1)` samples of the orbits that end near the cloud."""
@@ -240,28 +288,39 @@ class Crises:
     def _can_escape(self, cloud: _Cloud) -> bool:
         """Whether an orbit can be found that starts on the set and leaves it for good."""
         f, random = self._f, self._random
-        steps = min(max(round(_EFOLDINGS * cloud.efolding), _ORBIT_STEPS[0]), _ORBIT_STEPS[1])
+        steps = _orbit_steps(cloud.efolding)
         starts = cloud.points[random.integers(len(cloud.points), _ORBITS)]
-        parents, peaks, scores = starts[:0], starts[:0], starts[:0, 0]
+        sizes = starts.new_full((_ORBITS,), _LARGEST_CHANGE)
+        rows = torch.arange(_ORBITS, device="cpu")
+        best = _Strays(starts[:0], sizes[:0], starts[:0], sizes[:0])
         for _ in range(_GENERATIONS):
-            paths = simulated(f, self._changed(starts), steps)[0]
+            paths = simulated(f, self._changed(starts, sizes), steps)[0]
             if (paths.counts <= steps).any():
                 return True
-            orbits = paths.values.view(len(starts), steps + 1, f.dim)
+            orbits = paths.values.view(_ORBITS, steps + 1, f.dim)
             distances = cloud.distances(orbits[:, steps // 4 :])
             suspects = orbits[distances[:, -steps // 8 :].amin(1) > cloud.far, -1]
             if len(suspects) and len(self._staying(cloud, suspects)) < len(suspects):
                 return True
             farthest, times = distances.max(1)
-            times, rows = times + steps // 4, torch.arange(len(starts), device="cpu")
+            times += steps // 4
             # A start is kept while it can be, since only from there is the orbit exactly the same.
-            earlier = (times - steps // 2).where(times > 3 * steps // 4, 0)
-            parents = torch.cat([parents, orbits[rows, earlier]])
-            peaks, scores = torch.cat([peaks, orbits[rows, times]]), torch.cat([scores, farthest])
-            best = self._best_apart(peaks, scores, cloud.far)
-            parents, peaks, scores = parents[best], peaks[best], scores[best]
-            starts = parents[rows % len(parents)]
-        return len(self._staying(cloud, peaks)) < len(peaks)
+            is_late = times > 3 * steps // 4
+            starts = orbits[rows, (times - steps // 2).where(is_late, 0)]
+            new = _Strays(
+                starts, sizes.masked_fill(is_late, _LARGEST_CHANGE), orbits[rows, times], farthest
+            )
+            best = _Strays(*map(torch.cat, zip(best, new, strict=True)))
+            kept = self._best_apart(best.peaks, best.distances, cloud.far)
+            best = _Strays(*(each[kept] for each in best))
+            # The farthest gets the most children, and each child a change of about its parent's.
+            parents = (len(kept) * random.uniform(_ORBITS) ** 2).long().clamp(max=len(kept) - 1)
+            factors = 10 ** (_SIZE_DECADES * random.signed_uniform(_ORBITS))
+            starts, sizes = (
+                best.starts[parents],
+                (best.sizes[parents] * factors).clamp(max=_LARGEST_CHANGE),
+            )
+        return len(self._staying(cloud, best.peaks)) < len(best.peaks)
 
     def _best_apart(self, peaks: Tensor, scores: Tensor, radius: float) -> Tensor:
         """The indices of the highest scores, without a peak within `radius` of a higher one."""
@@ -270,10 +329,12 @@ class Crises:
         is_shadowed = (offsets.norm(dim=2) < radius).tril(-1).any(1)
         return order[~is_shadowed][:_PARENTS]
 
-    def _changed(self, starts: Tensor) -> Tensor:
-        """The `(n, d + 1)` starts after tiny changes of very different sizes."""
-        low, high = _CHANGE_DECADES
-        sizes = 10 ** (low + (high - low) * self._random.uniform(len(starts), 1))
+    def _changed(self, starts: Tensor, sizes: Tensor) -> Tensor:
+        """The `(n, d + 1)` starts after random changes of these `(n,)` sizes."""
         changed = starts.clone()
-        changed[:, :-1] += sizes * self._random.directions(len(starts), self._f.dim - 1)
+        changed[:, :-1] += sizes[:, None] * self._random.directions(len(starts), self._f.dim - 1)
         return changed
+
+
+def _orbit_steps(efolding: float) -> int:
+    return min(max(round(_EFOLDINGS * efolding), _ORBIT_STEPS[0]), _ORBIT_STEPS[1])

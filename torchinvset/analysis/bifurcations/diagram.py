@@ -268,11 +268,13 @@ class Diagram(Answer, kind="bifurcation diagram"):
             raise ValueError("this diagram was made with a constraint. Give that as constraint=")
         members = Family(family, self.interval, self.box)
         if members.is_flow != (self.settings.get("kind") == "flow"):
-            raise ValueError(f"this diagram is not that family's: it is of a {self.settings['kind']}")
-        prepared = PreparedFamily(members, torch.device("cpu"), avoid, constraint)
-        if members.is_flow:
-            prepared.settings["T"] = self.settings["T"]  # The stored times are in units of this.
-        return prepared
+            raise ValueError(
+                f"this diagram is not that family's: it is of a {self.settings['kind']}"
+            )
+        # The stored times are in units of the T that was chosen then.
+        return PreparedFamily(
+            members, torch.device("cpu"), avoid, constraint, self.settings.get("T")
+        )
 
     def _write_csv(self, path: Path) -> None:
         coordinates = self.box.names or [f"x{axis}" for axis in range(self.box.dim)]

@@ -16,8 +16,9 @@ from ...orbits.paths import simulated
 from ...recurrent.guesses import section_returns
 from ...runs.job import Job
 from ...runs.progress import Steps
-from .attractors import Scan
+from .attractors import LimitSet, Scan, prepare_simulations
 from .crises import Crises
+from .end_search import search_at_ends
 from .network import Network, new_period
 from .orbit_search import OrbitSearch
 from .point_search import PointSearch
@@ -51,10 +52,10 @@ class Exploration:
         self.network = Network(family, job.random)
         #: Whether the family has no attractors for simulation to find.
         self.is_conservative = simulate and family.family.conserves_volume
-        #: The simulation, if there is one, and the search for its crises.
-        self.scan = Scan(family, job.random, job.seed)
-        self.crises = Crises(family.coarse, self.scan, job.random)
-        self.simulates = simulate and not self.is_conservative
+        self._simulates = simulate and not self.is_conservative
+        #: The simulation and the search for its crises, once they have begun.
+        self.scan: Scan | None = None
+        self.crises: Crises | None = None
         #: The reasons why the diagram may lack something, other than the end of a branch.
         self.doubts: list[str] = []
 
@@ -73,17 +74,23 @@ class Exploration:
                     "Raise that, or narrow the box"
                 )
 
+    @property
+    def limit_sets(self) -> list[LimitSet]:
+        """What simulation has settled on so far."""
+        return self.scan.sets if self.scan else []
+
     def _points(self) -> Iterator[None]:
         yield from self._search(PointSearch(self.network, self._job.random, 1, self._settled()))
 
     def _attractors(self) -> Iterator[None]:
-        if self.simulates:
-            yield from self.scan.steps()
-            # An attracting point with a wide basin for the flow may have a narrow one for Newton.
-            resting = [each.points[-1] for each in self.scan.sets if not self._moves(each.points)]
+        if not self._simulates:
+            return
+        self.scan = Scan(self.family, self._job.random, self._job.seed)
+        yield from self.scan.steps()
+        # An attracting point with a wide basin for the flow may have a narrow one for Newton.
+        if resting := [each.points[-1] for each in self.scan.sets if not self._moves(each.points)]:
             search = PointSearch(self.network, self._job.random, 1, self._settled())
-            if resting:
-                yield from search.admit(torch.stack(resting)[:, None])
+            yield from search.admit(torch.stack(resting)[:, None])
 
     def _cycles(self) -> Iterator[None]:
         network, random, by_default = self.network, self._job.random, self.longest is None
@@ -93,13 +100,16 @@ class Exploration:
             yield from network.allow_cycles(max(self.longest, 1))
             for period in range(2, int(self.longest) + 1):
                 yield from self._search(PointSearch(network, random, period, self._settled()))
-        elif self.longest and (self.family.dim > 1 or self.family.periodic):
-            steps = self.longest / self.family.settings["T"]
+        elif self.longest and self._can_oscillate:
+            steps = self.longest / self.family.step
             yield from network.allow_cycles(steps, every_hopf_point=by_default)
+            prepare_simulations(self.family)
             yield from self._search(OrbitSearch(network, random, steps, self._settled()))
+            yield from search_at_ends(self._job, network, self.longest)
 
     def _crises(self) -> Iterator[None]:
-        if self.simulates:
+        if self.scan:
+            self.crises = Crises(self.family.coarse, self.scan, self._job.random)
             yield from self.crises.steps()
             if not self.crises.complete:
                 self.doubts.append("not every end of a chaotic attractor was examined for a crisis")
@@ -112,11 +122,16 @@ class Exploration:
 
     def _settled(self) -> Tensor:
         """`(m, d + 1)`: the points of the simulated sets that are more than a single point."""
-        sets = [each.points for each in self.scan.sets if self._moves(each.points)]
-        return torch.cat([self.family.coarse.samples[:0], *sets])
+        sets = [each.points for each in self.limit_sets if self._moves(each.points)]
+        return torch.cat([self.family.units.center.new_zeros(0, self.family.dim + 1), *sets])
 
     def _moves(self, points: Tensor) -> bool:
         return bool(wrap(points - points[0], self.family.periodic).abs().max() > _LEAST_EXTENT)
+
+    @property
+    def _can_oscillate(self) -> bool:
+        """Whether there is room for a flow's cycles, as there is not on a line."""
+        return self.family.dim > 1 or bool(self.family.periodic)
 
     def _default_longest(self) -> float:
         """The longest period at which to begin cycles, in the user's time, to two digits."""
@@ -125,19 +140,19 @@ class Exploration:
         if not family.is_flow:
             is_costly = is_large or family.coarse.integrates
             return _COSTLY_DEFAULT_PERIOD if is_costly else _DEFAULT_PERIOD
-        if is_large:
+        if is_large or not self._can_oscillate:
             return 0  # A large model has too many cycles, and each takes too long.
         # The basic period is that of one turn, of the fastest Hopf point, or of the fastest stable
         # cycle, whichever is longest.
         events = (event for curve in self.network.known.curves for event in curve.events)
         at_hopf = [new_period(event, family) for event in events if event.kind == "hopf"]
         steps = max(2 * math.pi, min(at_hopf, default=0.0), self._shortest_stable_period())
-        return float(f"{_DEFAULT_TURNS * steps * family.settings['T']:.2g}")
+        return float(f"{_DEFAULT_TURNS * steps * family.step:.2g}")
 
     def _shortest_stable_period(self) -> float:
         """The least period of a cycle that simulation has found, in steps, or 0 if there is none."""
         f = self.family.coarse
-        sets = [each for each in self.scan.sets if each.settled and not each.is_chaotic]
+        sets = [each for each in self.limit_sets if each.settled and not each.is_chaotic]
         starts = [each.points[-1] for each in sets if self._moves(each.points)]
         if not starts:
             return 0.0

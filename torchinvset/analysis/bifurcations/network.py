@@ -77,6 +77,12 @@ class Network:
         solution = _primitive(equations, guess, _REPEATS)
         if solution is None or not solution.excess <= 0:
             return
+        if (
+            solution.period
+            and self.family.is_flow
+            and self.cycles.amplitude(solution.unknowns) < _REPEATS
+        ):
+            return  # Newton's method has shrunk the guess to an equilibrium.
         if solution.degenerate:
             self._degenerate_values.setdefault(equations, []).append(solution.value)
         elif self._longest is None or solution.period <= self._longest:
@@ -115,7 +121,7 @@ class Network:
         elif event.kind == "flip":
             seeds = switching.doubled_seeds(event, self._random)
         else:
-            seeds = switching.hopf_seeds(event, self.cycles, self.family.settings["T"], self._random)
+            seeds = switching.hopf_seeds(event, self.cycles, self.family.step, self._random)
         found = list(seeds)
         if not found:
             self.dead_ends.append(event)
@@ -142,7 +148,7 @@ def new_period(event: Bifurcation, family: PreparedFamily) -> float:
     """The period of the cycles that begin at a Hopf or a flip point, in steps of the map."""
     if event.kind == "flip":
         return 2 * event.at.period
-    return 2 * np.pi / (float(event.critical.imag.max()) * family.settings["T"])
+    return 2 * np.pi / (float(event.critical.imag.max()) * family.step)
 
 
 def is_same_event(first: Bifurcation, second: Bifurcation) -> bool:
@@ -162,7 +168,11 @@ def is_same_event(first: Bifurcation, second: Bifurcation) -> bool:
 def _primitive(equations: Equations, guess: np.ndarray, within: float) -> Solution | None:
     """The solution near a guess, run through only once, or None if none is found."""
     shorter = equations.shortened(guess, within)
-    return at_value(equations, guess if shorter is None else shorter, _STEPS)
+    solution = at_value(equations, guess if shorter is None else shorter, _STEPS)
+    # A rough guess may show that it repeats itself only once it is solved.
+    if solution and (shorter := equations.shortened(solution.unknowns, within)) is not None:
+        return at_value(equations, shorter, _STEPS)
+    return solution
 
 
 def _moved_on(solution: Solution) -> Solution | None:

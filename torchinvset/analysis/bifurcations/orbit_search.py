@@ -37,6 +37,10 @@ _MOST_WORK = 5e8
 _MOST_COORDINATES = 2**23
 #: A random start first runs for up to this many steps, so that its orbit is past a transient.
 _MOST_SETTLING_STEPS = 256
+#: For so many orbits, one more runs backward in time, where a repelling cycle attracts.
+_ORBITS_PER_BACKWARD = 4
+#: It first takes this many steps toward such a cycle.
+_BACKWARD_SETTLING_STEPS = 32
 #: For so many orbits, one guess is closed. That costs far more than a simulation.
 _ORBITS_PER_GUESS = 4
 #: Guesses count as alike if their parameters share one of so many bins, and their periods agree to
@@ -68,22 +72,19 @@ class OrbitSearch:
             before, work = len(network.known.curves), work - self._work
             found = self._closed(self._guesses(min(count, most)))
             work += self._work
-            yield from self.admit(found)
+            yield from self._admit(found)
             quiet_rounds = 0 if len(network.known.curves) > before else quiet_rounds + 1
             count *= _GROWTH
         self.complete = quiet_rounds > 0
 
-    def admit(self, found: Cycles) -> Iterator[None]:
-        """Hand the network those of the extended system's cycles that are on no known branch."""
-        network = self._network
-        for unknowns in self._unknowns(found[found.periods.argsort(stable=True)]):
-            equations = network.cycles
-            shorter = equations.shortened(unknowns, _CLOSED**0.5)
-            unknowns = unknowns if shorter is None else shorter
-            signature = equations.shape(unknowns).signature
-            if np.isfinite(signature).all() and not network.has_continuum(equations):
-                if not network.known.are_near(equations, 0.0, signature[None])[0]:
-                    yield from network.admit(equations, unknowns)
+    def _admit(self, found: Cycles) -> Iterator[None]:
+        """Hand the network the extended system's cycles, the shortest first."""
+        for row in found.periods.argsort(stable=True):
+            f, period = self._family.fine, float(found.periods[row])
+            count = max(FEWEST_SEGMENTS, math.ceil(period))
+            times = torch.arange(count, dtype=torch.float64, device="cpu") * period / count
+            nodes = confine(found.at(f, row.expand(count), times), f.periodic).numpy()
+            yield from admit_cycle(self._network, nodes[:, :-1], period, float(nodes[0, -1]))
         yield
 
     @property
@@ -98,6 +99,7 @@ class OrbitSearch:
         paths = simulated(f, self._starts(count), steps)[0]
         orbits = paths[paths.counts > 2].padded(steps + 1)
         orbits = orbits.where(in_cube(orbits)[..., None], orbits[:, :1])
+        orbits = torch.cat([orbits, self._backward_orbits(count // _ORBITS_PER_BACKWARD, steps)])
         guesses, misses = section_returns(f, orbits, self._longest)
         guesses = guesses[misses.argsort(stable=True)]
         guesses = guesses[_first_of_each_kind(guesses)]
@@ -118,6 +120,21 @@ class OrbitSearch:
         ends[:, -1] = starts[:, -1]
         return ends[(stayed == steps) & in_cube(ends)]
 
+    def _backward_orbits(self, count: int, steps: int) -> Tensor:
+        """`(m, steps + 1, d + 1)` orbits on repellers, found by running `count` starts backward."""
+        f, random = self._family.coarse, self._random
+        starts = scattered_starts(f.units, random, self._simulated, count)
+        starts[:, -1] = start_values(count, random, self._family.family.batched)[0]
+        history = [starts]
+        for _ in range(_BACKWARD_SETTLING_STEPS + steps):
+            earlier = f.earlier(history[-1])
+            history = [*history[-steps:], earlier]
+            if not (stays := in_cube(earlier)).all():
+                history = [points[stays] for points in history]
+            if not stays.any():
+                return starts.new_zeros(0, steps + 1, f.dim)
+        return torch.stack(history[::-1], 1)
+
     def _closed(self, guesses: Cycles) -> Cycles:
         """The true cycles that the guesses lead to, without many that are alike."""
         if not len(guesses):
@@ -129,15 +146,17 @@ class OrbitSearch:
         found = found[found.moving(f)]
         return found[_first_of_each_kind(found)]
 
-    def _unknowns(self, cycles: Cycles) -> Iterator[np.ndarray]:
-        """Yield the unknowns of each cycle, on an even mesh that is no coarser than its own."""
-        for row in torch.arange(len(cycles), device="cpu"):
-            f, period = self._family.fine, float(cycles.periods[row])
-            count = max(FEWEST_SEGMENTS, math.ceil(period / cycles.duration))
-            times = torch.arange(count, dtype=torch.float64, device="cpu") * period / count
-            nodes = confine(cycles.at(f, row.expand(count), times), f.periodic).numpy()
-            durations = np.full(count, period / count)
-            yield self._network.cycles.unknowns(nodes[:, :-1], durations, float(nodes[0, -1]))
+
+def admit_cycle(network: Network, nodes: np.ndarray, period: float, value: float) -> Iterator[None]:
+    """Hand the network a cycle unless it is near a known branch. Its nodes are even in time."""
+    equations = network.cycles
+    unknowns = equations.unknowns(nodes, np.full(len(nodes), period / len(nodes)), value)
+    shorter = equations.shortened(unknowns, _CLOSED**0.5)
+    unknowns = unknowns if shorter is None else shorter
+    signature = equations.shape(unknowns).signature
+    if np.isfinite(signature).all() and not network.has_continuum(equations):
+        if not network.known.are_near(equations, 0.0, signature[None])[0]:
+            yield from network.admit(equations, unknowns)
 
 
 def _first_of_each_kind(cycles: Cycles) -> Tensor:

@@ -105,8 +105,8 @@ class Event:
         has lost stability. It is None for other kinds, and where the cubic terms do not decide.
     uncertainty : float
         For a homoclinic orbit, how much the value changed along the last part of the branch. For a
-        crisis, half the last interval of the bisection. It is 0 for the local events, which are
-        solved for.
+        crisis, an estimate of how much further orbits might escape unseen. It is 0 for a local
+        event, unless the orbits around it are too degenerate to solve for it.
     branch, row : int or None
         The event is at the orbit `diagram.branches[branch]` has in this `row`. A crisis has None.
 
@@ -214,5 +214,7 @@ def restored(name: str, kind: type[_Part], archive: Archive) -> list[_Part]:
                 torch.from_numpy(piece.reshape(shape))
                 for piece, shape in zip(pieces, values, strict=False)
             ]
-        columns[each.name] = [tuple(value) if isinstance(value, list) else value for value in values]
+        columns[each.name] = [
+            tuple(value) if isinstance(value, list) else value for value in values
+        ]
     return [kind(**{key: own[row] for key, own in columns.items()}) for row in range(len(records))]

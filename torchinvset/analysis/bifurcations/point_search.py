@@ -200,8 +200,8 @@ class PointSearch:
         changes = torch.empty_like(orbits)
         changes[..., :-1] = (fixed - shifts * slopes).view(len(orbits), self._period, -1)
         changes[..., -1] = shifts
-        size, effort = matrices.shape[1], self._family.coarse.effort
-        evaluation = 0 if self._family.is_flow else self._period * effort.newton_step
+        size, family = matrices.shape[1], self._family
+        evaluation = 0 if family.is_flow else self._period * family.coarse.effort.newton_step
         self._work += len(orbits) * (evaluation + size**2 / 2 + size**3 / _PRODUCTS_PER_WORK)
         return changes, sides[..., 0].abs().amax(1)
 
@@ -212,7 +212,9 @@ class PointSearch:
             velocities, jacobians = family.linearized_field(orbits[:, 0])
             return jacobians[..., :-1].clone(), torch.stack([velocities, jacobians[..., -1]], 2)
         images, jacobians = family.linearized_map(orbits.flatten(0, 1))
-        defects = wrap(images.view(count, period, -1) - orbits.roll(-1, 1)[..., :-1], self._periodic)
+        defects = wrap(
+            images.view(count, period, -1) - orbits.roll(-1, 1)[..., :-1], self._periodic
+        )
         jacobians = jacobians.reshape(count, period, family.dim, family.dim + 1)
         matrices = orbits.new_zeros(count, period, family.dim, period, family.dim)
         matrices.diagonal(dim1=1, dim2=3).copy_(jacobians[..., :-1].permute(0, 2, 3, 1))

@@ -40,18 +40,18 @@ class Report:
     def __init__(self, exploration: Exploration, device: torch.device) -> None:
         self._exploration, self._device = exploration, device
         self._family, self._units = exploration.family, exploration.family.units
-        self._step = self._family.settings["T"] if self._family.is_flow else 1.0
+        self._step = self._family.chosen_step or 1.0
         self._curves = sorted(exploration.network.known.curves, key=_order)
         self._bifurcations = self._distinct_bifurcations()
         self.branches = [self._branch(curve) for curve in self._curves]
         events = [self._event(*each) for each in self._bifurcations.items()]
-        for crisis in exploration.crises.found:
+        for crisis in exploration.crises.found if exploration.crises else ():
             point, uncertainty = self._points(crisis.point[:-1]), self._width(crisis.uncertainty)
             events.append(
                 Event("crisis", self._value(crisis.value), point, math.nan, None, uncertainty)
             )
         self.events = sorted(events, key=lambda event: event.value)
-        self.attractors = [self._attractor(each) for each in exploration.scan.sets]
+        self.attractors = [self._attractor(each) for each in exploration.limit_sets]
 
     def verdict(self) -> tuple[Status, str]:
         """The status and the message of an exploration that has run to its end."""
@@ -71,6 +71,8 @@ class Report:
         """A sentence on what was sought."""
         exploration = self._exploration
         scope = "Cycles were not sought; give longest= for them"
+        if self._family.is_flow and self._family.dim == 1 and not self._family.periodic:
+            scope = "A flow on a line has no cycles"
         if exploration.longest:
             scope = f"Cycles were begun at periods up to {exploration.longest:g}"
         if exploration.is_conservative:
@@ -117,7 +119,9 @@ class Report:
 
     def _distinct_bifurcations(self) -> dict[Bifurcation, int]:
         """Each event once, with the number of its branch."""
-        found = {event: number for number, curve in enumerate(self._curves) for event in curve.events}
+        found = {
+            event: number for number, curve in enumerate(self._curves) for event in curve.events
+        }
         crossings: list[Bifurcation] = []
         # A branch point is met along each of its branches, and is least exact at a vertex.
         for event in sorted(found, key=lambda event: event.is_vertex):
@@ -164,7 +168,9 @@ class Report:
             return None  # The equilibrium exists at the cycle's own value, so it is a saddle.
         for event in self._bifurcations:
             if event.kind == "fold" and not event.at.period:
-                offsets = event.at.equations.wrapped((event.at.unknowns - homoclinic.at.unknowns)[:-1])
+                offsets = event.at.equations.wrapped(
+                    (event.at.unknowns - homoclinic.at.unknowns)[:-1]
+                )
                 gap = abs(event.at.value - homoclinic.at.value)
                 if gap <= _FOLD_IN_UNCERTAINTIES * homoclinic.uncertainty:
                     if np.abs(offsets).max() < _NEAR_FOLD:
@@ -174,7 +180,7 @@ class Report:
     def _attractor(self, found: LimitSet) -> Attractor:
         points = self._points(found.points[:, :-1].unique(dim=0).numpy())
         kind = "point" if len(points) == 1 else "chaos" if found.is_chaotic else "oscillation"
-        value = self._value(float(self._exploration.scan.values[found.place]))
+        value = self._value(found.value)
         return Attractor(value, kind if found.settled else "transient", found.share, points)
 
     def _points(self, inner: np.ndarray | Tensor) -> Tensor:
@@ -219,4 +225,6 @@ def _unstable_counts(curve: Curve) -> list[int]:
         if point.tangent is None:
             sides = [each for each in points[max(row - 1, 0) : row + 2] if each.tangent is not None]
             counts[row] = min((each.unstable for each in sides), default=point.unstable)
+        elif point.degenerate and row and points[row - 1].tangent is not None:
+            counts[row] = counts[row - 1]  # Its own count is in doubt, and no event has changed it.
     return counts

@@ -147,7 +147,7 @@ class Slicer:
         values = self._stacked(multipliers, self._box.dim).to(torch.complex128)
         return PeriodicOrbits(
             all_paths[:, 0].clone(),
-            (periods * self._family.settings["T"]).to(self._device),
+            (periods * self._family.step).to(self._device),
             by_modulus(values).to(self._device),
             all_paths,
             *self._rest(len(found), counted(len(found), "closed orbit")),
@@ -170,7 +170,10 @@ class Slicer:
     def _rest(self, count: int, found: str) -> tuple[Tensor, Status, str, Box, dict[str, Any]]:
         """The last fields of each kind of result, from `isolated` to `settings`."""
         isolated = torch.ones(count, dtype=torch.bool, device=self._device)
-        status, message = Status.FINITE if count else Status.EMPTY, f"{found} on the diagram's branches"
+        status, message = (
+            Status.FINITE if count else Status.EMPTY,
+            f"{found} on the diagram's branches",
+        )
         if self._doubt:
             status, message = Status.INCOMPLETE, f"{message}, but {self._doubt}"
         return isolated, status, message, self._box, dict(self._settings)

@@ -225,11 +225,11 @@ def periodic_orbits(
         constraint=constraint,
     )
     job.settings["longest"] = longest
-    set_up = partial(_Attempts, job, autonomous, longest, Start(job, start, search))
+    set_up = partial(Attempts, job, autonomous, longest, Start(job, start, search))
     return job.run(set_up, partial(_answer, job), partial(_no_answer, job), progress)
 
 
-class _Attempts:
+class Attempts:
     """The search for closed orbits, which begins again with a shorter T if a cycle needs that."""
 
     #: The search of the current attempt, and the T that was chosen for it.
@@ -250,6 +250,11 @@ class _Attempts:
             yield from self._attempt()
         elif not self.start.search and any(self._shortfall):
             yield from self._retry()
+
+    @property
+    def work(self) -> float:
+        """The work of the current attempt so far."""
+        return self._survey.work
 
     @property
     def _shortfall(self) -> tuple[int, int]:
@@ -328,7 +333,7 @@ def _no_answer(job: Job) -> PeriodicOrbits:
     )
 
 
-def _answer(job: Job, attempts: _Attempts, finished: bool) -> PeriodicOrbits:
+def _answer(job: Job, attempts: Attempts, finished: bool) -> PeriodicOrbits:
     """Sort the cycles that were found, compute their multipliers and paths, and build a result."""
     catalogue = attempts.search.catalogue
     cycles = catalogue.regular + catalogue.degenerate
@@ -371,7 +376,7 @@ def _sampled_evenly(f: InnerMap, cycles: Cycles) -> Tensor:
     return confine(torch.cat([paths, paths[:, :1]], 1), f.periodic)
 
 
-def _verdict(attempts: _Attempts, isolated: Tensor) -> tuple[Status, str]:
+def _verdict(attempts: Attempts, isolated: Tensor) -> tuple[Status, str]:
     """Return the status and the message of a run that was not interrupted."""
     start = attempts.start
     if not start.search or attempts.longest is None:

@@ -36,7 +36,9 @@ class Curve:
         self.backward, self.forward = Walk([turned]), Walk([first])
         if seed.origin is not None:
             is_hopf = seed.kind == "hopf"
-            end = collapsed(first, seed.origin) if is_hopf else as_it_is(self.equations, seed.origin)
+            end = (
+                collapsed(first, seed.origin) if is_hopf else as_it_is(self.equations, seed.origin)
+            )
             self.backward = Walk([first, end], end=seed.kind)
 
     def follow(self) -> Iterator[None]:
@@ -60,7 +62,11 @@ class Curve:
     def steps(self) -> list[tuple[Solution, Solution]]:
         """Each two neighbouring solutions, on one mesh and in the order of `points`."""
         backward, forward = (
-            [pair for place, pair in enumerate(pairwise(walk.points), 1) if place not in walk.repeats]
+            [
+                pair
+                for place, pair in enumerate(pairwise(walk.points), 1)
+                if place not in walk.repeats
+            ]
             for walk in (self.backward, self.forward)
         )
         return [(second, first) for first, second in reversed(backward)] + forward

@@ -21,6 +21,8 @@ from .solution import Solution, as_it_is, at_value
 _LEAST_AMPLITUDE = 2e-3
 #: It must also be this share of its largest amplitude, since all of a branch may be small.
 _SHRUNK_SHARE = 0.2
+#: The extrapolation starts from a cycle that is at least this many times as large as the last.
+_LARGER = 1.2
 #: A cycle that is getting degenerate may end at an amplitude up to this.
 _LARGEST_BLURRED_AMPLITUDE = 0.2
 #: An eigenvalue at the extrapolated point must match the cycle's frequency to within this share.
@@ -77,29 +79,36 @@ def end_before_blur(points: list[Solution]) -> bool:
 def _hopf_point(
     points: list[Solution], largest: float = _LEAST_AMPLITUDE, share: float = _SHRUNK_SHARE
 ) -> Solution | None:
+    """The Hopf point that a walk's last cycles shrink toward, or None if they do not.
+
+    The last amplitude must be at most `largest`, and that `share` of the walk's greatest.
+    """
     last, equations = points[-1], points[-1].equations
     assert isinstance(equations, ShootingEquations)
-    amplitude = equations.amplitude(last.unknowns)
-    if amplitude > largest or last.tangent is None:
+    amplitude = _amplitude(last)
+    if amplitude > largest or amplitude > share * max(map(_amplitude, points)):
         return None
-    if amplitude > share * max(equations.amplitude(each.unknowns) for each in points):
+    larger = (each for each in reversed(points) if _amplitude(each) > _LARGER * amplitude)
+    if (before := next(larger, None)) is None:
         return None
-    nodes, moves = equations.nodes(last.unknowns), equations.nodes(last.tangent)
-    offsets = equations.wrapped(nodes - nodes[0])
-    offsets -= offsets.mean(0)
-    shrinking = -np.vdot(offsets, moves) / np.vdot(offsets, offsets)
-    if shrinking <= 0:
+    # The parameter and the period are both linear in the square of the amplitude.
+    reach = amplitude**2 / (_amplitude(before) ** 2 - amplitude**2)
+    value = last.value + reach * (last.value - before.value)
+    period = last.period + reach * (last.period - before.period)
+    centre, nodes = (last.shape.low + last.shape.high) / 2, equations.nodes(last.unknowns)
+    rest = at_value(EquilibriumEquations(equations.family), np.append(centre, value))
+    if rest is None or abs(value) > 1 or np.abs(rest.unknowns[:-1] - centre).max() > amplitude:
         return None
-    # The centre, the period and the parameter are all linear in the square of the amplitude.
-    unknowns = last.unknowns + last.tangent / (2 * shrinking)
-    centre = nodes[0] + equations.wrapped(nodes - nodes[0]).mean(0)
-    equations.nodes(unknowns)[:] = nodes + equations.wrapped(centre - nodes)
-    jacobian = equations.family.linearized_field(equations.extended(centre[None], unknowns[-1]))[1]
-    eigenvalues = np.linalg.eigvals(jacobian[0, :, :-1].nan_to_num().numpy())
-    turns = eigenvalues * equations.period(unknowns) * equations.family.settings["T"] / (2j * np.pi)
-    if np.abs(turns - 1).min() > _HOPF_MISMATCH or abs(unknowns[-1]) > 1:
+    turns = rest.exponents * period * equations.family.step / (2j * np.pi)
+    if np.abs(turns - 1).min() > _HOPF_MISMATCH:
         return None
-    return collapsed(last, unknowns)
+    nodes = nodes + equations.wrapped(rest.unknowns[:-1] - nodes)
+    durations = equations.durations(last.unknowns) * period / last.period
+    return collapsed(last, equations.unknowns(nodes, durations, value))
+
+
+def _amplitude(cycle: Solution) -> float:
+    return float(cycle.shape.signature[AMPLITUDE])
 
 
 def _homoclinic(points: list[Solution], settled_value: float) -> Bifurcation | None:

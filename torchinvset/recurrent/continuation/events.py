@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -91,6 +91,23 @@ def events_between(first: Solution, second: Solution) -> list[Bifurcation]:
     return [event for bracket in brackets for event in classified(bracket)]
 
 
+def events_in_blur(before: Solution, blurred: Solution, after: Solution) -> list[Bifurcation]:
+    """The events on a run of degenerate solutions, of which `blurred` is the last.
+
+    Only the stability `before` and `after` is known. The events are put at that last solution.
+    """
+    is_same_mesh = len(before.unknowns) == len(after.unknowns)
+    orientation = before.orientation if is_same_mesh else after.orientation
+    stand_in = replace(
+        blurred, exponents=before.exponents, blur=before.blur, orientation=orientation
+    )
+    events = classified(Bracket(stand_in, after), as_it_is(after.equations, blurred.unknowns))
+    for event in events:
+        event.uncertainty = abs(after.value - before.value)
+        event.width = float(np.abs(after.shape.signature - before.shape.signature).max())
+    return events
+
+
 def narrowed(
     bracket: Bracket,
     side: Callable[[Solution], object],
@@ -148,7 +165,9 @@ def classified(bracket: Bracket, at: Solution | None = None) -> list[Bifurcation
     kinds = _kinds(bracket)
     at = at or (_located(bracket) if kinds else bracket.first)
     more = _only_turns(bracket), _is_collision(bracket), bracket.width
-    return [Bifurcation(kind, at, bracket.first, critical, *more) for kind, critical in kinds.items()]
+    return [
+        Bifurcation(kind, at, bracket.first, critical, *more) for kind, critical in kinds.items()
+    ]
 
 
 def _kinds(bracket: Bracket) -> dict[str, np.ndarray]:

@@ -36,8 +36,8 @@ _DURATION_WEIGHT = 0.4
 #: a small cycle through its equilibrium.
 _LONGEST_RELATIVE_STEP = 0.35
 #: The error of an integration is relative to the way travelled, so a small cycle's defects must be
-#: smaller. They need not be below this many times the rounding, though.
-_LEAST_DEFECT_IN_NOISES = 30
+#: smaller. Below this amplitude rounding matters more.
+_ROUNDED_AMPLITUDE = 1e-3
 #: No segment is tried that lasts more than this many steps of the map, or less than its inverse.
 _LONGEST_DURATION = 1e9
 
@@ -92,8 +92,9 @@ class ShootingEquations(CycleEquations):
         return Linearization(defects, jacobians, self._velocities(nodes, value))
 
     def defect_scales(self, unknowns: np.ndarray, linear: Linearization) -> np.ndarray:
-        least = _LEAST_DEFECT_IN_NOISES * self.family.fine.noise / self.tolerance
-        return super().defect_scales(unknowns, linear) * max(self.amplitude(unknowns), least)
+        return super().defect_scales(unknowns, linear) * max(
+            self.amplitude(unknowns), _ROUNDED_AMPLITUDE
+        )
 
     def weights(self, unknowns: np.ndarray) -> np.ndarray:
         durations = self.durations(unknowns)
@@ -122,7 +123,9 @@ class ShootingEquations(CycleEquations):
             ends, jacobians = self._flowed(starts, durations, value)
             arriving = self._velocities(ends, value)
             slopes = (normals * arriving).sum(1)
-            durations = durations - (normals * self.wrapped(ends - following(nodes))).sum(1) / slopes
+            durations = (
+                durations - (normals * self.wrapped(ends - following(nodes))).sum(1) / slopes
+            )
         # A deviation is carried along the flow into the next node's plane.
         onto_plane = np.eye(self.dim) - arriving[:, :, None] * (normals / slopes[:, None])[:, None]
         return following(bases).swapaxes(1, 2) @ onto_plane @ jacobians[..., :-1] @ bases
@@ -194,7 +197,9 @@ class ShootingEquations(CycleEquations):
         moves = (jacobians @ moves[..., None])[..., 0]
         moves += self._velocities(nodes, value) * (delays * rates[segments])[:, None]
         shifts = np.interp(times, cumulative[1], np.append(0, np.cumsum(durations * rates)))
-        new_tangent = np.concatenate([moves.ravel(), np.diff(shifts) / np.diff(times), tangent[-1:]])
+        new_tangent = np.concatenate(
+            [moves.ravel(), np.diff(shifts) / np.diff(times), tangent[-1:]]
+        )
         return self.unknowns(nodes, np.diff(times), value), new_tangent
 
     def _entries(self, unknowns: np.ndarray, linear: Linearization) -> list[Entries]:
@@ -220,7 +225,9 @@ class ShootingEquations(CycleEquations):
     def _count(self, unknowns: np.ndarray) -> int:
         return len(unknowns) // (self.dim + 1)
 
-    def _segments_at(self, unknowns: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _segments_at(
+        self, unknowns: np.ndarray, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each of the times, the segment that it falls in, and how long that has lasted."""
         durations = self.durations(unknowns)
         starts = np.cumsum(durations) - durations

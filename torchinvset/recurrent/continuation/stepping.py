@@ -20,6 +20,7 @@ from .events import (
     Jumped,
     classified,
     events_between,
+    events_in_blur,
     narrowed,
     tiny_width,
     vertex_width,
@@ -102,8 +103,13 @@ class Stepper:
         self._first, self._equations = self._here, self._here.equations
         #: The solution before `_here`, and the arclength from there.
         self._before: Solution | None = None
+        #: The last solution whose stability was beyond doubt.
+        self._last_clear = None if self._here.degenerate else self._here
         self._last_length, self._doubtful_steps = 0.0, 0
-        self._step, self._shortest = _FIRST_STEP, _SHORTEST_IN_TOLERANCES * self._equations.tolerance
+        self._step, self._shortest = (
+            _FIRST_STEP,
+            _SHORTEST_IN_TOLERANCES * self._equations.tolerance,
+        )
 
     def steps(self) -> Iterator[None]:
         """Take steps until the walk ends, and yield after each."""
@@ -128,6 +134,10 @@ class Stepper:
         if found is None:
             return self._reason_for_failure()
         there, events = found
+        if not there.degenerate:
+            if here.degenerate and self._last_clear:
+                events = events_in_blur(self._last_clear, here, there)
+            self._last_clear = there
         self._before, self._here = here, there
         self._last_length = Bracket(here, there).width
         if end := self._record(there, events):
@@ -241,7 +251,9 @@ class Stepper:
             if there and there.tangent is not None and abs(there.value) <= 1:
                 if here.length(there.tangent - direction) < _USUAL_BEND / 2:
                     self._step = step
-                    return there, classified(Bracket(here, there), as_it_is(equations, here.unknowns))
+                    return there, classified(
+                        Bracket(here, there), as_it_is(equations, here.unknowns)
+                    )
         return None
 
     def _record(self, there: Solution, events: list[Bifurcation]) -> str:
@@ -327,7 +339,9 @@ def _last_inside(inside: Solution, outside: Solution) -> list[Solution]:
         return zero_share(bracket.first.excess, bracket.second.excess)
 
     try:
-        exits = narrowed(Bracket(inside, outside), lambda each: each.excess <= 0, estimate, tiny_width)
+        exits = narrowed(
+            Bracket(inside, outside), lambda each: each.excess <= 0, estimate, tiny_width
+        )
     except Jumped:
         return []
     return [bracket.first for bracket in exits[:1] if bracket.first is not inside]

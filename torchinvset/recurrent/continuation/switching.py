@@ -27,6 +27,8 @@ _LARGER_SIZES = (1.5e-2, 5e-2, 0.12)
 #: The solution must be within this many times that size of the event, or else it is on no branch
 #: from there. A branch may leave at a slant, so this is well above 1.
 _REACH = 30
+#: Its value may always differ by this, since a model may vary on a scale far below its box.
+_VALUE_REACH = 2e-3
 #: The steps of Newton's method for a first point. Where several branches begin, it converges slowly.
 _STEPS = 16
 #: With k critical eigenvalues, this many times k − 1 random directions are tried besides the first.
@@ -113,8 +115,11 @@ def _first_point(equations: Equations, at: np.ndarray, direction: np.ndarray) ->
 
     def at_distance(size: float) -> Solution | None:
         solution = corrected(equations, at + size * direction, direction, _STEPS)
-        is_near = solution and np.abs(solution.unknowns - at).max() < _REACH * size
-        return solution if is_near else None
+        if solution is None:
+            return None
+        change = solution.unknowns - at
+        is_near = np.abs(equations.nodes(change)).max() < _REACH * size
+        return solution if is_near and abs(change[-1]) < max(_REACH * size, _VALUE_REACH) else None
 
     first = next(filter(None, map(at_distance, _SIZES)), None)
     if first and not first.degenerate:

@@ -1,0 +1,71 @@
+"""The search of `periodic_orbits` at both ends of the interval, for the cycles that are saddles.
+
+No simulation settles on a saddle, forward or backward. If its branch has no Hopf point and no stable
+part within the interval, only a search that outlines the whole invariant set finds it. That takes
+seconds for each value. But nearly every such branch reaches an end of the interval, so two values
+are enough. In the plane there are no saddle cycles, and this search is left out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+
+from ...evaluation.prepared_family import takes_value
+from ...recurrent.continuation.shooting_equations import FEWEST_SEGMENTS
+from ...runs.job import Job
+from ..periodic.periodic_orbits import Attempts
+from ..start import Start
+from .network import Network
+from .orbit_search import admit_cycle
+
+#: The values of the search, in inner coordinates. At the very end a model is often degenerate.
+_VALUES = (0.9987, -0.9987)
+#: The search at one value is stopped after this much work, which takes a few seconds.
+_MOST_WORK = 1e8
+
+
+def search_at_ends(job: Job, network: Network, longest: float) -> Iterator[None]:
+    """Feed the network with the closed orbits up to the period `longest`, in the user's time."""
+    family = network.family
+    if family.dim - (job.constraint is not None) <= 2 or network.has_continuum():
+        return
+    centre, radius = family.units.center[-1], family.units.radius[-1]
+    for value in _VALUES:
+        try:
+            attempts = _attempts(job, float(centre + value * radius), longest, network)
+        except ValueError:
+            continue  # At this end the constraint's level misses the box, or the steps are too short.
+        for _ in attempts.steps():
+            yield
+            if attempts.work > _MOST_WORK:
+                break
+        catalogue = attempts.search.catalogue
+        for row, period in enumerate(catalogue.regular.periods.tolist()):
+            count = max(FEWEST_SEGMENTS, round(period))
+            times = torch.arange(count, dtype=torch.float64, device="cpu") * period / count
+            nodes = catalogue.regular.at(catalogue.f, times.new_full((count,), row).long(), times)
+            yield from admit_cycle(network, nodes.numpy(), period * attempts.T / family.step, value)
+
+
+def _attempts(job: Job, value: float, longest: float, network: Network) -> Attempts:
+    """Set the search up for the family's own system at a value, in the user's units."""
+    system, constraint = network.family.family.flow_at(value), job.constraint
+    if constraint is not None and takes_value(constraint):
+        constraint = partial(_at_value, constraint, value)
+    options: dict[str, Any] = {
+        "seed": job.seed,
+        "device": job.device,
+        "avoid": job.avoid,
+        "constraint": constraint,
+    }
+    own = Job(system, job.box, job.deadline, **options)
+    return Attempts(own, system, longest, Start(own, None, True))
+
+
+def _at_value(constraint: Callable[..., Any], value: float, points: Any) -> Any:
+    """A constraint of two arguments at one value. The `points` may be a tensor or an array."""
+    return constraint(points, 0 * points[:, 0] + value)

@@ -61,7 +61,9 @@ class PreparedFamily:
         #: The number of axes without the parameter, and the periodic ones among them.
         self.dim, self.periodic = box.dim - 1, box.periodic
         self._level = self._model.level if constraint else None
-        self._exclusions = [self._level.stuck] if self._level else []
+        self._exclusions: list[Callable[[Tensor], Tensor]] = []
+        if self._level:
+            self._exclusions.append(self._level.stuck)
         if family.is_section:
             self._exclusions.append(
                 lambda inner: family.rests_on_section(self.units.to_user(inner))

@@ -16,7 +16,10 @@ from .diagram_scene import ATTRACTOR_COLOURS, EVENT_LOOKS, Scene
 #: The height of a new figure, in inches.
 _HEIGHT = 4.8
 #: Stable branches are drawn solid and heavy, and unstable ones dashed and light.
-_LINES = {True: {"linewidth": 1.6}, False: {"linewidth": 0.9, "dashes": (4, 2)}}
+_LINES: dict[bool, dict[str, Any]] = {
+    True: {"linewidth": 1.6},
+    False: {"linewidth": 0.9, "dashes": (4, 2)},
+}
 #: The strip of shares has this place above the diagram, as (left, bottom, width, height).
 _STRIP = (0.0, 1.025, 1.0, 0.1)
 #: A label is left out if another lies within these shares of the picture's width and height.
@@ -107,8 +110,8 @@ def _draw_events(ax: Any, scene: Scene, labels: bool) -> None:
             labelled = np.vstack([labelled, share])
             side = -1 if share[0] > 1 - _LABEL_ROOM[0] else 1
             place = {"xytext": (4 * side, 5), "ha": "left" if side > 0 else "right", "zorder": 5}
-            place["path_effects"] = [withStroke(linewidth=2, foreground="white")]
-            ax.annotate(look.letters, mark.place, textcoords="offset points", size="small", **place)
+            halo = {"path_effects": [withStroke(linewidth=2, foreground="white")], "size": "small"}
+            ax.annotate(look.letters, mark.place, textcoords="offset points", **place, **halo)
 
 
 def _mark_style(kind: str) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """What simulation settles on at each of many values of the parameter, and from how many starts.
 
 The same evenly spread starts are simulated at every value, in rounds of doubling length. After each
-round one undecided orbit at each value, the *probe*, runs far ahead. If it has stopped drifting, its
-samples stand for an attractor. Any orbit is *caught* by an attractor once it is as near to those
-samples as they are to each other. An attractor is chaotic if a perturbed copy of its orbit departs.
+round one undecided orbit at each value, the *probe*, runs far ahead. If it has stopped drifting,
+its samples stand for an attractor. Any orbit is *caught* by an attractor once it is as near to
+those samples as they are to each other. An attractor is chaotic if a perturbed copy of its orbit
+departs.
 """
 
 from __future__ import annotations

@@ -286,7 +286,8 @@ class Diagram(Answer, kind="bifurcation diagram"):
         export.write_rows(path, ["kind", "value", *fields, *coordinates], rows)
 
     def _stored(self) -> Stored:
-        header, arrays = self._header() | {"interval": self.interval}, {}
+        header = self._header() | {"interval": self.interval}
+        arrays: dict[str, Any] = {}
         for name, kind in _PARTS.items():
             entry, own_arrays = stored(name, kind, getattr(self, name))
             header, arrays = header | entry, arrays | own_arrays

@@ -77,7 +77,8 @@ class Slicer:
         steps = [step for branch in branches for step in self._steps_across(branch)]
         if not steps:
             return []
-        equations, found = kind(self._family), []
+        equations = kind(self._family)
+        found: list[Solution] = []
         for first, second in steps:
             try:
                 solution = self._solved(equations, first, second)

@@ -63,7 +63,7 @@ class _NormalForm:
         self._factors = self._equations.factors(self._unknowns, linear)
         # The eigenvalues that belong to the terms z, z·z̄ and z², and the turn of the cubic one.
         if isinstance(self._equations, EquilibriumEquations):
-            eigenvalues, self._turn = (1j * angle, 0j, 2j * angle), 1.0
+            eigenvalues, self._turn = (1j * angle, 0j, 2j * angle), 1 + 0j
         else:
             multiplier = -1 + 0j if event.kind == "flip" else np.exp(1j * angle)
             eigenvalues, self._turn = (multiplier, 1 + 0j, multiplier**2), multiplier

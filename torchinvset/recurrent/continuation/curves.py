@@ -133,8 +133,8 @@ class _Chords:
     def holds(self, signature: np.ndarray, same: float) -> bool:
         distances = from_chords(self._starts, self._ends, signature)[0]
         near = np.flatnonzero(distances <= WORST_SAG * self._lengths + same)
-        nearest_first = near[distances[near].argsort()]
-        return any(step_holds(*self._steps[place], signature) for place in nearest_first)
+        steps = (self._steps[place] for place in near[distances[near].argsort()])
+        return any(step_holds(first, second, signature) for first, second in steps)
 
     def are_near(self, signatures: np.ndarray) -> np.ndarray:
         from scipy.spatial import KDTree

@@ -71,7 +71,7 @@ class Factorization:
             swaps = _swaps(factors.perm_r) + _swaps(factors.perm_c)
             diagonal = factors.U.diagonal()
         else:
-            swaps = np.count_nonzero(self._pivots != np.arange(len(self._pivots)))
+            swaps = int(np.count_nonzero(self._pivots != np.arange(len(self._pivots))))
             diagonal = self._dense.diagonal()
         return -1 if (swaps + np.count_nonzero(diagonal < 0)) % 2 else 1
 

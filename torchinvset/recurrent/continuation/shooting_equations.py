@@ -187,8 +187,8 @@ class ShootingEquations(CycleEquations):
         if not is_uneven and 1 / _WORST_LOAD < count / len(loads) < _WORST_LOAD:
             return None
         durations, value = self.durations(unknowns), unknowns[-1]
-        cumulative = [np.append(0, np.cumsum(each)) for each in (loads, durations)]
-        times = np.interp(np.linspace(0, cumulative[0][-1], count + 1), *cumulative)
+        summed_loads, old_times = (np.append(0, np.cumsum(each)) for each in (loads, durations))
+        times = np.interp(np.linspace(0, summed_loads[-1], count + 1), summed_loads, old_times)
         segments, delays = self._segments_at(unknowns, times[:-1])
         nodes, jacobians = self._flowed(self.nodes(unknowns)[segments], delays, value)
         # The tangent says how the old nodes move and the old segments lengthen, and so the new.
@@ -196,7 +196,7 @@ class ShootingEquations(CycleEquations):
         moves = np.column_stack([self.nodes(tangent)[segments], np.full(count, tangent[-1])])
         moves = (jacobians @ moves[..., None])[..., 0]
         moves += self._velocities(nodes, value) * (delays * rates[segments])[:, None]
-        shifts = np.interp(times, cumulative[1], np.append(0, np.cumsum(durations * rates)))
+        shifts = np.interp(times, old_times, np.append(0, np.cumsum(durations * rates)))
         new_tangent = np.concatenate(
             [moves.ravel(), np.diff(shifts) / np.diff(times), tangent[-1:]]
         )

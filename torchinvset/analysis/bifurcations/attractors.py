@@ -104,6 +104,7 @@ class Scan:
     def __init__(self, family: PreparedFamily, random: Random, seed: int) -> None:
         self._f, self._random, self._is_batched = family.coarse, random, family.family.batched
         prepare_simulations(family)
+        self._can_be_chaotic = family.dim > 2 or not family.is_flow
         self._neighbors = Neighbors("kdtree", family.periodic)
         orbits = _USUAL_WORK / (2 * _FIRST_ROUND * self._f.effort.step)
         count = _within(_VALUES, math.sqrt(2 * orbits)) if self._is_batched else _UNBATCHED_VALUES
@@ -195,7 +196,7 @@ class Scan:
             settled[~rests] = stationary(
                 samples[~rests, :, :-1], _AT_REST, f.periodic, self._random
             )
-        moves = settled & ~rests
+        moves = settled & ~rests & self._can_be_chaotic
         efoldings[moves] = efolding_times(f, samples[moves, -1], self._random)
         found = torch.zeros_like(self.values, dtype=torch.bool)
         for row, own, efolding in zip(

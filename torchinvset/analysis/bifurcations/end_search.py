@@ -1,9 +1,9 @@
 """The search of `periodic_orbits` at both ends of the interval, for the cycles that are saddles.
 
-No simulation settles on a saddle, forward or backward. If its branch has no Hopf point and no
-stable part within the interval, only a search that outlines the whole invariant set finds it. That
-takes seconds for each value. But nearly every such branch reaches an end of the interval, so two
-values are enough. In the plane there are no saddle cycles, and this search is left out.
+No simulation settles on a saddle, forward or backward. If its branch has no Hopf point and no stable
+part within the interval, only a search that outlines the whole invariant set finds it. That takes
+seconds for each value. But nearly every such branch reaches an end of the interval, so two values
+are enough. In the plane there are no saddle cycles, and this search is left out.
 """
 
 from __future__ import annotations
@@ -38,14 +38,17 @@ def search_at_ends(job: Job, network: Network, longest: float) -> Iterator[None]
         try:
             attempts = _attempts(job, float(centre + value * radius), longest, network)
         except ValueError:
-            continue  # At this end the constraint's level misses the box, or the steps are too
-            short. for _ in attempts.steps(): yield if attempts.work > _MOST_WORK: break catalogue =
-            attempts.search.catalogue for row, period in
-            enumerate(catalogue.regular.periods.tolist()): count = max(FEWEST_SEGMENTS,
-            round(period)) times = torch.arange(count, dtype=torch.float64, device="cpu") * period /
-            count nodes = catalogue.regular.at(catalogue.f, times.new_full((count,), row).long(),
-            times) yield from admit_cycle(network, nodes.numpy(), period * attempts.T / family.step,
-            value)
+            continue  # Here the constraint's level misses the box, or the steps are too short.
+        for _ in attempts.steps():
+            yield
+            if attempts.work > _MOST_WORK:
+                break
+        catalogue = attempts.search.catalogue
+        for row, period in enumerate(catalogue.regular.periods.tolist()):
+            count = max(FEWEST_SEGMENTS, round(period))
+            times = torch.arange(count, dtype=torch.float64, device="cpu") * period / count
+            nodes = catalogue.regular.at(catalogue.f, times.new_full((count,), row).long(), times)
+            yield from admit_cycle(network, nodes.numpy(), period * attempts.T / family.step, value)
 
 
 def _attempts(job: Job, value: float, longest: float, network: Network) -> Attempts:

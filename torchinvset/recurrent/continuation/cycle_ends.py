@@ -25,8 +25,9 @@ _SHRUNK_SHARE = 0.2
 _LARGER = 1.2
 #: A cycle that is getting degenerate may end at an amplitude up to this.
 _LARGEST_BLURRED_AMPLITUDE = 0.2
-#: An eigenvalue at the extrapolated point must match the cycle's frequency to within this share.
-_HOPF_MISMATCH = 0.01
+#: An eigenvalue at the extrapolated point must match the cycle's frequency to within this share. Its
+#: real part must be that share of what it is at the cycle's own value.
+_HOPF_MISMATCH = 0.03
 #: The limit is judged on the last part of a branch in which the period has grown by this factor.
 _PERIOD_GROWTH = 1.25
 #: Along that part the parameter must have changed by less than this.
@@ -34,7 +35,7 @@ _SETTLED_VALUE = 1e-6
 #: For a branch that can get no further, a change below this will do.
 _ROUGHLY_SETTLED_VALUE = 1e-3
 #: The orbit's extent must have changed by less than this share of its size, and it must be as near
-#: to an equilibrium. The first tells it from a canard, whose parameter is constant too.
+#: to an equilibrium, and slowing down. That tells it from a canard, whose parameter is constant too.
 _SETTLED_SHAPE = 0.03
 #: The steps of Newton's method from the slowest node to the equilibrium.
 _STEPS_TO_REST = 6
@@ -96,11 +97,19 @@ def _hopf_point(
     value = last.value + reach * (last.value - before.value)
     period = last.period + reach * (last.period - before.period)
     centre, nodes = (last.shape.low + last.shape.high) / 2, equations.nodes(last.unknowns)
-    rest = at_value(EquilibriumEquations(equations.family), np.append(centre, value))
-    if rest is None or abs(value) > 1 or np.abs(rest.unknowns[:-1] - centre).max() > amplitude:
+    equilibria = EquilibriumEquations(equations.family)
+    rest, beside = (at_value(equilibria, np.append(centre, each)) for each in (value, last.value))
+    if not (rest and beside) or abs(value) > 1:
         return None
-    turns = rest.exponents * period * equations.family.step / (2j * np.pi)
-    if np.abs(turns - 1).min() > _HOPF_MISMATCH:
+    frequency = 2j * np.pi / (period * equations.family.step)
+    critical, before_it = (
+        each.exponents[np.abs(each.exponents - frequency).argmin()] for each in (rest, beside)
+    )
+    if (
+        np.abs(rest.unknowns[:-1] - centre).max() > amplitude
+        or abs(critical / frequency - 1) > _HOPF_MISMATCH
+        or abs(critical.real) > _HOPF_MISMATCH * abs(before_it.real) + rest.blur
+    ):
         return None
     nodes = nodes + equations.wrapped(rest.unknowns[:-1] - nodes)
     durations = equations.durations(last.unknowns) * period / last.period
@@ -125,29 +134,39 @@ def _homoclinic(points: list[Solution], settled_value: float) -> Bifurcation | N
     extents = np.array([(each.shape.low, each.shape.high) for each in tail])
     if np.ptp(extents, axis=0).max() > _SETTLED_SHAPE * size:
         return None
-    slowest, rest = _nearest_equilibrium(last)
-    if not np.abs(rest - slowest).max() < _SETTLED_SHAPE * size:
+    (slowest, speed), (_, earlier_speed) = _slowest_node(last), _slowest_node(tail[-1])
+    rest = _nearest_equilibrium(last, slowest)
+    if (
+        speed > earlier_speed / _PERIOD_GROWTH
+        or not abs(rest - slowest).max() < _SETTLED_SHAPE * size
+    ):
         return None
     uncertainty = float(np.ptp([each.value for each in tail]))
     equilibria, rest[-1] = EquilibriumEquations(last.equations.family), last.value
     at = at_value(equilibria, rest)
     if at is None or np.abs(at.unknowns - rest).max() > _SETTLED_SHAPE * size:
         at = as_it_is(equilibria, rest)  # Just before a fold there is only a ghost of it.
+    elif at.unstable in (0, equilibria.dim) and not at.degenerate:
+        return None  # No orbit both leaves and enters a sink or a source.
     return Bifurcation("homoclinic", at, last, np.zeros(0), uncertainty=uncertainty)
 
 
-def _nearest_equilibrium(cycle: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """The slowest node of a cycle and the equilibrium nearest to it, each with its parameter.
+def _slowest_node(cycle: Solution) -> tuple[np.ndarray, float]:
+    """The `(d + 1,)` node of a cycle at which it is slowest, and its speed there."""
+    nodes = cycle.equations.extended(cycle.equations.nodes(cycle.unknowns), cycle.value)
+    speeds = cycle.equations.family.linearized_field(nodes)[0].norm(dim=1)
+    return nodes[speeds.argmin()].numpy(), float(speeds.min())
+
+
+def _nearest_equilibrium(cycle: Solution, node: np.ndarray) -> np.ndarray:
+    """The `(d + 1,)` equilibrium that is nearest to a node of a cycle.
 
     The parameter may change on the way, since before a fold there is no equilibrium yet.
     """
-    family = cycle.equations.family
-    nodes = cycle.equations.extended(cycle.equations.nodes(cycle.unknowns), cycle.value)
-    slowest = nodes[family.linearized_field(nodes)[0].norm(dim=1).argmin()].numpy()
-    point = slowest.copy()
+    family, point = cycle.equations.family, node.copy()
     for _ in range(_STEPS_TO_REST):
         velocity, jacobian = family.linearized_field(torch.from_numpy(point[None]))
         if not jacobian.isfinite().all():
             break
         point = point - np.linalg.lstsq(jacobian[0].numpy(), velocity[0].numpy(), rcond=None)[0]
-    return slowest, point
+    return point

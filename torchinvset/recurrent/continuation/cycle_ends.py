@@ -34,9 +34,13 @@ _PERIOD_GROWTH = 1.25
 _SETTLED_VALUE = 1e-6
 #: For a branch that can get no further, a change below this will do.
 _ROUGHLY_SETTLED_VALUE = 1e-3
-#: The orbit's extent must have changed by less than this share of its size, and it must be as near
-#: to an equilibrium, and slowing down. That tells it from a canard, whose parameter is constant too.
+#: The orbit's extent must have changed by less than this share of its size. That tells it from most
+#: canards, whose parameter is constant too.
 _SETTLED_SHAPE = 0.03
+#: It must be slowing down, and pass an equilibrium within this share of its size.
+_NEAR = 3e-4
+#: For a branch that can get no further, this share will do.
+_ROUGHLY_NEAR = 3e-3
 #: The steps of Newton's method from the slowest node to the equilibrium.
 _STEPS_TO_REST = 6
 
@@ -49,7 +53,8 @@ def natural_end(points: list[Solution], events: list[Bifurcation], is_stuck: boo
     if hopf_point := _hopf_point(points):
         points.append(hopf_point)
         return "hopf"
-    if event := _homoclinic(points, _ROUGHLY_SETTLED_VALUE if is_stuck else _SETTLED_VALUE):
+    limits = (_ROUGHLY_SETTLED_VALUE, _ROUGHLY_NEAR) if is_stuck else (_SETTLED_VALUE, _NEAR)
+    if event := _homoclinic(points, *limits):
         events.append(event)
         return "homoclinic"
     return ""
@@ -120,7 +125,7 @@ def _amplitude(cycle: Solution) -> float:
     return float(cycle.shape.signature[AMPLITUDE])
 
 
-def _homoclinic(points: list[Solution], settled_value: float) -> Bifurcation | None:
+def _homoclinic(points: list[Solution], settled_value: float, nearness: float) -> Bifurcation | None:
     last, tail = points[-1], []
     for point in reversed(points):
         tail.append(point)
@@ -136,10 +141,7 @@ def _homoclinic(points: list[Solution], settled_value: float) -> Bifurcation | N
         return None
     (slowest, speed), (_, earlier_speed) = _slowest_node(last), _slowest_node(tail[-1])
     rest = _nearest_equilibrium(last, slowest)
-    if (
-        speed > earlier_speed / _PERIOD_GROWTH
-        or not abs(rest - slowest).max() < _SETTLED_SHAPE * size
-    ):
+    if speed > earlier_speed / _PERIOD_GROWTH or not abs(rest - slowest).max() < nearness * size:
         return None
     uncertainty = float(np.ptp([each.value for each in tail]))
     equilibria, rest[-1] = EquilibriumEquations(last.equations.family), last.value

@@ -28,7 +28,7 @@ from .equations import (
     following,
     node_places,
 )
-from .matrices import Entries
+from .matrices import Entries, log_eigenvalues
 
 #: The weight of the durations in the arclength. With it, a slide spreads over a tenth of a cycle.
 _DURATION_WEIGHT = 0.4
@@ -49,6 +49,12 @@ _MOST_EFOLDINGS = 2.0
 #: A segment's *load* is the most that it has of any of those three limits. The mesh is renewed if a
 #: load exceeds this, or if the mean load is below its inverse.
 _WORST_LOAD = 1.7
+#: A segment's factor is known only if it is this many times its error.
+_LEAST_FACTOR_IN_ERRORS = 30
+#: With an unknown factor, a cycle counts as stable only if it contracts by this many e-foldings.
+_SAFE_EFOLDINGS = 5.0
+#: The mesh aims at this many, so that the next step does not fall short.
+_WANTED_EFOLDINGS = 15.0
 #: The most segments of a cycle, which bounds the cost of a step.
 _MOST_SEGMENTS = 1000
 #: A guess is tested for running through a shorter cycle up to this many times, or once for each node.
@@ -130,6 +136,15 @@ class ShootingEquations(CycleEquations):
         onto_plane = np.eye(self.dim) - arriving[:, :, None] * (normals / slopes[:, None])[:, None]
         return following(bases).swapaxes(1, 2) @ onto_plane @ jacobians[..., :-1] @ bases
 
+    def exponents(self, unknowns: np.ndarray, linear: Linearization) -> tuple[np.ndarray, float]:
+        """As in the base class. The errors are huge if a contraction that matters is unresolved."""
+        factors = self.factors(unknowns, linear)
+        logs = log_eigenvalues(factors)
+        is_lost = self._lost_contractions(factors, linear).any()
+        if is_lost and logs.real.max(initial=-np.inf) > -_SAFE_EFOLDINGS:
+            return logs, 1 / self.slope_error**2
+        return logs, 1.0
+
     def shape(self, unknowns: np.ndarray) -> Shape:
         def sample(times: np.ndarray) -> np.ndarray:
             points = self.at(unknowns, times)
@@ -169,14 +184,26 @@ class ShootingEquations(CycleEquations):
         nodes, logs = self.nodes(unknowns).ravel(), unknowns[-1 - self._count(unknowns) : -1]
         return np.concatenate([nodes, nodes, logs, logs, unknowns[-1:]])
 
-    def loads(self, unknowns: np.ndarray, linear: Linearization) -> np.ndarray:
+    def loads(
+        self, unknowns: np.ndarray, linear: Linearization, exponents: np.ndarray
+    ) -> np.ndarray:
         """`(N,)`: into how many parts each segment should be cut."""
         nodes, durations = self.nodes(unknowns), self.durations(unknowns)
         chords = np.linalg.norm(self.wrapped(following(nodes) - nodes), axis=1)
         shares = np.maximum(durations / durations.sum(), chords / (chords.sum() or 1.0))
         # Unlike a norm, the spectral radius does not depend on the units of the axes.
         stretches = np.abs(np.linalg.eigvals(linear.jacobians[..., :-1])).max(1)
-        return np.maximum(FEWEST_SEGMENTS * shares, np.log(stretches.clip(1)) / _MOST_EFOLDINGS)
+        efoldings = np.log(stretches.clip(1))
+        loads = np.maximum(FEWEST_SEGMENTS * shares, efoldings / _MOST_EFOLDINGS)
+        if efoldings.sum() < _SAFE_EFOLDINGS or not len(exponents):
+            return loads
+        # A canard is stable only if its contraction outweighs its stretching. So the contracting
+        # segments are kept, and are halved for as long as they might not show enough of it.
+        factors = self.factors(unknowns, linear)
+        kept = np.log(np.abs(factors).max((1, 2)).clip(self.slope_error)) / math.log(self.slope_error)
+        if exponents[0].real > -_WANTED_EFOLDINGS:
+            kept[self._lost_contractions(factors, linear)] = 2 * _WORST_LOAD
+        return np.maximum(loads, kept)
 
     def remeshed(
         self, unknowns: np.ndarray, tangent: np.ndarray, loads: np.ndarray
@@ -221,6 +248,11 @@ class ShootingEquations(CycleEquations):
             Entries(clocks, clocks, -pull / sizes),
             Entries(following(clocks), clocks, pull / following(sizes)),
         ]
+
+    def _lost_contractions(self, factors: np.ndarray, linear: Linearization) -> np.ndarray:
+        """`(N,)`: which segments contract every deviation to less than their Jacobian's error."""
+        errors = self.slope_error * np.abs(linear.jacobians[..., :-1]).max((1, 2)).clip(1)
+        return np.abs(factors).max((1, 2), initial=0) < _LEAST_FACTOR_IN_ERRORS * errors
 
     def _count(self, unknowns: np.ndarray) -> int:
         return len(unknowns) // (self.dim + 1)

@@ -195,7 +195,7 @@ def _regular(
     tangent /= np.abs(tangent).max()
     solution.tangent, solution.orientation = tangent / solution.length(tangent), matrix.sign
     if isinstance(equations, ShootingEquations):
-        solution.loads = equations.loads(unknowns, linear)
+        solution.loads = equations.loads(unknowns, linear, solution.exponents)
     return solution
 
 

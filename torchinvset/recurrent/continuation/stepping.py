@@ -105,6 +105,7 @@ class Stepper:
         self._before: Solution | None = None
         #: The last solution whose stability was beyond doubt.
         self._last_clear = None if self._here.degenerate else self._here
+        self._is_in_blur = bool(self._here.degenerate)
         self._last_length, self._doubtful_steps = 0.0, 0
         self._step, self._shortest = (
             _FIRST_STEP,
@@ -135,9 +136,10 @@ class Stepper:
             return self._reason_for_failure()
         there, events = found
         if not there.degenerate:
-            if here.degenerate and self._last_clear:
+            if self._is_in_blur and self._last_clear:
                 events = events_in_blur(self._last_clear, here, there)
             self._last_clear = there
+        self._is_in_blur = bool(there.degenerate)
         self._before, self._here = here, there
         self._last_length = Bracket(here, there).width
         if end := self._record(there, events):
@@ -292,7 +294,9 @@ class Stepper:
         assert here.tangent is not None and here.loads is not None
         renewed = equations.remeshed(here.unknowns, here.tangent, here.loads)
         again = renewed and corrected(equations, *renewed)
-        if again and again.unstable == here.unstable and abs(again.value) <= 1:
+        if not again or abs(again.value) > 1:
+            return
+        if self._is_in_blur or (again.unstable, again.degenerate) == (here.unstable, 0):
             self._walk.repeats.add(len(self._walk.points))
             self._walk.points.append(again)
             self._here = again

@@ -81,6 +81,7 @@ SEEDERS = {
     "connections": Seeder(seeders.connections),
     "repelling cycles": Seeder(seeders.cycles_by_time_reversal, (_is_flow, _has_jacobians)),
     "basin edges": Seeder(seeders.edges_around_sinks, (_is_flow, _has_jacobians)),
+    "between attractors": Seeder(seeders.between_separate_attractors),
     "steep cycles": Seeder(
         seeders.steep_cycles_in_cells,
         (_is_flow, _has_jacobians, _has_covering, _knows_no_steep_cycle),
@@ -108,6 +109,7 @@ THOROUGH_ROUND = (
     "repelling cycles",
     "basin edges",
     "steep cycles",
+    "between attractors",
     "connections",
     "fed by sources",
 )

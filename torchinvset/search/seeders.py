@@ -31,6 +31,7 @@ from ..orbits.paths import Paths, simulated
 from ..orbits.transitions import Transitions
 from . import cycle_arcs, stationary_orbits
 from .backward_orbits import fed_by_cycles, fed_by_sources
+from .basin_boundaries import between_attractors
 from .discoveries import Discoveries
 from .edge_tracking import edge_orbits
 from .outline import scattered
@@ -259,6 +260,11 @@ def edges_around_sinks(search: Search, region: Region) -> Discoveries:
         count = search.scaled_for_cost(_SINK_BISECTIONS)
         starts = sinks[random.integers(len(sinks), count)]
         yield from _edge_states(search, starts, random.signed_uniform(count, search.f.dim))
+
+
+def between_separate_attractors(search: Search, region: Region) -> Discoveries:
+    """Seek the saddle that must lie between any two attractors that the pool does not join."""
+    return between_attractors(search)
 
 
 def steep_cycles_in_cells(search: Search, region: Region) -> Discoveries:

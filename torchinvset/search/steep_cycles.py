@@ -104,7 +104,7 @@ def cycles_in_cells(search: Search, centres: Tensor) -> Discoveries:
         fine = true_cycles(f, guesses, free_period=True)
         fine = fine[fine.moving(f)]
         if len(fine):
-            yield from _in_whole_steps(search, fine)
+            yield from in_whole_steps(search, fine)
             return
 
 
@@ -116,21 +116,21 @@ def cycles_in_pasts(search: Search, starts: Tensor) -> Discoveries:
     backward_cycles = backward_attractors(search, pasts)
     if not len(backward_cycles):
         return
-    parts = _parts(_rate(search, points_along(search, backward_cycles)))
+    parts = parts_along(search, points_along(search, backward_cycles))
     guesses = backward_cycles.resampled(f.backward, 1 / parts, reverse=True)
     fine = true_cycles(f, guesses, free_period=True)
     if len(fine):
-        yield from _in_whole_steps(search, fine)
+        yield from in_whole_steps(search, fine)
     else:
         yield _TOO_STEEP
 
 
 def handed_on(search: Search, steep: SteepCycles) -> Discoveries:
     """Yield the cycles that a search with a longer T has found, but could not follow."""
-    yield from _in_whole_steps(search, steep.cycles)
+    yield from in_whole_steps(search, steep.cycles)
 
 
-def _in_whole_steps(search: Search, fine: Cycles) -> Discoveries:
+def in_whole_steps(search: Search, fine: Cycles) -> Discoveries:
     """Close true cycles of short segments again with segments of a whole step.
 
     Yields those that close. It also yields `Missing` if one that failed is no copy of one that
@@ -151,6 +151,11 @@ def _in_whole_steps(search: Search, fine: Cycles) -> Discoveries:
         yield SteepCycles(
             Cycles(fine.paths, fine.last_durations * shortening, 1 / _EASY_PARTS), shortening
         )
+
+
+def parts_along(search: Search, points: Tensor) -> int:
+    """Return the segments to cut a step into, for a cycle with these `(m, d)` points."""
+    return _parts(_rate(search, points))
 
 
 def _rate(search: Search, points: Tensor) -> float:

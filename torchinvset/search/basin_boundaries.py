@@ -1,0 +1,261 @@
+"""A check of the search: between two attractors there must be something invariant.
+
+Take a line from one attractor to another, along which no orbit leaves the box. The two basins are
+open, so some point of the line is in neither. Its orbit stays on their boundary for ever, and what
+it settles on, the *edge state*, is part of the set. The unstable manifold of that joins it to the
+attractors. So two attractors in separate parts of the *pool*, the points found so far, are a sign
+that a saddle is missing, however thin its basin is for Newton's method.
+
+The edge state is then approached by edge tracking (Skufca, Yorke and Eckhardt, 2006). Two close
+orbits, one in each basin, are followed until they begin to part, and are then brought together
+again by bisection. That gives a pseudo-orbit on the boundary of any length, whatever the saddle's
+multiplier is. If no true orbit is found along it, the search says that a piece is missing, and where.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.cube import confine, in_cube, wrap
+from ..evaluation.strided import Strided
+from ..neighbors.subsets import thin_to
+from ..orbits.graph import OPEN
+from ..orbits.paths import lifetimes
+from ..orbits.transitions import Transitions
+from ..recurrent.guesses import best_returns
+from ..recurrent.shooting import true_cycles
+from ..recurrent.stationarity import SAMPLES, sampled
+from ..results.summary import numbers
+from . import cycle_arcs, stationary_orbits
+from .discoveries import Discoveries, Missing
+from .state import Search
+from .steep_cycles import in_whole_steps, parts_along
+
+# The attractors.
+#: The most stored orbits that are run on to sample the attractors. Many lead to the same one.
+_MOST_ATTRACTING_ARCS = 32
+#: The pool is thinned to this many points before its parts are counted.
+_MOST_JOINED_POINTS = 3000
+#: Each of those is joined to the ones that are near, among this many nearest.
+_JOINED_NEIGHBOURS = 12
+#: Two of them are near within this many times the usual distance between neighbours.
+_JOINING_GAPS = 4
+#: The most pairs of attractors that one round looks between. The nearest come first.
+_MOST_PAIRS = 6
+
+# The tracking.
+#: The starts along a line in each round of a bisection. They are simulated side by side.
+_STARTS_PER_LINE = 16
+#: The pair is brought this close together, in multiples of the map's tolerance.
+_CLOSE_IN_TOLERANCES = 30
+#: It is followed until it is this far apart, which bounds the defects of the pseudo-orbit.
+_APART = 3e-4
+#: An orbit is first given this many steps to reach an attractor, and twice as many each time after.
+_FIRST_DECISION_STEPS = 32
+#: It counts as undecided after this many.
+_LAST_DECISION_STEPS = 4096
+#: It has reached an attractor within this share of the distance between the two.
+_REACHED_SHARE = 1 / 12
+#: The lengths of the pseudo-orbit, in steps, at which true orbits are sought along its second half.
+_LENGTHS = (48, 144, 432)
+#: A flow is followed in this many parts of a step, so that a pair does not part within one.
+_PARTS = 8
+#: True orbits are sought from this many points of the pseudo-orbit.
+_GUESSES = 8
+#: No guessed cycle of a flow has fewer segments than this.
+_FEWEST_SEGMENTS = 8
+
+_UNDECIDED, _LEFT = -1, -2
+
+
+def between_attractors(search: Search) -> Discoveries:
+    """Yield the edge states between attractors that the pool does not join, or else `Missing`."""
+    attractors = _separate_attractors(search)
+    pairs = []
+    for first, ours in enumerate(attractors):
+        for second, theirs in enumerate(attractors[:first]):
+            distances, nearest = search.neighbors.nearest(theirs, ours)
+            row = distances.argmin()
+            line = torch.stack([ours[row], theirs[nearest[row]]])
+            pairs.append((float(distances[row]), first, second, line))
+    # The shortest lines that join all the attractors are a minimum spanning tree.
+    groups = list(range(len(attractors)))
+    joined = 0
+    for distance, first, second, line in sorted(pairs, key=lambda pair: pair[0]):
+        if groups[first] != groups[second] and joined < _MOST_PAIRS:
+            groups = [groups[first] if group == groups[second] else group for group in groups]
+            joined += 1
+            yield from _edge_state(search, _Tracker(search, attractors, line, distance))
+
+
+def _separate_attractors(search: Search) -> list[Tensor]:
+    """Return `(k, d)` samples of the attractors in each part of the pool that has any.
+
+    The list is empty unless there are several such parts.
+    """
+    f, graph, arcs = search.f, search.graph, search.graph.arcs
+    is_stable_cycle = (arcs.destination == arcs.begin) & (arcs.efolding[:, 0] == 0) & ~arcs.neutral
+    is_simulated = (arcs.origin == OPEN) & (arcs.overrun == 0) & ~arcs.escapes
+    sites = arcs.begin[is_stable_cycle | is_simulated]
+    if len(sites) < 2 or len(search.pool) < 2:
+        return []
+    # These choices use no random numbers, so a search with nothing to check goes on as without it.
+    starts = graph.at(sites[:: (len(sites) - 1) // _MOST_ATTRACTING_ARCS + 1]).nan_to_num()
+    points, parts = _parts_of_pool(search)
+    if len(parts[search.neighbors.nearest(points, starts)[1]].unique()) < 2:
+        return []
+    samples = sampled(f, starts, SAMPLES, search.random)[0]
+    if not len(samples):
+        return []
+    touched = parts[search.neighbors.nearest(points, samples.flatten(0, 1))[1]].view(-1, SAMPLES)
+    # An attractor of a map may have several parts, and is known by the first of them.
+    labels = touched.amin(1)
+    attractors = [samples[labels == label].flatten(0, 1) for label in labels.unique()]
+    return attractors if len(attractors) > 1 else []
+
+
+def _parts_of_pool(search: Search) -> tuple[Tensor, Tensor]:
+    """Return `(m, d)` evenly spread points of the pool, and the number of the part of each."""
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    pool = search.pool
+    points = pool.points
+    if len(points) > _MOST_JOINED_POINTS:
+        points = points[thin_to(points, _MOST_JOINED_POINTS, pool.resolution, search.neighbors)]
+    count = min(_JOINED_NEIGHBOURS, len(points))
+    distances, nearest = search.neighbors.index(points).query(points, count)
+    usual = float(distances[:, 1].median()) if len(points) < len(pool) else pool.resolution
+    rows, columns = (distances < _JOINING_GAPS * usual).nonzero().T
+    edges = np.ones(len(rows)), (rows.numpy(), nearest[rows, columns].numpy())
+    parts = connected_components(coo_matrix(edges, (len(points),) * 2), directed=False)[1]
+    return points, torch.from_numpy(parts)
+
+
+class _Tracker:
+    """Follows the boundary of a basin, from a `(2, d)` line that joins two of the `attractors`."""
+
+    def __init__(self, search: Search, attractors: list[Tensor], line: Tensor, length: float) -> None:
+        self._f = f = search.f
+        self._index = search.neighbors.index(torch.cat(attractors))
+        counts = torch.tensor([len(each) for each in attractors], device="cpu")
+        self._owners = torch.repeat_interleave(counts)
+        self._reached = _REACHED_SHARE * length
+        #: The two orbits' present points. The first is in the basin of `_home`, the second is not.
+        self._pair = line
+        self._home = int(self._owners[self._index.query(line[:1].contiguous(), 1)[1]])
+        #: The pseudo-orbit so far, and the time from each of its points to the next.
+        self.points: list[Tensor] = []
+        self.duration = 1 / _PARTS if f.continuous else 1.0
+
+    def extend_to(self, steps: int) -> bool:
+        """Lengthen the pseudo-orbit to so many steps, and return whether that could be done.
+
+        It cannot if the boundary leaves the box, or is a discontinuity of the map. Nothing
+        invariant need then lie on it.
+        """
+        f = self._f
+        durations = self._pair.new_full((2,), self.duration) if f.continuous else None
+        while len(self.points) * self.duration < steps:
+            if not self._bisect():
+                return False
+            before = len(self.points)
+            while len(self.points) * self.duration < steps:
+                images = f(self._pair, durations)
+                if not in_cube(images).all():
+                    return False
+                if self._width(images) > _APART:
+                    break
+                self.points.append(self._pair[0])
+                self._pair = images
+            if len(self.points) == before:
+                return False
+        return True
+
+    def _bisect(self) -> bool:
+        """Bring the pair close together, and return whether it still has one orbit in each basin."""
+        f = self._f
+        shares = torch.linspace(0, 1, _STARTS_PER_LINE, dtype=torch.float64, device="cpu")[:, None]
+        while self._width(self._pair) > _CLOSE_IN_TOLERANCES * f.tolerance:
+            line = confine(self._pair[0] + shares * wrap(self._pair.diff(dim=0), f.periodic), f.periodic)
+            outcomes = self._outcomes(line)
+            first_other = int((outcomes != self._home).long().argmax())
+            if first_other == 0 or outcomes[first_other] < 0:
+                return False
+            self._pair = line[first_other - 1 : first_other + 1]
+        return True
+
+    def _outcomes(self, starts: Tensor) -> Tensor:
+        """Return `(n,)` numbers of the attractors that the starts reach, or `_LEFT`, `_UNDECIDED`."""
+        outcomes = torch.full((len(starts),), _UNDECIDED, device="cpu")
+        rows, steps = torch.arange(len(starts), device="cpu"), _FIRST_DECISION_STEPS
+        earlier = outcomes.clone()
+        while len(rows) and steps <= _LAST_DECISION_STEPS:
+            ends, stayed, _ = lifetimes(self._f, starts, torch.full_like(rows, steps))
+            outcomes[rows[stayed < steps]] = _LEFT
+            rows, ends, earlier = (each[stayed == steps] for each in (rows, ends, earlier))
+            if not len(rows):
+                break
+            distances, nearest = self._index.query(ends.contiguous(), 1)
+            near = self._owners[nearest[:, 0]].where(distances[:, 0] < self._reached, _UNDECIDED)
+            # An orbit may merely pass an attractor, so it must be seen there twice in a row.
+            is_decided = (near == earlier) & (near != _UNDECIDED)
+            outcomes[rows[is_decided]] = near[is_decided]
+            rows, starts, earlier = rows[~is_decided], ends[~is_decided], near[~is_decided]
+            steps = steps if (earlier != _UNDECIDED).all() else 2 * steps
+        return outcomes
+
+    def _width(self, pair: Tensor) -> float:
+        return float(wrap(pair.diff(dim=0), self._f.periodic).norm())
+
+
+def _edge_state(search: Search, tracker: _Tracker) -> Discoveries:
+    """Yield true orbits along a boundary until the pool has them, or else `Missing`."""
+    for steps in _LENGTHS:
+        if not tracker.extend_to(steps):
+            return
+        late = torch.stack(tracker.points[len(tracker.points) // 2 :])
+        for seek in _cycles_along, _stationary_along:
+            if _is_explained(search, late):
+                return
+            if seek is _cycles_along or steps == _LENGTHS[-1]:
+                yield from seek(search, late, tracker.duration)
+    if not _is_explained(search, late):
+        place = numbers(search.f.units.to_user(late[-1]))
+        yield Missing(f"two attractors must have a saddle between them, near {place}")
+
+
+def _is_explained(search: Search, orbit: Tensor) -> bool:
+    """Whether a pseudo-orbit on a boundary passes a known orbit that does not attract."""
+    distances, rows = search.pool.nearest(orbit)
+    repels = search.graph.efolding(search.pool.sites[rows])[:, 0] > 0
+    return bool(((distances < search.pool.resolution + _APART) & repels).double().mean() > 1 / 8)
+
+
+def _cycles_along(search: Search, orbit: Tensor, duration: float) -> Discoveries:
+    """Yield the fixed points and the cycles that the `(n, d)` pseudo-orbit lingers near."""
+    f = search.f
+    half = len(orbit) // 2
+    firsts = torch.linspace(0, half, _GUESSES, device="cpu").long()
+    windows = orbit[firsts[:, None] + torch.arange(len(orbit) - half, device="cpu")]
+    yield from cycle_arcs.fixed_points(search, windows[:, -1], search.pool.resolution / 16)
+    if not f.continuous:
+        yield from cycle_arcs.near_returns(search, windows)
+        return
+    guesses = best_returns(f, windows, shortest=_FEWEST_SEGMENTS, duration=duration)
+    cycles = true_cycles(f, guesses, free_period=True)
+    cycles = cycles[cycles.moving(f)]
+    if len(cycles):
+        parts = parts_along(search, cycles.paths.values)
+        finer = true_cycles(f, cycles.resampled(f, 1 / parts), free_period=True)
+        yield from in_whole_steps(search, finer)
+
+
+def _stationary_along(search: Search, orbit: Tensor, duration: float) -> Discoveries:
+    """Yield a long orbit that shadows the `(n, d)` pseudo-orbit, as on a repelling torus."""
+    transitions = Transitions(Strided(search.f), orbit, 0.0, search.neighbors)
+    if len(transitions.points):
+        starts = search.random.integers(len(transitions.points), _GUESSES)
+        yield from stationary_orbits.shadowed(search, transitions, starts, search.pool.resolution)

@@ -48,8 +48,12 @@ _MOST_PAIRS = 6
 # The tracking.
 #: The starts along a line in each round of a bisection. They are simulated side by side.
 _STARTS_PER_LINE = 16
-#: The pair is brought this close together, in multiples of the map's tolerance.
-_CLOSE_IN_TOLERANCES = 30
+#: The pair is brought this close together, in multiples of the error of an image.
+_CLOSE_IN_JUMPS = 10
+#: If both its orbits end in one basin, it is widened by this many times its width on each side.
+_WIDENING = 5.0
+#: The tracking is given up after so many such widenings in one bisection.
+_MOST_WIDENINGS = 3
 #: It is followed until it is this far apart, which bounds the defects of the pseudo-orbit.
 _APART = 3e-4
 #: An orbit is first given this many steps to reach an attractor, and twice as many each time after.
@@ -143,7 +147,7 @@ class _Tracker:
         counts = torch.tensor([len(each) for each in attractors], device="cpu")
         self._owners = torch.repeat_interleave(counts)
         self._reached = _REACHED_SHARE * length
-        #: The two orbits' present points. The first is in the basin of `_home`, the second is not.
+        #: The two orbits' present points. Just one of them is in the basin of `_home`.
         self._pair = line
         self._home = int(self._owners[self._index.query(line[:1].contiguous(), 1)[1]])
         #: The pseudo-orbit so far, and the time from each of its points to the next.
@@ -176,15 +180,21 @@ class _Tracker:
 
     def _bisect(self) -> bool:
         """Bring the pair close together, and return whether it still has one orbit in each basin."""
-        f = self._f
+        f, widenings = self._f, 0
         shares = torch.linspace(0, 1, _STARTS_PER_LINE, dtype=torch.float64, device="cpu")[:, None]
-        while self._width(self._pair) > _CLOSE_IN_TOLERANCES * f.tolerance:
-            line = confine(self._pair[0] + shares * wrap(self._pair.diff(dim=0), f.periodic), f.periodic)
-            outcomes = self._outcomes(line)
-            first_other = int((outcomes != self._home).long().argmax())
-            if first_other == 0 or outcomes[first_other] < 0:
+        while self._width(self._pair) > _CLOSE_IN_JUMPS * f.jump:
+            offset = wrap(self._pair.diff(dim=0), f.periodic)
+            line = confine(self._pair[0] + shares * offset, f.periodic)
+            is_home = self._outcomes(line) == self._home
+            crossings = (is_home[:-1] != is_home[1:]).nonzero()[:, 0]
+            if len(crossings):
+                self._pair = line[crossings[0] : crossings[0] + 2]
+            elif widenings < _MOST_WIDENINGS:
+                # The errors of the map have carried both orbits to one side.
+                self._pair = self._pair + offset * self._pair.new_tensor([[-_WIDENING], [_WIDENING]])
+                widenings += 1
+            else:
                 return False
-            self._pair = line[first_other - 1 : first_other + 1]
         return True
 
     def _outcomes(self, starts: Tensor) -> Tensor:

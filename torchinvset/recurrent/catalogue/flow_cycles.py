@@ -41,7 +41,8 @@ class FlowCycles(Catalogue):
         self.longest, self._finer, self._same = longest, finer, _SAME_JUMPS * f.jump
 
     def _worth_polishing(self, f: InnerMap, found: Cycles, every_sample: bool) -> Cycles:
-        found = self._other_than(f, found[found.moving(f)], self.regular)
+        found = self._few_of_each_period(found[found.moving(f)])
+        found = self._other_than(f, found, self.regular)
         # One sample shows that there is a family, and a family has no end of members.
         if len(self.degenerate) and not every_sample:
             found = found[~is_degenerate(f, found, free_period=True)]
@@ -57,6 +58,14 @@ class FlowCycles(Catalogue):
 
     def _keep(self, regular: Cycles, degenerate: Cycles) -> None:
         self.regular, self.degenerate = self.regular + regular, self.degenerate + degenerate
+
+    def _few_of_each_period(self, found: Cycles) -> Cycles:
+        """The first few orbits of each period. Most of the others are copies, and dear to compare."""
+        periods, order = found.periods.sort(stable=True)
+        begins_group = periods.diff(prepend=periods.new_zeros(1)) > self._same * periods
+        places = torch.arange(len(periods), device=periods.device)
+        ranks = places - places.where(begins_group, 0).cummax(0).values
+        return found[order[ranks < _MOST_OF_ONE_PERIOD].sort().values]
 
     def _primitive(self, f: InnerMap, found: Cycles) -> Cycles:
         """Each orbit run through just once, from a typical point, if it is short enough."""

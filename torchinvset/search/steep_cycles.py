@@ -153,6 +153,14 @@ def in_whole_steps(search: Search, fine: Cycles) -> Discoveries:
         )
 
 
+def steep_parts(search: Search, points: Tensor) -> int:
+    """Return `parts_along` the `(m, d)` points, or 0 if whole steps will do for them."""
+    if not (len(points) and search.f.dense):
+        return 0
+    rate = _rate(search, points)
+    return _parts(rate) if rate > _MILD_RATE else 0
+
+
 def parts_along(search: Search, points: Tensor) -> int:
     """Return the segments to cut a step into, for a cycle with these `(m, d)` points."""
     return _parts(_rate(search, points))

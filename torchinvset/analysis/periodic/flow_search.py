@@ -15,14 +15,16 @@ from torch import Tensor
 from ...evaluation.inner_map import InnerMap
 from ...evaluation.strided import Strided
 from ...orbits.transitions import Transitions
-from ...recurrent.catalogue.flow_cycles import FlowCycles
+from ...recurrent.catalogue.flow_cycles import FlowCycles, ranks_in_groups
 from ...recurrent.cycles import Cycles
 from ...recurrent.guesses import WORST_MISS, section_returns
+from ...recurrent.shooting import STEPS_FROM_AFAR, close, true_cycles
 from ...runs.progress import Steps
 from ...search import growth
 from ...search.scales import BATCH_POINTS, CALL_WORK, OUTLINE_POINTS
 from ...search.stages import survey
 from ...search.state import Search
+from ...search.steep_cycles import steep_parts
 
 #: The search goes on until it has made this many times the guesses that led up to its last new
 #: orbit. The rarest orbit is seldom that much rarer than the one before it.
@@ -51,6 +53,10 @@ _WALKS_PER_STORED_ORBIT = 2
 _WALKS_PER_GUESS = 4
 #: Guesses that miss their start by less than this share of their extent all rank alike.
 _GOOD_MISS = WORST_MISS / 8
+#: A step of a steep flow is cut into at most this many segments, which bounds the cost of a guess.
+_MOST_PARTS = 8
+#: A period is a multiple of a known one if it is within this many turns of that.
+_SAME_PERIOD = 1e-5
 
 
 class FlowSearch:
@@ -65,6 +71,10 @@ class FlowSearch:
         #: The steps of a walk: enough to see a return just after the longest period.
         self._walk_steps = math.ceil(longest) + 2
         self.catalogue = FlowCycles(search.f, longest, finer)
+        #: The segments that a step is cut into if the flow is steep on the set, and otherwise 0.
+        self._parts = 0
+        #: The periods of the cycles that have closed in such segments, but not in whole steps.
+        self._too_steep: list[float] = []
         #: The reason why there may be more orbits. It is empty if there is none.
         self.doubt = "the last ones turned up only late in the search"
 
@@ -102,6 +112,7 @@ class FlowSearch:
                 list(growth.refine(search, search.scaled_for_cost(pool_size)))
                 catalogue.admit(self._stored_cycles())
                 transitions = self._transitions()
+                self._parts = min(steep_parts(search, search.pool.points), _MOST_PARTS)
 
             guessing_work -= search.work
             catalogue.admit(self._guesses(transitions, batch))
@@ -117,6 +128,9 @@ class FlowSearch:
 
         if tried >= _ENOUGH_GUESS_FACTOR * tried_at_last_find or not len(search.pool):
             self.doubt = search.findings.incomplete
+        if (period := self._lost_period()) and search.f.ode:
+            period *= search.f.ode.T
+            self.doubt = f"one of period {period:.6g} repels too strongly to be solved"
 
     def _transitions(self) -> Transitions:
         """Return the transitions among the points of the pool and of the known cycles.
@@ -139,7 +153,32 @@ class FlowSearch:
         # The ranking is partly random, because the best guesses would all be on the most stable
         # cycle.
         scores = misses.clamp(min=_GOOD_MISS) * random.uniform(len(misses))
-        return guesses[scores.argsort(stable=True)[: count // _WALKS_PER_GUESS + 1]]
+        guesses, wanted = guesses[scores.argsort(stable=True)], count // _WALKS_PER_GUESS + 1
+        ranks = torch.arange(len(guesses), device="cpu")
+        if not self._parts:
+            return guesses[ranks[:wanted]]
+        # No orbit stays near a steep cycle, so its returns are rare and rough. Every period gets
+        # the same number of guesses, which are closed in short segments.
+        by_period = ranks_in_groups((guesses.periods * self._parts).floor()).argsort(stable=True)
+        return self._closed_in_parts(guesses[by_period[:wanted]])
+
+    def _closed_in_parts(self, guesses: Cycles) -> Cycles:
+        """Close the guesses in short segments, and return the cycles in whole steps again."""
+        f = self._search.f
+        fine = true_cycles(f, guesses.resampled(f, 1 / self._parts), STEPS_FROM_AFAR, free_period=True)
+        fine = fine[fine.moving(f) & (fine.periods <= self._longest)]
+        cycles, true = close(f, fine.resampled(f), free_period=True)
+        self._too_steep += fine.periods[~true].tolist()
+        return cycles[true]
+
+    def _lost_period(self) -> float | None:
+        """The period of a cycle that closed only in short segments and is not known, if any."""
+        known = self.catalogue.regular.periods
+        for period in self._too_steep:
+            turns = period / known
+            if not ((turns - turns.round()).abs() < _SAME_PERIOD).any():
+                return period
+        return None
 
     def _stored_cycles(self) -> Cycles:
         """Return guesses of the cycles that the search for the invariant set has already met.

@@ -61,11 +61,8 @@ class FlowCycles(Catalogue):
 
     def _few_of_each_period(self, found: Cycles) -> Cycles:
         """The first few orbits of each period. Most of the others are copies, and dear to compare."""
-        periods, order = found.periods.sort(stable=True)
-        begins_group = periods.diff(prepend=periods.new_zeros(1)) > self._same * periods
-        places = torch.arange(len(periods), device=periods.device)
-        ranks = places - places.where(begins_group, 0).cummax(0).values
-        return found[order[ranks < _MOST_OF_ONE_PERIOD].sort().values]
+        groups = (found.periods.log() / self._same).floor()
+        return found[ranks_in_groups(groups) < _MOST_OF_ONE_PERIOD]
 
     def _primitive(self, f: InnerMap, found: Cycles) -> Cycles:
         """Each orbit run through just once, from a typical point, if it is short enough."""
@@ -108,3 +105,10 @@ def _typical_rows(f: InnerMap, cycles: Cycles) -> Tensor:
     order = f.velocities(paths.values).norm(dim=1).argsort(stable=True)
     order = order[paths.owners[order].argsort(stable=True)]
     return order[paths.first + (paths.counts - 1) // 2]
+
+
+def ranks_in_groups(labels: Tensor) -> Tensor:
+    """`(n,)`: for each of the labels, the number of equal ones before it."""
+    ordered, order = labels.sort(stable=True)
+    places = torch.arange(len(labels), device=labels.device)
+    return torch.empty_like(places).scatter_(0, order, places - torch.searchsorted(ordered, ordered))

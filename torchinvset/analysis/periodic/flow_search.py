@@ -29,8 +29,8 @@ from ...search.steep_cycles import steep_parts
 #: The search goes on until it has made this many times the guesses that led up to its last new
 #: orbit. The rarest orbit is seldom that much rarer than the one before it.
 _GUESS_FACTOR = 6
-#: It also goes on until it has done this many times the work up to its last new orbit, so that the
-#: pool has grown since.
+#: It also goes on until it has done this many times the work from the outline to its last new
+#: orbit, so that the pool has grown since.
 _WORK_FACTOR = 2
 #: It gives up after this much work with nothing new, which takes about half a minute.
 _MOST_WORK_WITHOUT_FIND = 1e9
@@ -99,7 +99,8 @@ class FlowSearch:
 
         while len(search.pool):
             tried_enough = tried >= _GUESS_FACTOR * tried_at_last_find
-            if tried_enough and search.work >= _WORK_FACTOR * work_at_last_find:
+            enough_work = work_at_start + _WORK_FACTOR * (work_at_last_find - work_at_start)
+            if tried_enough and search.work >= enough_work:
                 break
             if search.work > min(work_at_last_find + _MOST_WORK_WITHOUT_FIND, _MOST_WORK):
                 break

@@ -31,7 +31,7 @@ def cloud(ax: Any, f: systems.System, n: int, **style: Any) -> None:
 
 def draw_front(folder: Path) -> None:
     """Draw the README's pictures, by running the commands that it gives for them."""
-    for line in re.findall(r"`torchinvset (run [^`]*\.png)`", (ROOT / "README.md").read_text()):
+    for line in re.findall(r"`torchinvset ([^`]*\.png)`", (ROOT / "README.md").read_text()):
         *words, name = line.split()
         cli.main([*words, str(folder / name), "--quiet"])
         with Image.open(folder / name) as picture:

@@ -47,6 +47,7 @@ nav:
       - results.md
       - coverings-and-sweeps.md
       - dynamics.md
+      - bifurcations.md
       - Tutorial notebook (download): tutorial.ipynb
   - Running:
       - long-runs.md

@@ -12,7 +12,7 @@ command line.
 from collections.abc import Callable
 
 from .base import System
-from .flows import Duffing, Lorenz, Radial
+from .flows import Duffing, GrayScott, Lorenz, Radial
 from .large import ChafeeInfante, KuramotoSivashinsky, Lorenz96, MackeyGlass, ShearFlow
 from .maps import (
     CoupledHenon,
@@ -50,6 +50,7 @@ BY_NAME: dict[str, Callable[..., System]] = {
     "lozi": Lozi,
     "lorenz": Lorenz,
     "duffing": Duffing,
+    "gray-scott": GrayScott,
     "radial": Radial,
     "chafee-infante": ChafeeInfante,
     "kuramoto-sivashinsky": KuramotoSivashinsky,
@@ -66,6 +67,7 @@ __all__ = [
     "CoupledHenon",
     "Disk",
     "Duffing",
+    "GrayScott",
     "Henon",
     "HenonClassic",
     "Horseshoe",

@@ -7,6 +7,7 @@ import math
 from torch import Tensor
 
 from ..base.checks import positive_number
+from ..models.box import Box
 from .base import Coordinates, FlowSystem
 
 #: The squared radius is kept above this, so that its root has a finite gradient at the origin.
@@ -78,6 +79,40 @@ class Duffing(FlowSystem):
 
     def formula(self, t: Tensor, x: Tensor, v: Tensor) -> Coordinates:
         return v, x * (1 - x * x) - self.delta * v + self.gamma * (self.omega * t).cos()
+
+
+class GrayScott(FlowSystem):
+    """The cubic autocatalysis of Gray and Scott (1984) in a stirred tank, as its time-T map.
+
+        ȧ = k(1 − a) − ab²,  ḃ = ab² − (k + decay)·b
+
+    The equilibria with b > 0 exist where k ≥ 4(k + decay)². As k varies they form an isola, a
+    closed branch that meets no other.
+
+    Parameters
+    ----------
+    k : float, default 0.06
+        The rate of the flow through the tank.
+    decay : float, default 0.05
+        The rate at which the catalyst b decays.
+    T : float, default 5.0
+        The time of one step.
+
+    Examples
+    --------
+    >>> import torchinvset as tis
+    >>> import torch
+    >>> f = tis.systems.GrayScott(k=0.25, decay=0.25)
+    >>> f.field(torch.tensor([[0.5, 0.5]], dtype=torch.float64)).tolist()
+    [[0.0, -0.125]]
+    """
+
+    def __init__(self, k: float = 0.06, decay: float = 0.05, T: float = 5.0) -> None:
+        super().__init__(Box([(0, 1.1), (-0.05, 1)], names=["a", "b"]), T, k=k, decay=decay)
+
+    def formula(self, a: Tensor, b: Tensor) -> Coordinates:
+        reaction = a * b * b
+        return self.k * (1 - a) - reaction, reaction - (self.k + self.decay) * b
 
 
 class Radial(FlowSystem):

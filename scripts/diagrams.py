@@ -78,7 +78,7 @@ def hodgkin_huxley(t: float, state: Any, current: float) -> list[Any]:
 
 
 def bratu(t: float, u: Any, heat: float) -> list[Any]:
-    """The PDE u_t = u_xx + heat·exp(u) on [0, 1], with u = 0 at the ends, by central differences."""
+    """The PDE u_t = u_xx + heat·exp(u) on [0, 1], with u = 0 at the ends, on a grid."""
     v = [0, *u, 0]
     return [
         (v[i - 1] - 2 * v[i] + v[i + 1]) * (BRATU_POINTS + 1) ** 2 + heat * np.exp(v[i])
@@ -120,7 +120,6 @@ CASES = {
         [],
         [(-0.1, 1.1)],
     ),
-    # The crisis is that of Grebogi, Ott and Yorke.
     "henon": Case(
         lambda a: systems.HenonClassic(a=a),
         (0.2, 1.45),

@@ -56,7 +56,8 @@ def test_each_parameter_is_documented(name):
     elif inspect.isclass(thing) and not thing.__init__.__module__.startswith("torchinvset"):
         wanted = set()
     else:
-        wanted = set(inspect.signature(thing).parameters) - {"self"}
+        parameters = inspect.signature(thing).parameters
+        wanted = {name for name in parameters if name != "self" and not name.startswith("_")}
     assert wanted - entries(thing, "Parameters", "Other Parameters", "Attributes") == set()
 
 

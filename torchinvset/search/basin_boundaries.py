@@ -3,8 +3,9 @@
 Take a line from one attractor to another, along which no orbit leaves the box. The two basins are
 open, so some point of the line is in neither. Its orbit stays on their boundary for ever, and what
 it settles on, the *edge state*, is part of the set. The unstable manifold of that joins it to the
-attractors. So two attractors in separate parts of the *pool*, the points found so far, are a sign
-that a saddle is missing, however thin its basin is for Newton's method.
+attractors. So a saddle is missing if two attractors lie in separate parts of the *pool*, the points
+found so far, or if k attractors have fewer than k − 1 saddles. That holds however thin the saddle's
+basin is for Newton's method.
 
 The edge state is then approached by edge tracking (Skufca, Yorke and Eckhardt, 2006). Two close
 orbits, one in each basin, are followed until they begin to part, and are then brought together
@@ -19,6 +20,7 @@ import torch
 from torch import Tensor
 
 from ..base.cube import confine, in_cube, wrap
+from ..base.randomness import Random
 from ..evaluation.strided import Strided
 from ..neighbors.subsets import thin_to
 from ..orbits.graph import OPEN
@@ -36,6 +38,10 @@ from .steep_cycles import in_whole_steps, parts_along
 # The attractors.
 #: The most stored orbits that are run on to sample the attractors. Many lead to the same one.
 _MOST_ATTRACTING_ARCS = 32
+#: A point is on an attractor if it is within this many times the usual gap between its samples.
+_REACH_IN_GAPS = 3
+#: With more limit sets than this, they are taken for a family of neutral ones, such as tori.
+_MOST_ATTRACTORS = 12
 #: The pool is thinned to this many points before its parts are counted.
 _MOST_JOINED_POINTS = 3000
 #: Each of those is joined to the ones that are near, among this many nearest.
@@ -66,8 +72,14 @@ _REACHED_SHARE = 1 / 12
 _LENGTHS = (48, 144, 432)
 #: A flow is followed in this many parts of a step, so that a pair does not part within one.
 _PARTS = 8
+#: The pseudo-orbit is explained if this share of its points is at known orbits that do not attract.
+_EXPLAINED_SHARE = 1 / 8
+#: It lies on an attractor if this share of its points does. A saddle may run beside one for long.
+_ON_ATTRACTOR_SHARE = 3 / 4
 #: True orbits are sought from this many points of the pseudo-orbit.
 _GUESSES = 8
+#: A fixed point is new at this share of the resolution from the pool, as it may be beside a sink.
+_FIXED_POINT_SHARE = 1 / 16
 #: No guessed cycle of a flow has fewer segments than this.
 _FEWEST_SEGMENTS = 8
 
@@ -75,8 +87,10 @@ _UNDECIDED, _LEFT = -1, -2
 
 
 def between_attractors(search: Search) -> Discoveries:
-    """Yield the edge states between attractors that the pool does not join, or else `Missing`."""
-    attractors = _separate_attractors(search)
+    """Yield the edge states between attractors that nothing known joins, or else `Missing`."""
+    attractors = _attractors(search)
+    if len(attractors) < 2 or _are_joined(search, attractors):
+        return
     pairs = []
     for first, ours in enumerate(attractors):
         for second, theirs in enumerate(attractors[:first]):
@@ -94,30 +108,48 @@ def between_attractors(search: Search) -> Discoveries:
             yield from _edge_state(search, _Tracker(search, attractors, line, distance))
 
 
-def _separate_attractors(search: Search) -> list[Tensor]:
-    """Return `(k, d)` samples of the attractors in each part of the pool that has any.
-
-    The list is empty unless there are several such parts.
-    """
+def _attractors(search: Search) -> list[Tensor]:
+    """Return `(k, d)` samples of each attractor that the search has met, unless it has just one."""
     f, graph, arcs = search.f, search.graph, search.graph.arcs
     is_stable_cycle = (arcs.destination == arcs.begin) & (arcs.efolding[:, 0] == 0) & ~arcs.neutral
     is_simulated = (arcs.origin == OPEN) & (arcs.overrun == 0) & ~arcs.escapes
     sites = arcs.begin[is_stable_cycle | is_simulated]
-    if len(sites) < 2 or len(search.pool) < 2:
+    if len(sites) < 2:
         return []
-    # These choices use no random numbers, so a search with nothing to check goes on as without it.
-    starts = graph.at(sites[:: (len(sites) - 1) // _MOST_ATTRACTING_ARCS + 1]).nan_to_num()
+    # The search's own generator is not used, so one with nothing to check goes on as without this.
+    random = Random(0, sites.device, torch.float64)
+    starts = graph.at(random.some(sites, _MOST_ATTRACTING_ARCS)).nan_to_num()
+    attractors: list[Tensor] = []
+    reaches: list[float] = []
+    for samples in sampled(f, starts, 2 * SAMPLES, random)[0]:
+        distances = (search.neighbors.nearest(each, samples)[0].median() for each in attractors)
+        if all(distance > reach for distance, reach in zip(distances, reaches, strict=True)):
+            attractors.append(samples)
+            reaches.append(_reach(search, samples))
+        if len(attractors) > _MOST_ATTRACTORS:
+            return []
+    return attractors
+
+
+def _reach(search: Search, samples: Tensor) -> float:
+    """The distance from an attractor's samples within which nearly all of its points are."""
+    gaps = search.neighbors.nearest(*samples.chunk(2))[0]
+    return _REACH_IN_GAPS * float(gaps.median()) + _APART
+
+
+def _are_joined(search: Search, attractors: list[Tensor]) -> bool:
+    """Whether the attractors lie in one part of the pool, and enough saddles are known to join them.
+
+    Attractors may seem joined only because they are close. But k of them need k − 1 saddles.
+    """
+    arcs = search.graph.arcs
+    is_saddle = (arcs.destination == arcs.begin) & (arcs.efolding[:, 0] > 0)
+    if int(is_saddle.sum()) < len(attractors) - 1:
+        return False
     points, parts = _parts_of_pool(search)
-    if len(parts[search.neighbors.nearest(points, starts)[1]].unique()) < 2:
-        return []
-    samples = sampled(f, starts, SAMPLES, search.random)[0]
-    if not len(samples):
-        return []
-    touched = parts[search.neighbors.nearest(points, samples.flatten(0, 1))[1]].view(-1, SAMPLES)
-    # An attractor of a map may have several parts, and is known by the first of them.
-    labels = touched.amin(1)
-    attractors = [samples[labels == label].flatten(0, 1) for label in labels.unique()]
-    return attractors if len(attractors) > 1 else []
+    # An attractor of a map may have several parts, so the search needs to touch just one.
+    touched = [parts[search.neighbors.nearest(points, each)[1]].tolist() for each in attractors]
+    return bool(set.intersection(*map(set, touched)))
 
 
 def _parts_of_pool(search: Search) -> tuple[Tensor, Tensor]:
@@ -141,15 +173,21 @@ def _parts_of_pool(search: Search) -> tuple[Tensor, Tensor]:
 class _Tracker:
     """Follows the boundary of a basin, from a `(2, d)` line that joins two of the `attractors`."""
 
-    def __init__(self, search: Search, attractors: list[Tensor], line: Tensor, length: float) -> None:
+    def __init__(
+        self, search: Search, attractors: list[Tensor], line: Tensor, length: float
+    ) -> None:
         self._f = f = search.f
         self._index = search.neighbors.index(torch.cat(attractors))
         counts = torch.tensor([len(each) for each in attractors], device="cpu")
         self._owners = torch.repeat_interleave(counts)
-        self._reached = _REACHED_SHARE * length
-        #: The two orbits' present points. Just one of them is in the basin of `_home`.
+        reaches = line.new_tensor([_reach(search, each) for each in attractors])
+        #: For each attractor, the distance within which an orbit has reached it.
+        self._reached = reaches.clamp(min=_REACHED_SHARE * length)
+        #: The two orbits' present points. Just one of them is in the basin of `_home`, which is the
+        #: smaller of the two attractors, since its basin is the easier to tell.
         self._pair = line
-        self._home = int(self._owners[self._index.query(line[:1].contiguous(), 1)[1]])
+        ends = self._owners[self._index.query(line, 1)[1][:, 0]]
+        self._home = int(ends[reaches[ends].argmin()])
         #: The pseudo-orbit so far, and the time from each of its points to the next.
         self.points: list[Tensor] = []
         self.duration = 1 / _PARTS if f.continuous else 1.0
@@ -178,6 +216,12 @@ class _Tracker:
                 return False
         return True
 
+    def attractors_at(self, points: Tensor) -> Tensor:
+        """Return the `(n,)` numbers of the attractors that points have reached, or `_UNDECIDED`."""
+        distances, nearest = (each[:, 0] for each in self._index.query(points.contiguous(), 1))
+        owners = self._owners[nearest]
+        return owners.where(distances < self._reached[owners], _UNDECIDED)
+
     def _bisect(self) -> bool:
         """Bring the pair close together, and return whether it still has one orbit in each basin."""
         f, widenings = self._f, 0
@@ -191,7 +235,9 @@ class _Tracker:
                 self._pair = line[crossings[0] : crossings[0] + 2]
             elif widenings < _MOST_WIDENINGS:
                 # The errors of the map have carried both orbits to one side.
-                self._pair = self._pair + offset * self._pair.new_tensor([[-_WIDENING], [_WIDENING]])
+                self._pair = self._pair + offset * self._pair.new_tensor(
+                    [[-_WIDENING], [_WIDENING]]
+                )
                 widenings += 1
             else:
                 return False
@@ -208,8 +254,7 @@ class _Tracker:
             rows, ends, earlier = (each[stayed == steps] for each in (rows, ends, earlier))
             if not len(rows):
                 break
-            distances, nearest = self._index.query(ends.contiguous(), 1)
-            near = self._owners[nearest[:, 0]].where(distances[:, 0] < self._reached, _UNDECIDED)
+            near = self.attractors_at(ends)
             # An orbit may merely pass an attractor, so it must be seen there twice in a row.
             is_decided = (near == earlier) & (near != _UNDECIDED)
             outcomes[rows[is_decided]] = near[is_decided]
@@ -227,11 +272,14 @@ def _edge_state(search: Search, tracker: _Tracker) -> Discoveries:
         if not tracker.extend_to(steps):
             return
         late = torch.stack(tracker.points[len(tracker.points) // 2 :])
-        for seek in _cycles_along, _stationary_along:
-            if _is_explained(search, late):
-                return
-            if seek is _cycles_along or steps == _LENGTHS[-1]:
-                yield from seek(search, late, tracker.duration)
+        if not _is_explained(search, late):
+            yield from _cycles_along(search, late, tracker.duration)
+        if _is_explained(search, late):
+            return
+    # A boundary that leads onto an attractor shows that this one only held its orbits for a while.
+    if (tracker.attractors_at(late) != _UNDECIDED).double().mean() > _ON_ATTRACTOR_SHARE:
+        return
+    yield from _stationary_along(search, late)
     if not _is_explained(search, late):
         place = numbers(search.f.units.to_user(late[-1]))
         yield Missing(f"two attractors must have a saddle between them, near {place}")
@@ -241,7 +289,9 @@ def _is_explained(search: Search, orbit: Tensor) -> bool:
     """Whether a pseudo-orbit on a boundary passes a known orbit that does not attract."""
     distances, rows = search.pool.nearest(orbit)
     repels = search.graph.efolding(search.pool.sites[rows])[:, 0] > 0
-    return bool(((distances < search.pool.resolution + _APART) & repels).double().mean() > 1 / 8)
+    return bool(
+        ((distances < search.pool.resolution + _APART) & repels).double().mean() > _EXPLAINED_SHARE
+    )
 
 
 def _cycles_along(search: Search, orbit: Tensor, duration: float) -> Discoveries:
@@ -250,7 +300,9 @@ def _cycles_along(search: Search, orbit: Tensor, duration: float) -> Discoveries
     half = len(orbit) // 2
     firsts = torch.linspace(0, half, _GUESSES, device="cpu").long()
     windows = orbit[firsts[:, None] + torch.arange(len(orbit) - half, device="cpu")]
-    yield from cycle_arcs.fixed_points(search, windows[:, -1], search.pool.resolution / 16)
+    yield from cycle_arcs.fixed_points(
+        search, windows[:, -1], _FIXED_POINT_SHARE * search.pool.resolution
+    )
     if not f.continuous:
         yield from cycle_arcs.near_returns(search, windows)
         return
@@ -263,7 +315,7 @@ def _cycles_along(search: Search, orbit: Tensor, duration: float) -> Discoveries
         yield from in_whole_steps(search, finer)
 
 
-def _stationary_along(search: Search, orbit: Tensor, duration: float) -> Discoveries:
+def _stationary_along(search: Search, orbit: Tensor) -> Discoveries:
     """Yield a long orbit that shadows the `(n, d)` pseudo-orbit, as on a repelling torus."""
     transitions = Transitions(Strided(search.f), orbit, 0.0, search.neighbors)
     if len(transitions.points):

@@ -263,7 +263,7 @@ def edges_around_sinks(search: Search, region: Region) -> Discoveries:
 
 
 def between_separate_attractors(search: Search, region: Region) -> Discoveries:
-    """Seek the saddle that must lie between any two attractors that the pool does not join."""
+    """Seek the saddle that must lie between any two attractors that nothing known joins."""
     return between_attractors(search)
 
 

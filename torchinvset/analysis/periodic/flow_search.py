@@ -166,7 +166,9 @@ class FlowSearch:
     def _closed_in_parts(self, guesses: Cycles) -> Cycles:
         """Close the guesses in short segments, and return the cycles in whole steps again."""
         f = self._search.f
-        fine = true_cycles(f, guesses.resampled(f, 1 / self._parts), STEPS_FROM_AFAR, free_period=True)
+        fine = true_cycles(
+            f, guesses.resampled(f, 1 / self._parts), STEPS_FROM_AFAR, free_period=True
+        )
         fine = fine[fine.moving(f) & (fine.periods <= self._longest)]
         cycles, true = close(f, fine.resampled(f), free_period=True)
         self._too_steep += fine.periods[~true].tolist()

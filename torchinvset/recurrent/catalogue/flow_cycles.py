@@ -111,4 +111,6 @@ def ranks_in_groups(labels: Tensor) -> Tensor:
     """`(n,)`: for each of the labels, the number of equal ones before it."""
     ordered, order = labels.sort(stable=True)
     places = torch.arange(len(labels), device=labels.device)
-    return torch.empty_like(places).scatter_(0, order, places - torch.searchsorted(ordered, ordered))
+    return torch.empty_like(places).scatter_(
+        0, order, places - torch.searchsorted(ordered, ordered)
+    )

@@ -125,7 +125,9 @@ def _amplitude(cycle: Solution) -> float:
     return float(cycle.shape.signature[AMPLITUDE])
 
 
-def _homoclinic(points: list[Solution], settled_value: float, nearness: float) -> Bifurcation | None:
+def _homoclinic(
+    points: list[Solution], settled_value: float, nearness: float
+) -> Bifurcation | None:
     last, tail = points[-1], []
     for point in reversed(points):
         tail.append(point)

@@ -200,7 +200,9 @@ class ShootingEquations(CycleEquations):
         # A canard is stable only if its contraction outweighs its stretching. So the contracting
         # segments are kept, and are halved for as long as they might not show enough of it.
         factors = self.factors(unknowns, linear)
-        kept = np.log(np.abs(factors).max((1, 2)).clip(self.slope_error)) / math.log(self.slope_error)
+        kept = np.log(np.abs(factors).max((1, 2)).clip(self.slope_error)) / math.log(
+            self.slope_error
+        )
         if exponents[0].real > -_WANTED_EFOLDINGS:
             kept[self._lost_contractions(factors, linear)] = 2 * _WORST_LOAD
         return np.maximum(loads, kept)

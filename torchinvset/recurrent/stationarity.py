@@ -64,6 +64,21 @@ def sampled(f: InnerMap, starts: Tensor, steps: int, random: Random) -> tuple[Te
     return samples, lasted
 
 
+def late_samples(
+    f: InnerMap, starts: Tensor, steps: int, count: int, random: Random
+) -> tuple[Tensor, Tensor]:
+    """Simulate from `(n, d)` starts for about so many steps, with `count` looks in the second half.
+
+    Returns the `(n, count, d)` looks, and `(n,)` flags for the orbits that stayed. The looks are at
+    uneven times, so that they see all of any cycle.
+    """
+    gaps = (random.uniform(count) * steps / count).floor() + 1
+    gaps[0] += steps // 2
+    spans = Spans.packed(torch.full((len(starts),), count, device=starts.device))
+    looks, stayed, _ = f.simulate(starts, gaps.repeat(len(starts)), spans)
+    return looks.view(len(starts), count, f.dim), stayed == gaps.sum()
+
+
 def is_stationary_orbit(f: InnerMap, samples: Tensor, steps: int, random: Random) -> Tensor:
     """`(B,)`: which orbits are `stationary`, apart from the errors that so many `steps` add up."""
     return stationary(samples, f.jump + steps * f.accuracy, f.periodic, random)

@@ -24,11 +24,10 @@ from ..base.randomness import Random
 from ..evaluation.strided import Strided
 from ..neighbors.subsets import thin_to
 from ..orbits.graph import OPEN
-from ..orbits.paths import lifetimes
 from ..orbits.transitions import Transitions
 from ..recurrent.guesses import best_returns
 from ..recurrent.shooting import true_cycles
-from ..recurrent.stationarity import SAMPLES, sampled
+from ..recurrent.stationarity import SAMPLES, late_samples, sampled
 from ..results.summary import numbers
 from . import cycle_arcs, stationary_orbits
 from .discoveries import Discoveries, Missing
@@ -63,9 +62,13 @@ _MOST_WIDENINGS = 3
 #: It is followed until it is this far apart, which bounds the defects of the pseudo-orbit.
 _APART = 3e-4
 #: An orbit is first given this many steps to reach an attractor, and twice as many each time after.
-_FIRST_DECISION_STEPS = 32
+_FIRST_DECISION_STEPS = 64
 #: It counts as undecided after this many.
 _LAST_DECISION_STEPS = 4096
+#: It is looked at this many times late in each run, since a saddle may pass close by an attractor.
+_LOOKS = 16
+#: All looks but so many must be at one attractor. Its samples leave a few gaps.
+_STRAY_LOOKS = 2
 #: It has reached an attractor within this share of the distance between the two.
 _REACHED_SHARE = 1 / 12
 #: The lengths of the pseudo-orbit, in steps, at which true orbits are sought along its second half.
@@ -177,6 +180,7 @@ class _Tracker:
         self, search: Search, attractors: list[Tensor], line: Tensor, length: float
     ) -> None:
         self._f = f = search.f
+        self._random = Random(0, line.device, torch.float64)
         self._index = search.neighbors.index(torch.cat(attractors))
         counts = torch.tensor([len(each) for each in attractors], device="cpu")
         self._owners = torch.repeat_interleave(counts)
@@ -247,19 +251,18 @@ class _Tracker:
         """Return `(n,)` numbers of the attractors that the starts reach, or `_LEFT`, `_UNDECIDED`."""
         outcomes = torch.full((len(starts),), _UNDECIDED, device="cpu")
         rows, steps = torch.arange(len(starts), device="cpu"), _FIRST_DECISION_STEPS
-        earlier = outcomes.clone()
         while len(rows) and steps <= _LAST_DECISION_STEPS:
-            ends, stayed, _ = lifetimes(self._f, starts, torch.full_like(rows, steps))
-            outcomes[rows[stayed < steps]] = _LEFT
-            rows, ends, earlier = (each[stayed == steps] for each in (rows, ends, earlier))
+            looks, stayed = late_samples(self._f, starts, steps, _LOOKS, self._random)
+            outcomes[rows[~stayed]] = _LEFT
+            rows, looks = rows[stayed], looks[stayed]
             if not len(rows):
                 break
-            near = self.attractors_at(ends)
-            # An orbit may merely pass an attractor, so it must be seen there twice in a row.
-            is_decided = (near == earlier) & (near != _UNDECIDED)
-            outcomes[rows[is_decided]] = near[is_decided]
-            rows, starts, earlier = rows[~is_decided], ends[~is_decided], near[~is_decided]
-            steps = steps if (earlier != _UNDECIDED).all() else 2 * steps
+            near = self.attractors_at(looks.flatten(0, 1)).view(-1, _LOOKS)
+            likeliest = near.mode(1).values
+            is_steady = (near != likeliest[:, None]).sum(1) <= _STRAY_LOOKS
+            is_decided = is_steady & (likeliest != _UNDECIDED)
+            outcomes[rows[is_decided]] = likeliest[is_decided]
+            rows, starts, steps = rows[~is_decided], looks[~is_decided, -1], 2 * steps
         return outcomes
 
     def _width(self, pair: Tensor) -> float:
@@ -269,12 +272,13 @@ class _Tracker:
 def _edge_state(search: Search, tracker: _Tracker) -> Discoveries:
     """Yield true orbits along a boundary until the pool has them, or else `Missing`."""
     for steps in _LENGTHS:
-        if not tracker.extend_to(steps):
+        is_whole = tracker.extend_to(steps)
+        if len(tracker.points) * tracker.duration < _LENGTHS[0] / 2:
             return
         late = torch.stack(tracker.points[len(tracker.points) // 2 :])
         if not _is_explained(search, late):
             yield from _cycles_along(search, late, tracker.duration)
-        if _is_explained(search, late):
+        if not is_whole or _is_explained(search, late):
             return
     # A boundary that leads onto an attractor shows that this one only held its orbits for a while.
     if (tracker.attractors_at(late) != _UNDECIDED).double().mean() > _ON_ATTRACTOR_SHARE:

@@ -68,7 +68,9 @@ Rule = Callable[[Tensor, Tensor], Tensor]
 
 
 class _Member:
-    """The system at one value. If asked to `check` it, that is done on the `(n, d)` `points`.
+    """The system at one value, which is checked on the `(n, d)` `points`.
+
+    Without `check` it is trusted to take the same dtype as the member that it is `like`.
 
     Its rule is written so that the integration is the same for all values. A forced flow's time is
     counted in periods of the forcing. A section's axis is shifted so that its plane is that of the
@@ -89,6 +91,7 @@ class _Member:
             self._map, self.dtype = adopt_unchecked(system, points, like.dtype), like.dtype
         if check or like is None or like.ode:
             self.ode = flows_in(self._map, points.to(self.dtype))[0]
+        #: The place of the plane that all the sections of the family are shifted to.
         self._plane = like.ode.section.value if like and like.ode and like.ode.section else None
 
     @property
@@ -134,22 +137,27 @@ class Family:
         ode = self._first.ode
         #: Whether the members are autonomous flows. Forced flows and sections count as maps.
         self.is_flow = ode is not None and not ode.forced
-        self._states = (ode.lifted(self._points) if ode else self._points)[:_FEW_SAMPLES]
+        #: The last member that the third way has made, with its value.
+        self._latest: tuple[float, _Member] | None = None
+        #: The states and times at which rules are compared, and each checked member's rule there.
+        self._states = self._lifted(self._points)[:_FEW_SAMPLES]
         self._times = torch.linspace(0.1, 0.9, _FEW_SAMPLES, dtype=torch.float64, device="cpu")
         if ode and ode.one_clock:
             self._times = self._times[:1].expand(_FEW_SAMPLES)
         self._expected = {
             value: self._member(value).rule(self._times, self._states) for value in values
         }
-        #: The last member that the third way has made, with its value.
-        self._latest = math.nan, self._first
         #: Whether a batch with many values costs no more than one with a single value.
         self.batched = True
-        #: The number of members in the blend, or 0 if the rule is none. Only samples vouch for a
-        #: blend, so check it with `agrees_at`.
+        #: The number of members in the blend, or 0 if there is no blend. Only samples vouch for
+        #: a blend, so check it with `agrees_at`.
         self.blended = 0
         #: How the rule is computed and why, for a result's `settings`.
         self.description = "compiled"
+        #: Whether the compiled rule uses the value, though perhaps at none of the samples.
+        self._reads_parameter = False
+        #: The blend, if the rule is one.
+        self._whole_blend: Rule | None = None
         self._rule = self._fastest_rule()
 
     def system(self, step: float | None = None, finest: float | None = None) -> Map:
@@ -162,9 +170,11 @@ class Family:
         if ode is None:
             return self._image
         is_forced = ode.forced and not ode.section
+        if not self.is_flow:
+            step = 1.0 if is_forced else ode.T  # A forced flow's time is counted in periods.
         flow = Flow(
             self._velocity if is_forced else partial(self._velocity, None),
-            step if self.is_flow else 1.0 if is_forced else ode.T,
+            step,
             forced=is_forced,
             tolerance=ode.tolerance,
             max_steps=ode.max_steps,
@@ -214,6 +224,7 @@ class Family:
 
     @property
     def is_section(self) -> bool:
+        """Whether the members are Poincaré maps."""
         return bool(self._first.ode and self._first.ode.section)
 
     def rests_on_section(self, points: Tensor) -> Tensor:
@@ -235,15 +246,21 @@ class Family:
 
     def agrees_at(self, value: float, points: Tensor) -> bool:
         """Whether the blend is the member of this value at the `(n, d)` points."""
-        states = self._first.ode.lifted(points) if self._first.ode else points
+        assert self._whole_blend is not None
+        states = self._lifted(points)
         times = self._times[:1].expand(len(states))
         expected = self._member(value).rule(times, states)
         return self._is_close(self._whole_blend(times, _beside(states, value)), expected)
 
     @cached_property
     def _step_of_first(self) -> float:
+        """The T that would be chosen for the first member alone."""
         assert self._first.ode is not None
         return natural_step(Flow._like(self._first.ode, None), self._units)
+
+    def _lifted(self, points: Tensor) -> Tensor:
+        """The `(n, D)` states of `(n, d)` points. They differ only on a section."""
+        return self._first.ode.lifted(points) if self._first.ode else points
 
     def _image(self, points: Tensor) -> Tensor:
         """The extended map."""
@@ -270,6 +287,8 @@ class Family:
 
     def _member(self, value: float, check: bool = True) -> _Member:
         """The member at this value, which must be of the same kind as the first."""
+        # A family may change one system in place, and so spoil the member that has been kept.
+        self._latest = None
         system = self._system_at(value)
         try:
             with warnings.catch_warnings():
@@ -289,7 +308,6 @@ class Family:
 
     def _fastest_rule(self) -> Rule:
         """The rule for states that end with their value, made in the first way that works."""
-        self._reads_parameter = False
         try:
             program = with_parameter(self._traced, self.low, self.high)
             compiled = _compiled(program, _beside(self._states[:1], self.low))
@@ -310,7 +328,7 @@ class Family:
 
     def _blend(self) -> Rule | None:
         """The polynomial in the value through as few members as will do, or None if none does."""
-        states = self._first.ode.lifted(self._points) if self._first.ode else self._points
+        states = self._lifted(self._points)
         times = self._times[:1].expand(len(states))
         rounding = _BLEND_IN_ROUNDINGS * torch.finfo(self._first.dtype).eps
         for count in _BLENDED_MEMBERS:
@@ -326,6 +344,7 @@ class Family:
 
     def _blend_or_members(self, times: Tensor, points: Tensor) -> Tensor:
         """The rule from the blend, or from new members if the points have only a few values."""
+        assert self._whole_blend is not None
         if not is_tracing() and _CALLS_PER_MEMBER * len(points[:, -1].unique()) < self.blended:
             return self._value_by_value(times, points)
         return self._whole_blend(times, points)
@@ -345,6 +364,7 @@ class Family:
         )
 
     def _is_close(self, found: Tensor, expected: Tensor) -> bool:
+        """Whether two `(n, D)` values of a rule agree, wherever the `expected` one is finite."""
         rounding = torch.finfo(self._first.dtype).eps
         share = min(_AGREEMENT_IN_ROUNDINGS * rounding, _WORST_AGREEMENT)
         sizes = torch.cat(list(self._expected.values())).abs().nan_to_num(0.0, 0.0)
@@ -371,8 +391,8 @@ class Family:
         return results.to(points.device)
 
     def _rule_at(self, times: Tensor, states: Tensor, value: float) -> Tensor:
-        # Only one member is kept, since a family may change one system in place and return it.
-        if self._latest[0] != value:
+        """The rule of the member at one value, which is kept until another is made."""
+        if self._latest is None or self._latest[0] != value:
             self._latest = value, self._member(value, check=False)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The first member has given the same ones.

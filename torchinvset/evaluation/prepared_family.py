@@ -50,7 +50,9 @@ class PreparedFamily:
         constraint: Callable[..., Any] | None = None,
         step: float | None = None,
     ) -> None:
-        self.family, self.is_flow, self._device = family, family.is_flow, device
+        #: The family itself, without the user's options.
+        self.members = family
+        self.is_flow, self._device = family.is_flow, device
         self._constraint = None if constraint is None else _on_extended_points(constraint)
         self._avoid = None if avoid is None else lambda points: avoid(points[:, :-1])
         #: A flow's T, once that is chosen, or else None.
@@ -85,8 +87,8 @@ class PreparedFamily:
     @cached_property
     def _model(self) -> Model:
         prepared = model(
-            self.family.system(step=self.chosen_step),
-            self.family.box,
+            self.members.system(step=self.chosen_step),
+            self.members.box,
             self._device,
             avoid=self._avoid,
             constraint=self._constraint,
@@ -94,14 +96,14 @@ class PreparedFamily:
             roaming=True,
             has_parameter=True,
         )
-        prepared.f.effort.multiply(self.family.blended or 1)
+        prepared.f.effort.multiply(self.members.blended or 1)
         self.chosen_step = prepared.settings["T"] if self.is_flow else None
         return prepared
 
     @cached_property
     def field(self) -> Field:
         """An autonomous flow's field, with the pull toward a constraint's level."""
-        flow = self.family.system()
+        flow = self.members.system()
         assert isinstance(flow, Flow)
         field = Field(flow, self.units)
         field.pull_to(self._level)
@@ -112,7 +114,7 @@ class PreparedFamily:
         """The map on which branches are followed. It avoids nothing, so it is smooth."""
         if not (self.is_flow or self.coarse.integrates or self._exclusions):
             return self.coarse
-        system = self.family.system(self.step, _FINE_TOLERANCE)
+        system = self.members.system(self.step, _FINE_TOLERANCE)
         options: dict[str, Any] = {"constraint": self._constraint, "has_parameter": True}
         return model(system, self.units.box, self._device, **options).f
 
@@ -121,12 +123,17 @@ class PreparedFamily:
         """The family without the pull toward a level, which would change an eigenvalue."""
         if not self._level:
             return self
-        return PreparedFamily(self.family, self._device, step=self.chosen_step)
+        return PreparedFamily(self.members, self._device, step=self.chosen_step)
 
     def excludes(self, points: Tensor) -> Tensor:
-        """`(n,)`: which inner points are to be avoided, or are off the level and cannot reach it."""
+        """`(n,)`: which inner points count as outside the box.
+
+        They are to be avoided, or cannot reach the constraint's level, or rest on a section.
+        """
         excluded = points.new_zeros(len(points), dtype=torch.bool)
-        for test in self._exclusions if len(points) else ():
+        if not len(points):
+            return excluded
+        for test in self._exclusions:
             excluded |= test(wrap(points, self.periodic))
         return excluded
 
@@ -179,12 +186,13 @@ def takes_value(constraint: Callable[..., Any] | None) -> bool:
     """Whether a constraint needs a second argument, which is then the parameter's value."""
     if constraint is None:
         return False
-    with suppress(TypeError, ValueError):  # some callables have no signature
+    with suppress(TypeError, ValueError):  # Some callables have no signature.
         function = constraint.forward if isinstance(constraint, torch.nn.Module) else constraint
         needed = [
             each
             for each in inspect.signature(function).parameters.values()
-            if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+            if each.default is each.empty
+            and each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)
         ]
         return len(needed) == 2
     return False

@@ -65,10 +65,10 @@ def with_parameter(trace_at: Callable[[float], Program], low: float, high: float
     programs: list[Program] = []
     for count in _NODE_COUNTS:
         nodes = chebyshev.chebpts1(count)
-        earlier = iter(programs)
         # Every third node, from the second on, was in the set before.
+        earlier = dict(zip(range(1, count, 3), programs, strict=False))
         programs = [
-            next(earlier) if programs and place % 3 == 1 else trace_at(middle + radius * node)
+            earlier[place] if place in earlier else trace_at(middle + radius * node)
             for place, node in enumerate(nodes.tolist())
         ]
         first = programs[0]

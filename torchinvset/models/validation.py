@@ -68,7 +68,7 @@ def adopt(f: Any, samples: Tensor) -> tuple[Map, torch.dtype]:
 
 
 def adopt_unchecked(f: Any, like: Tensor, dtype: torch.dtype) -> Map:
-    """`adopt` without its checks, for a map so like an adopted one that it takes the same `dtype`."""
+    """`adopt` without its checks, for a map that is known to take this `dtype`."""
     return _in_dtype(_private_copy(f, like), dtype)
 
 

@@ -106,7 +106,7 @@ class Scene:
         low, high = diagram.interval
         width = (high - low) / diagram.settings.get("simulated_values", 1)
         labels = [diagram.settings.get("parameter", "parameter"), *heights.labels]
-        scene = cls(labels, diagram.interval, heights.is_flow and not heights.periods, width)
+        scene = cls(labels, diagram.interval, heights.is_flow and not heights.seams, width)
         for other in overlays:
             for branch in other.branches:
                 scene.lines += heights.lines(branch, GREY, "")
@@ -116,7 +116,7 @@ class Scene:
         for event in diagram.events:
             if (place := heights.of_event(event, diagram.branches)) is not None:
                 scene.marks.append(Mark(place, event.kind, repr(event)))
-        for each in diagram.attractors if attractors and axes != "period" else ():
+        for each in diagram.attractors if attractors and heights.quantity != "period" else ():
             samples = heights.of_points(_array(each.points))
             scene.patches.append(Patch(each.value, each.kind, each.share, samples))
         return scene
@@ -144,18 +144,18 @@ class _Heights:
     """Takes points and orbits to the heights that the user's `axes` ask for."""
 
     def __init__(self, box: Box, axes: Any, is_flow: bool) -> None:
-        self.is_flow, self._axes = is_flow, axes
+        self.is_flow = is_flow
+        #: "norm" or "period" if that is the height, or "" if coordinates are.
+        self.quantity = axes if isinstance(axes, str) else ""
         #: For each height on a periodic axis, the bounds of that axis.
-        self.periods: dict[int, tuple[float, float]] = {}
+        self.seams: dict[int, tuple[float, float]] = {}
         self.of_points: Callable[[np.ndarray], np.ndarray]
         if not isinstance(axes, str):
             view = View.of(box, axes, np.zeros((0, box.dim)), default_size=1, largest_size=2)
-            self._shown = view.directions.argmax(1).tolist()
-            self.labels, self.of_points = view.labels, lambda points: points[..., self._shown]
-            self.periods = {
-                place: box.bounds[axis]
-                for place, axis in enumerate(self._shown)
-                if axis in box.periodic
+            shown = view.directions.argmax(1).tolist()
+            self.labels, self.of_points = view.labels, lambda points: points[..., shown]
+            self.seams = {
+                place: box.bounds[axis] for place, axis in enumerate(shown) if axis in box.periodic
             }
         elif axes in ("norm", "period"):
             self.labels = [axes]
@@ -166,19 +166,25 @@ class _Heights:
                 f"{axes!r}"
             )
 
+    @property
+    def _is_pair(self) -> bool:
+        """Whether there are two heights, so that the picture is in perspective."""
+        return len(self.labels) == 2
+
     def lines(self, branch: Any, colour: Any, label: str) -> Iterator[Line]:
         """Yield the lines of a branch, with one for each run of steps of the same stability."""
         values, unstable = _array(branch.values), _array(branch.unstable)
-        if self._axes == "period" and not branch.periods.any():
+        if self.quantity == "period" and not branch.periods.any():
             return
         curves = self._curves(branch)
-        in_perspective = curves.shape[2] == 2 and self.is_flow and branch.periods.any()
+        as_rings = self._is_pair and self.is_flow and branch.periods.any()
         first = 0
         # The orbit at an event has the fewer unstable directions, so a step has the more.
         for is_stable, steps in groupby(np.maximum(unstable[:-1], unstable[1:]) == 0):
-            rows = np.arange(first, (first := first + len(list(steps))) + 1)
+            last = first + len(list(steps))
+            rows, first = np.arange(first, last + 1), last
             places = _places(values[rows, None], curves[rows]).swapaxes(0, 1)
-            if in_perspective:
+            if as_rings:
                 rings = rows[rows % (len(values) // _RINGS + 1) == 0]
                 paths = self.of_points(_array(branch.paths))[rings]
                 places = _places(values[rings, None], np.concatenate([paths, paths[:, :1]], 1))
@@ -187,27 +193,27 @@ class _Heights:
 
     def of_event(self, event: Any, branches: Sequence[Any]) -> np.ndarray | None:
         """The place of an event, at the top of its cycle, or None if the picture has none."""
-        if self._axes == "period" and not event.period > 0:
+        if self.quantity == "period" and not event.period > 0:
             return None
-        if event.branch is None or (len(self.labels) == 2 and event.kind == "homoclinic"):
+        if event.branch is None or (self._is_pair and event.kind == "homoclinic"):
             return np.append(event.value, self.of_points(_array(event.point)))
         curves = self._curves(branches[event.branch])[event.row]
         return np.append(event.value, self._wrapped(curves[curves[:, 0].argmax()]))
 
     def _curves(self, branch: Any) -> np.ndarray:
         """`(m, k, 1 or 2)`: the heights of the k curves that show a branch."""
-        if self._axes == "period":
+        if self.quantity == "period":
             return _array(branch.periods)[:, None, None]
         heights = self.of_points(_array(branch.paths))
-        if not (self.is_flow and branch.periods.any()) or len(self.labels) == 2:
+        if not (self.is_flow and branch.periods.any()) or self._is_pair:
             return heights
-        if self._axes == "norm":
+        if self.quantity == "norm":
             return np.stack([heights.min(1), heights.max(1)], 1)
         return self.of_points(np.stack([_array(branch.low), _array(branch.high)], 1))
 
     def _wrapped(self, heights: np.ndarray) -> np.ndarray:
         heights = heights.copy()
-        for place, (low, high) in self.periods.items():
+        for place, (low, high) in self.seams.items():
             column = heights[..., place]
             inside = (column >= low) & (column <= high)
             heights[..., place] = np.where(inside, column, low + (column - low) % (high - low))
@@ -218,7 +224,7 @@ class _Heights:
         curves = np.concatenate([curves[..., :1], self._wrapped(curves[..., 1:])], 2)
         breaks = np.zeros(curves.shape[:2], bool)
         breaks[:, -1] = True
-        for place, (low, high) in self.periods.items():
+        for place, (low, high) in self.seams.items():
             breaks[:, :-1] |= np.abs(np.diff(curves[..., 1 + place])) > (high - low) / 2
         return np.insert(curves.reshape(-1, curves.shape[2]), np.flatnonzero(breaks) + 1, np.nan, 0)
 

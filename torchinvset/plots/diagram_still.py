@@ -1,4 +1,4 @@
-"""Draw a bifurcation diagram with matplotlib. Sizes are in points, and are matters of appearance."""
+"""Draw a bifurcation diagram with matplotlib. Sizes are in points, and were chosen by eye."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch as Swatch
 from matplotlib.patheffects import withStroke
@@ -26,8 +27,10 @@ _STRIP = (0.0, 1.025, 1.0, 0.1)
 _LABEL_ROOM = (0.05, 0.045)
 #: With more events than this, their marks are small.
 _FEW_EVENTS = 30
-#: The legend has at most this many columns, and names at most this many kinds of orbit.
-_LEGEND_COLUMNS, _MOST_NAMED_ORBITS = 5, 8
+#: The legend has at most this many columns, which fit below the picture.
+_LEGEND_COLUMNS = 5
+#: It names at most this many kinds of orbit, since further ones repeat the colours.
+_MOST_NAMED_ORBITS = 8
 
 
 def draw(ax: Any, scene: Scene, labels: bool, **style: Any) -> Any:
@@ -37,12 +40,14 @@ def draw(ax: Any, scene: Scene, labels: bool, **style: Any) -> Any:
         ax = new_axes(_HEIGHT, projection="3d" if is_3d else None)
     elif is_3d != (ax.name == "3d"):
         raise ValueError("two coordinates need axes with projection='3d', and one needs flat ones")
-    for letter, label, limits in zip("xyz", scene.labels, [scene.interval, *scene.limits]):  # noqa: B905
+    all_limits = [scene.interval, *scene.limits]
+    for letter, label, limits in zip("xyz", scene.labels, all_limits, strict=False):
         getattr(ax, f"set_{letter}label")(label, parse_math=False)
         ax.set(**{f"{letter}lim": limits})
     if is_3d:
         make_perspective_plain(ax)
     _draw_attractors(ax, scene)
+    style = normalize_kwargs(style, Line2D)  # So `lw` replaces `linewidth`, and does not clash.
     for line in sorted(scene.lines, key=lambda line: line.is_stable):
         ax.plot(*line.places.T, **({"color": line.colour} | _LINES[line.is_stable] | style))
     _draw_events(ax, scene, labels and not is_3d)

@@ -59,7 +59,7 @@ def figure(layers: Sequence[Layer], box: Box, axes: Shown, points: np.ndarray, t
 
 
 def page_layout(labels: Sequence[str], limits: np.ndarray, title: str) -> dict[str, Any]:
-    """The layout of a figure with one to three axes, which have these labels and `(k, 2)` limits."""
+    """The layout of a figure whose one to three axes have these labels and `(k, 2)` limits."""
     axis_layout = {
         f"{letter}axis": {"title": {"text": escaped(label)}, "range": own_limits.tolist()}
         for letter, label, own_limits in zip("xyz", labels, limits, strict=False)

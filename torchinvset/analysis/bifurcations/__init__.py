@@ -11,7 +11,7 @@ The search goes on until more starts find nothing new. Simulation adds the attra
 - `point_search.py` and `orbit_search.py`: the searches for equilibria and a map's cycles, and for a
   flow's closed orbits.
 - `end_search.py`: the thorough search for a flow's closed orbits, at both ends of the interval.
-- `attractors.py` and `crises.py`: what simulation shows.
+- `attractors.py` and `crises.py`: what simulation shows. `simulation.py` has what they share.
 - `report.py`: from all that to the result, with its status.
 - `diagram.py` and `parts.py`: the result, and its branches, events and attractors.
 - `slices.py`: `Diagram.at`.

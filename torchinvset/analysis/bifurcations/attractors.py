@@ -12,20 +12,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...base.cube import in_cube, without_seams, wrap
 from ...base.randomness import Random, irregular
-from ...evaluation.inner_map import InnerMap
 from ...evaluation.prepared_family import PreparedFamily
-from ...kernels.scan import Spans
 from ...neighbors import Neighbors
 from ...recurrent.stationarity import SAMPLES, sampled, stationary
-
-#: An orbit has left for good once it is this many half-widths from the middle of the box.
-_REACH = 1e3
+from .simulation import efolding_times, late_samples, prepare_simulations
 
 # The size of the scan.
 #: The work of the first rounds together, which takes about a second.
@@ -40,8 +37,10 @@ _VALUES = (32, 400)
 _UNBATCHED_VALUES = 12
 #: The number of starts at each value stays within these bounds.
 _STARTS = (8, 64)
-#: The steps of the first round, and of the last.
-_FIRST_ROUND, _LAST_ROUND = 128, 8192
+#: The steps of the first round, in which most orbits of a well damped system settle.
+_FIRST_ROUND = 128
+#: The steps of the last round. Whatever still drifts then is reported as a transient.
+_LAST_ROUND = 8192
 #: A probe runs this many times as long as the round before it.
 _PROBE_LEAD = 2
 #: The most attractors that are kept at one value.
@@ -63,17 +62,7 @@ _LEAST_CHAOTIC_STEPS = 800
 #: Sets at different values are this far apart in the index of neighbours.
 _VALUE_SPACING = 1e4
 
-# Chaos.
-#: The first distance of a perturbed copy, in multiples of the map's noise, and its least value.
-_PERTURBATION_IN_NOISES, _LEAST_PERTURBATION = 100, 1e-10
-#: A copy has departed once its distance has grown by this factor. Shear alone cannot do that in the
-#: steps that it is given.
-_DEPARTURE = 1e5
-#: A copy is followed for this many steps.
-_COPY_STEPS = 2048
-#: Its distance is measured this many times on the way.
-_COPY_LOOKS = 64
-
+# An orbit's *label* is the index of the set that has caught it, or else one of these.
 _UNDECIDED, _LEFT = -1, -2
 
 
@@ -102,7 +91,7 @@ class Scan:
     """Simulates a family at evenly spaced `values`, and keeps the limit `sets` in the box."""
 
     def __init__(self, family: PreparedFamily, random: Random, seed: int) -> None:
-        self._f, self._random, self._is_batched = family.coarse, random, family.family.batched
+        self._f, self._random, self._is_batched = family.coarse, random, family.members.batched
         prepare_simulations(family)
         self._can_be_chaotic = family.dim > 2 or not family.is_flow
         self._neighbors = Neighbors("kdtree", family.periodic)
@@ -120,6 +109,8 @@ class Scan:
         #: The indexed points of the sets, the set of each point, and each set's catching distance.
         self._points = self._f.samples[:0]
         self._owning_sets, self._radii = self._points[:, 0].long(), self._points[:, 0]
+        #: The index of those points, once there are any.
+        self._index: Any = None
 
     @property
     def sets(self) -> list[LimitSet]:
@@ -143,7 +134,10 @@ class Scan:
             yield from self._simulate(group, effort.work + budget)
 
     def _simulate(self, places: Tensor, most_work: float) -> Iterator[None]:
-        """Run rounds at these values, until every start is decided or the work is spent."""
+        """Run rounds at these places, until every start is decided or the work is spent.
+
+        Each orbit has a row in `points`, and the place of its value in `owners`.
+        """
         f, owners = self._f, places.repeat_interleave(len(self._starts))
         points = torch.cat([self._starts.repeat(len(places), 1), self.values[owners, None]], 1)
         steps, elapsed = _FIRST_ROUND, 0
@@ -215,7 +209,7 @@ class Scan:
         points = torch.stack([each.points for each in new])
         places = torch.tensor([each.place for each in new], device="cpu")
         # A cycle repeats its points, and many equal ones would slow the tree down.
-        distinct = _is_first_of_its_cell(points)
+        distinct = _is_first_of_its_group(points)
         self._owning_sets = torch.cat([self._owning_sets, first + distinct.nonzero()[:, 0]])
         self._points = torch.cat([self._points, _apart(points, places)[distinct]])
         self._index = self._neighbors.index(self._points)
@@ -247,7 +241,7 @@ class Scan:
         return done
 
     def _keep_unsettled(self, points: Tensor, owners: Tensor) -> None:
-        """Keep the orbits that are still undecided at each value, as one set that is not settled."""
+        """Keep the undecided orbits at each value as one set that is not settled."""
         for place in owners.unique().tolist():
             own = points[owners == place]
             share = len(own) / len(self._starts)
@@ -256,53 +250,8 @@ class Scan:
             )
 
 
-def prepare_simulations(family: PreparedFamily) -> None:
-    """Let the family's orbits roam outside the box. This must come before the first simulation."""
-    family.coarse.prepare_long_runs(_REACH)
-    if not family.family.batched:
-        family.coarse.domain.dither = (
-            1.0  # It would change the value, and so the system, each step.
-        )
-
-
 def _is_inside(found: LimitSet) -> bool:
     return bool(in_cube(found.points, _AT_REST).all())
-
-
-def late_samples(
-    f: InnerMap, starts: Tensor, steps: int, count: int, random: Random
-) -> tuple[Tensor, Tensor]:
-    """Simulate from `(n, d)` starts for about so many steps, with `count` looks in the second half.
-
-    Returns the `(n, count, d)` looks, and `(n,)` flags for the orbits that stayed. The looks are at
-    uneven times, so that they see all of any cycle.
-    """
-    gaps = (random.uniform(count) * steps / count).floor() + 1
-    gaps[0] += steps // 2
-    spans = Spans.packed(torch.full((len(starts),), count, device=starts.device))
-    looks, stayed, _ = f.simulate(starts, gaps.repeat(len(starts)), spans)
-    return looks.view(len(starts), count, f.dim), stayed == gaps.sum()
-
-
-def efolding_times(f: InnerMap, starts: Tensor, random: Random) -> Tensor:
-    """`(n,)`: the steps in which a copy of each orbit departs by a factor e, or inf if it stays."""
-    if not len(starts):
-        return starts[:, 0]
-    size = max(_LEAST_PERTURBATION, _PERTURBATION_IN_NOISES * f.noise)
-    copies = starts.clone()
-    copies[:, :-1] += size * random.directions(len(starts), f.dim - 1)
-    # The looks are closer together at first, since strong chaos departs within a few steps.
-    times = torch.linspace(0, 1, _COPY_LOOKS + 1, dtype=torch.float64, device="cpu") ** 2
-    gaps = (_COPY_STEPS * times).diff().ceil()
-    spans = Spans.packed(torch.full((2 * len(starts),), _COPY_LOOKS, device="cpu"))
-    looks, stayed, _ = f.simulate(torch.cat([starts, copies]), gaps.repeat(2 * len(starts)), spans)
-    looks = looks.view(2, len(starts), _COPY_LOOKS, f.dim)
-    departed = wrap(looks[0] - looks[1], f.periodic).norm(dim=2) > _DEPARTURE * size
-    departed |= gaps.cumsum(0) > stayed.view(2, -1).amin(0)[:, None]
-    # A spike magnifies a shift in time for a moment. So the copy must be away at most later looks.
-    stays_away = departed[:, -_LOOKS:].double().mean(1) > 1 / 2
-    steps = gaps.cumsum(0)[departed.long().argmax(1)]
-    return (steps / math.log(_DEPARTURE)).where(stays_away, math.inf)
 
 
 def _apart(points: Tensor, places: Tensor) -> Tensor:
@@ -312,8 +261,9 @@ def _apart(points: Tensor, places: Tensor) -> Tensor:
     return points
 
 
-def _is_first_of_its_cell(points: Tensor) -> Tensor:
-    """`(n, k)`: flags for one of each group of `(n, k, d)` points that a projection makes equal."""
+def _is_first_of_its_group(points: Tensor) -> Tensor:
+    """`(n, k)`: flags for one of each group of `(n, k, d)` points that are all but equal."""
+    # Points are compared by one generic projection, which is far cheaper than by all their axes.
     heights = (points @ irregular(points, points.shape[2])).div(_AT_REST).round()
     ordered, order = heights.sort(1)
     is_first = ordered.diff(dim=1, prepend=ordered[:, :1] - 1) != 0

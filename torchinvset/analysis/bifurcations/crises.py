@@ -24,7 +24,8 @@ from ...base.randomness import Random
 from ...evaluation.inner_map import InnerMap
 from ...neighbors import Neighbors
 from ...orbits.paths import simulated
-from .attractors import LimitSet, Scan, efolding_times, late_samples
+from .attractors import LimitSet, Scan
+from .simulation import efolding_times, late_samples
 
 # The test at one value.
 #: The orbits that run side by side.
@@ -41,6 +42,8 @@ _LATE_SAMPLES = 48
 _FAR_IN_GAPS = 4
 #: This is added to that distance, since the set moves a little from one value to the next.
 _LEAST_FAR = 1e-3
+#: So many orbits are tested for chaos, and the median of their e-folding times is taken.
+_CHAOS_TESTS = 3
 #: The ends of chaotic sets that get their first test side by side, which bounds its memory.
 _ENDS_AT_ONCE = 64
 
@@ -53,16 +56,17 @@ _PARENTS = 6
 _EFOLDINGS = 24
 #: Its steps stay within these bounds.
 _ORBIT_STEPS = (24, 512)
-#: The largest change of a start. It bounds how far from the attractor an orbit can start, and so how
-#: early a crisis could be seen.
+#: The largest change of a start. It bounds how far from the attractor an orbit can start, and so
+#: how early a crisis could be seen.
 _LARGEST_CHANGE = 1e-5
 #: The change of a start differs from that of its parent by up to this many powers of ten.
 _SIZE_DECADES = 2.0
 
 # The location of a crisis.
-#: The step toward it grows by the first factor after an escape, and shrinks by the second if none
-#: is seen.
-_STEP_GROWTH, _STEP_SHRINKING = 2, 3
+#: The step toward it grows by this factor after an escape, to recover from one that was overlooked.
+_STEP_GROWTH = 2
+#: It shrinks by this factor if no escape is seen, which is more, so that the location ends.
+_STEP_SHRINKING = 3
 #: The location ends at this step, in inner coordinates.
 _FINEST = 1e-5
 #: It also ends after this much work on one crisis, which takes a few seconds.
@@ -109,6 +113,7 @@ class _Cloud:
         self._f = f
         self._index = Neighbors("kdtree", f.periodic).index(points[:, :-1].contiguous())
         gaps = self._index.query(points[:, :-1].contiguous(), 2)[0][:, 1]
+        #: The distance beyond which a point is off the set.
         self.far = _FAR_IN_GAPS * float(gaps.median()) + _LEAST_FAR
 
     def distances(self, points: Tensor) -> Tensor:
@@ -134,13 +139,14 @@ class Crises:
         self._saddle_values: set[float] = set()
         #: Those among them at which the escape had to be provoked.
         self._provoked_values: set[float] = set()
+        #: The chaotic sets of the scan, by the places of their values.
+        self._chaotic: dict[int, list[LimitSet]] = {}
+        for each in scan.sets:
+            if each.is_chaotic:
+                self._chaotic.setdefault(each.place, []).append(each)
 
     def steps(self) -> Iterator[None]:
         """Examine each chaotic set that has no chaotic successor at a neighbouring value."""
-        self._chaotic: dict[int, list[LimitSet]] = {}
-        for each in self._scan.sets:
-            if each.is_chaotic:
-                self._chaotic.setdefault(each.place, []).append(each)
         ends = [
             (found, direction)
             for sets in self._chaotic.values()
@@ -232,7 +238,8 @@ class Crises:
                 return
             else:
                 lost, step = value, min(_STEP_GROWTH * step, longest)
-                plainly_lost = plainly_lost if value in self._provoked_values else value
+                if value not in self._provoked_values:
+                    plainly_lost = value
         width = _STEP_SHRINKING * step
         if abs(lost - cloud.value) > _CHAOTIC_WIDTHS * width:
             return
@@ -260,16 +267,16 @@ class Crises:
         starts = cloud.points[self._random.integers(len(cloud.points), _ORBITS)]
         starts[:, -1] = value
         # The change of the value may throw a few starts out of an attractor that still exists.
-        samples = self._staying(
-            cloud, self._changed(starts, starts.new_full((_ORBITS,), _LARGEST_CHANGE))
-        )
+        starts = self._changed(starts, starts.new_full((_ORBITS,), _LARGEST_CHANGE))
+        samples = self._staying(cloud, starts)
         if len(samples) <= _ORBITS // 2:
             return None
         count, samples = len(samples), self._staying(cloud, samples[:, -1])
         if len(samples) < count:
             self._saddle_values.add(value)
             return None
-        efolding = float(efolding_times(self._f, samples[:3, -1], self._random).median())
+        starts = samples[:_CHAOS_TESTS, -1]
+        efolding = float(efolding_times(self._f, starts, self._random).median())
         if efolding == math.inf:
             return cloud
         carried = _Cloud(self._f, samples.flatten(0, 1), efolding)
@@ -298,6 +305,8 @@ class Crises:
             if (paths.counts <= steps).any():
                 return True
             orbits = paths.values.view(_ORBITS, steps + 1, f.dim)
+            # In its first quarter an orbit is still its parent's. One that is far all through its
+            # last eighth may have left.
             distances = cloud.distances(orbits[:, steps // 4 :])
             suspects = orbits[distances[:, -steps // 8 :].amin(1) > cloud.far, -1]
             if len(suspects) and len(self._staying(cloud, suspects)) < len(suspects):
@@ -316,10 +325,8 @@ class Crises:
             # The farthest gets the most children, and each child a change of about its parent's.
             parents = (len(kept) * random.uniform(_ORBITS) ** 2).long().clamp(max=len(kept) - 1)
             factors = 10 ** (_SIZE_DECADES * random.signed_uniform(_ORBITS))
-            starts, sizes = (
-                best.starts[parents],
-                (best.sizes[parents] * factors).clamp(max=_LARGEST_CHANGE),
-            )
+            starts = best.starts[parents]
+            sizes = (best.sizes[parents] * factors).clamp(max=_LARGEST_CHANGE)
         return len(self._staying(cloud, best.peaks)) < len(best.peaks)
 
     def _best_apart(self, peaks: Tensor, scores: Tensor, radius: float) -> Tensor:
@@ -337,4 +344,5 @@ class Crises:
 
 
 def _orbit_steps(efolding: float) -> int:
+    """The steps of an orbit that is meant to stray from a set with this e-folding time."""
     return min(max(round(_EFOLDINGS * efolding), _ORBIT_STEPS[0]), _ORBIT_STEPS[1])

@@ -150,7 +150,7 @@ class Diagram(Answer, kind="bifurcation diagram"):
             )
         is_whole = self.status in (Status.CONVERGED, Status.EMPTY)
         doubt = "" if is_whole else f"the diagram's status is {self.status}"
-        return Slicer(self._family, value, self.box, doubt, self.settings).results(self.branches)
+        return Slicer(self._family, self.branches, value, self.box, doubt, self.settings).results()
 
     def plot(
         self,
@@ -267,10 +267,9 @@ class Diagram(Answer, kind="bifurcation diagram"):
         if "constraint" in self.settings and constraint is None:
             raise ValueError("this diagram was made with a constraint. Give that as constraint=")
         members = Family(family, self.interval, self.box)
-        if members.is_flow != (self.settings.get("kind") == "flow"):
-            raise ValueError(
-                f"this diagram is not that family's: it is of a {self.settings['kind']}"
-            )
+        kind = self.settings.get("kind")  # A run that was stopped at once has none.
+        if kind and members.is_flow != (kind == "flow"):
+            raise ValueError(f"this diagram is not that family's: it is of a {kind}")
         # The stored times are in units of the T that was chosen then.
         return PreparedFamily(
             members, torch.device("cpu"), avoid, constraint, self.settings.get("T")

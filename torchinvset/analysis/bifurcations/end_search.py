@@ -1,9 +1,9 @@
 """The search of `periodic_orbits` at both ends of the interval, for the cycles that are saddles.
 
-No simulation settles on a saddle, forward or backward. If its branch has no Hopf point and no stable
-part within the interval, only a search that outlines the whole invariant set finds it. That takes
-seconds for each value. But nearly every such branch reaches an end of the interval, so two values
-are enough. In the plane there are no saddle cycles, and this search is left out.
+No simulation settles on a saddle, forward or backward. If its branch has no Hopf point and no
+stable part within the interval, only a search that outlines the whole invariant set finds it. That
+takes seconds for each value. But nearly every such branch reaches an end of the interval, so two
+values are enough. In the plane there are no saddle cycles, and this search is left out.
 """
 
 from __future__ import annotations
@@ -31,7 +31,8 @@ _MOST_WORK = 1e8
 def search_at_ends(job: Job, network: Network, longest: float) -> Iterator[None]:
     """Feed the network with the closed orbits up to the period `longest`, in the user's time."""
     family = network.family
-    if family.dim - (job.constraint is not None) <= 2 or network.has_continuum():
+    free_axes = family.dim if job.constraint is None else family.dim - 1
+    if free_axes <= 2 or network.has_continuum():
         return
     centre, radius = family.units.center[-1], family.units.radius[-1]
     for value in _VALUES:
@@ -43,17 +44,20 @@ def search_at_ends(job: Job, network: Network, longest: float) -> Iterator[None]
             yield
             if attempts.work > _MOST_WORK:
                 break
-        catalogue = attempts.search.catalogue
+        # All are sampled first, since following one may change a system that the family reuses.
+        catalogue, found = attempts.search.catalogue, []
         for row, period in enumerate(catalogue.regular.periods.tolist()):
             count = max(FEWEST_SEGMENTS, round(period))
             times = torch.arange(count, dtype=torch.float64, device="cpu") * period / count
             nodes = catalogue.regular.at(catalogue.f, times.new_full((count,), row).long(), times)
-            yield from admit_cycle(network, nodes.numpy(), period * attempts.T / family.step, value)
+            found.append((nodes.numpy(), period * attempts.T / family.step))
+        for own_nodes, steps in found:
+            yield from admit_cycle(network, own_nodes, steps, value)
 
 
 def _attempts(job: Job, value: float, longest: float, network: Network) -> Attempts:
     """Set the search up for the family's own system at a value, in the user's units."""
-    system, constraint = network.family.family.flow_at(value), job.constraint
+    system, constraint = network.family.members.flow_at(value), job.constraint
     if constraint is not None and takes_value(constraint):
         constraint = partial(_at_value, constraint, value)
     options: dict[str, Any] = {

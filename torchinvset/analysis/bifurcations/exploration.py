@@ -16,12 +16,13 @@ from ...orbits.paths import simulated
 from ...recurrent.guesses import section_returns
 from ...runs.job import Job
 from ...runs.progress import Steps
-from .attractors import LimitSet, Scan, prepare_simulations
+from .attractors import LimitSet, Scan
 from .crises import Crises
 from .end_search import search_at_ends
 from .network import Network, new_period
 from .orbit_search import OrbitSearch
 from .point_search import PointSearch
+from .simulation import prepare_simulations
 
 #: By default a map's cycles are begun up to this period, which shows two flips and the widest
 #: window. Longer ones crowd the picture.
@@ -50,8 +51,8 @@ class Exploration:
     ) -> None:
         self._job, self.family, self.longest = job, family, longest
         self.network = Network(family, job.random)
-        #: Whether the family has no attractors for simulation to find.
-        self.is_conservative = simulate and family.family.conserves_volume
+        #: Whether simulation was asked for, but is left out since there can be no attractors.
+        self.is_conservative = simulate and family.members.conserves_volume
         self._simulates = simulate and not self.is_conservative
         #: The simulation and the search for its crises, once they have begun.
         self.scan: Scan | None = None
@@ -61,9 +62,12 @@ class Exploration:
 
     def steps(self) -> Steps:
         """Do the stages in turn. The equilibria come first, since a stopped run needs them most."""
-        stages = [("equilibria" if self.family.is_flow else "fixed points", self._points)]
-        stages += [("attractors", self._attractors), ("cycles", self._cycles)]
-        stages += [("crises", self._crises)]
+        stages = [
+            ("equilibria" if self.family.is_flow else "fixed points", self._points),
+            ("attractors", self._attractors),
+            ("cycles", self._cycles),
+            ("crises", self._crises),
+        ]
         for done, (name, stage) in enumerate(stages):
             try:
                 for _ in stage():
@@ -100,7 +104,7 @@ class Exploration:
             yield from network.allow_cycles(max(self.longest, 1))
             for period in range(2, int(self.longest) + 1):
                 yield from self._search(PointSearch(network, random, period, self._settled()))
-        elif self.longest and self._can_oscillate:
+        elif self.longest and self.can_oscillate:
             steps = self.longest / self.family.step
             yield from network.allow_cycles(steps, every_hopf_point=by_default)
             prepare_simulations(self.family)
@@ -126,10 +130,11 @@ class Exploration:
         return torch.cat([self.family.units.center.new_zeros(0, self.family.dim + 1), *sets])
 
     def _moves(self, points: Tensor) -> bool:
+        """Whether these `(k, d + 1)` samples of a set are more than a single point."""
         return bool(wrap(points - points[0], self.family.periodic).abs().max() > _LEAST_EXTENT)
 
     @property
-    def _can_oscillate(self) -> bool:
+    def can_oscillate(self) -> bool:
         """Whether there is room for a flow's cycles, as there is not on a line."""
         return self.family.dim > 1 or bool(self.family.periodic)
 
@@ -140,7 +145,7 @@ class Exploration:
         if not family.is_flow:
             is_costly = is_large or family.coarse.integrates
             return _COSTLY_DEFAULT_PERIOD if is_costly else _DEFAULT_PERIOD
-        if is_large or not self._can_oscillate:
+        if is_large or not self.can_oscillate:
             return 0  # A large model has too many cycles, and each takes too long.
         # The basic period is that of one turn, of the fastest Hopf point, or of the fastest stable
         # cycle, whichever is longest.
@@ -150,7 +155,7 @@ class Exploration:
         return float(f"{_DEFAULT_TURNS * steps * family.step:.2g}")
 
     def _shortest_stable_period(self) -> float:
-        """The least period of a cycle that simulation has found, in steps, or 0 if there is none."""
+        """The least period of the simulated cycles, in steps, or 0 if there are none."""
         f = self.family.coarse
         sets = [each for each in self.limit_sets if each.settled and not each.is_chaotic]
         starts = [each.points[-1] for each in sets if self._moves(each.points)]

@@ -24,6 +24,8 @@ MOST_BRANCHES = 3000
 _STEPS = 12
 #: A found cycle is a shorter one, run through again, if it repeats itself to within this.
 _REPEATS = 1e-5
+#: A found closed orbit is an equilibrium if its amplitude is below this.
+_LEAST_AMPLITUDE = 1e-5
 #: Degenerate orbits show a continuum if their parameters differ by this. One value alone may be
 #: special, as where a nonlinear term vanishes.
 _CONTINUUM_WIDTH = 1e-2
@@ -42,8 +44,10 @@ class Network:
         #: Cycles are begun only up to this period, in steps of the map. While it is None, the
         #: events at which cycles begin are kept waiting.
         self._longest: float | None = None
-        self._every_hopf_point = False
         self._waiting: list[Bifurcation] = []
+        #: Whether cycles are begun at Hopf points whatever their period.
+        self._every_hopf_point = False
+        #: The branch points at which the other branches have been sought.
         self._branch_points: list[Bifurcation] = []
         #: The events from which no new branch could be begun.
         self.dead_ends: list[Bifurcation] = []
@@ -57,6 +61,7 @@ class Network:
 
     @property
     def is_full(self) -> bool:
+        """Whether there are `MOST_BRANCHES`, so that no more are begun."""
         return len(self.known.curves) >= MOST_BRANCHES
 
     def has_continuum(self, equations: Equations | None = None) -> bool:
@@ -78,9 +83,8 @@ class Network:
         if solution is None or not solution.excess <= 0:
             return
         if (
-            solution.period
-            and self.family.is_flow
-            and self.cycles.amplitude(solution.unknowns) < _REPEATS
+            isinstance(equations, ShootingEquations)
+            and equations.amplitude(solution.unknowns) < _LEAST_AMPLITUDE
         ):
             return  # Newton's method has shrunk the guess to an equilibrium.
         if solution.degenerate:

@@ -43,12 +43,14 @@ _ORBITS_PER_BACKWARD = 4
 _BACKWARD_SETTLING_STEPS = 32
 #: For so many orbits, one guess is closed. That costs far more than a simulation.
 _ORBITS_PER_GUESS = 4
-#: Guesses count as alike if their parameters share one of so many bins, and their periods agree to
-#: the share below. Only the best of them is closed.
+#: Of guesses that are alike only the best is closed. Their values share one of so many bins.
 _VALUE_BINS = 24
+#: Their periods also agree to about this share.
 _ALIKE_PERIODS = 0.01
 #: Guesses are closed to this defect, which is near enough for a signature.
 _CLOSED = 1e-7
+#: A found cycle is a shorter one, run through again, if it repeats itself to within this.
+_REPEATS = _CLOSED**0.5
 
 
 class OrbitSearch:
@@ -60,19 +62,21 @@ class OrbitSearch:
     def __init__(self, network: Network, random: Random, longest: float, simulated: Tensor) -> None:
         self._network, self._family, self._random = network, network.family, random
         self._longest, self._simulated = longest, simulated
+        #: The work of guessing and closing so far. That of following branches does not count.
+        self._work = 0.0
         #: Whether the last round found nothing new.
         self.complete = False
 
     def steps(self) -> Iterator[None]:
         """Run rounds of more and more guesses, and follow what they find."""
         network, f = self._network, self._family.coarse
-        count, quiet_rounds, work = math.ceil(_FIRST_ORBITS * f.effort.start_share), 0, 0.0
+        count, quiet_rounds = math.ceil(_FIRST_ORBITS * f.effort.start_share), 0
         most = _MOST_COORDINATES // (math.ceil(self._longest) * f.dim) + 1
-        while quiet_rounds < _QUIET_ROUNDS and work < _MOST_WORK and not network.is_full:
-            before, work = len(network.known.curves), work - self._work
-            found = self._closed(self._guesses(min(count, most)))
-            work += self._work
-            yield from self._admit(found)
+        while quiet_rounds < _QUIET_ROUNDS and self._work < _MOST_WORK and not network.is_full:
+            before, earlier_work = len(network.known.curves), f.effort.work
+            guesses = self._guesses(min(count, most))
+            self._work += f.effort.work - earlier_work
+            yield from self._admit(self._closed(guesses))
             quiet_rounds = 0 if len(network.known.curves) > before else quiet_rounds + 1
             count *= _GROWTH
         self.complete = quiet_rounds > 0
@@ -86,11 +90,6 @@ class OrbitSearch:
             nodes = confine(found.at(f, row.expand(count), times), f.periodic).numpy()
             yield from admit_cycle(self._network, nodes[:, :-1], period, float(nodes[0, -1]))
         yield
-
-    @property
-    def _work(self) -> float:
-        maps = {self._family.coarse, vars(self._family).get("fine", self._family.coarse)}
-        return sum(f.effort.work for f in maps)
 
     def _guesses(self, count: int) -> Cycles:
         """The best near returns of so many orbits, without many that are alike."""
@@ -107,11 +106,16 @@ class OrbitSearch:
         ranks = torch.arange(1, len(guesses) + 1, device="cpu") * self._random.uniform(len(guesses))
         return guesses[ranks.argsort(stable=True)[: count // _ORBITS_PER_GUESS + 1]]
 
+    def _scattered(self, count: int) -> Tensor:
+        """`(count, d + 1)` random points, all over the box and the interval."""
+        starts = scattered_starts(self._family.coarse.units, self._random, self._simulated, count)
+        starts[:, -1] = start_values(count, self._random, self._family.members.batched)[0]
+        return starts
+
     def _starts(self, count: int) -> Tensor:
         """At most `count` points: half after a random transient, and half on the simulated sets."""
         f, random = self._family.coarse, self._random
-        starts = scattered_starts(f.units, random, self._simulated, count)
-        starts[:, -1] = start_values(count, random, self._family.family.batched)[0]
+        starts = self._scattered(count)
         steps = (_MOST_SETTLING_STEPS ** random.uniform(count)).long()
         if len(self._simulated):
             rows = random.integers(len(self._simulated), count // 2)
@@ -122,9 +126,7 @@ class OrbitSearch:
 
     def _backward_orbits(self, count: int, steps: int) -> Tensor:
         """`(m, steps + 1, d + 1)` orbits on repellers, found by running `count` starts backward."""
-        f, random = self._family.coarse, self._random
-        starts = scattered_starts(f.units, random, self._simulated, count)
-        starts[:, -1] = start_values(count, random, self._family.family.batched)[0]
+        f, starts = self._family.coarse, self._scattered(count)
         history = [starts]
         for _ in range(_BACKWARD_SETTLING_STEPS + steps):
             earlier = f.earlier(history[-1])
@@ -140,10 +142,12 @@ class OrbitSearch:
         if not len(guesses):
             return guesses
         f = self._family.fine
+        earlier_work = f.effort.work
         newton = Newton(max(_CLOSED, f.jump), closed=True, free_duration=True)
         solved = newton.solve(f, guesses.paths, last_durations=guesses.last_durations)
         found = Cycles(solved.paths, solved.durations)[solved.arrived]
         found = found[found.moving(f)]
+        self._work += f.effort.work - earlier_work
         return found[_first_of_each_kind(found)]
 
 
@@ -151,12 +155,13 @@ def admit_cycle(network: Network, nodes: np.ndarray, period: float, value: float
     """Hand the network a cycle unless it is near a known branch. Its nodes are even in time."""
     equations = network.cycles
     unknowns = equations.unknowns(nodes, np.full(len(nodes), period / len(nodes)), value)
-    shorter = equations.shortened(unknowns, _CLOSED**0.5)
+    shorter = equations.shortened(unknowns, _REPEATS)
     unknowns = unknowns if shorter is None else shorter
     signature = equations.shape(unknowns).signature
-    if np.isfinite(signature).all() and not network.has_continuum(equations):
-        if not network.known.are_near(equations, 0.0, signature[None])[0]:
-            yield from network.admit(equations, unknowns)
+    if not np.isfinite(signature).all() or network.has_continuum(equations):
+        return
+    if not network.known.are_near(equations, period, signature[None])[0]:
+        yield from network.admit(equations, unknowns)
 
 
 def _first_of_each_kind(cycles: Cycles) -> Tensor:

@@ -108,7 +108,7 @@ class Event:
         crisis, an estimate of how much further orbits might escape unseen. It is 0 for a local
         event, unless the orbits around it are too degenerate to solve for it.
     branch, row : int or None
-        The event is at the orbit `diagram.branches[branch]` has in this `row`. A crisis has None.
+        The event is at the orbit in this `row` of `diagram.branches[branch]`. A crisis has None.
 
     Examples
     --------

@@ -36,8 +36,7 @@ _PRODUCTS_PER_WORK = 300
 _BATCH_ENTRIES = 2**21
 #: The steps of Newton's method that a start gets.
 _STEPS = 24
-#: A start has arrived once its step is below the square root of the equations' tolerance, and is
-#: given up if its defect has not reached a new low within this many steps.
+#: A start is given up if its defect has not reached a new low within this many steps.
 _PATIENCE = 5
 #: This is subtracted from the diagonal of a scaled Jacobian, so that no step is infinite.
 _RIDGE = 1e-12
@@ -82,6 +81,7 @@ class PointSearch:
 
     @property
     def _start_share(self) -> float:
+        """The share of the usual number of starts that the system's cost allows."""
         return 1.0 if self._family.is_flow else self._family.coarse.effort.start_share
 
     def admit(self, guesses: Tensor, free: Tensor | None = None) -> Iterator[None]:
@@ -90,7 +90,9 @@ class PointSearch:
         The parameter may change for the guesses that the `(B,)` flags `free` mark.
         """
         network, equations = self._network, self._network.points
-        found = self._solved(guesses, guesses[:, 0, 0].isnan() if free is None else free)
+        if free is None:
+            free = guesses.new_zeros(len(guesses), dtype=torch.bool)
+        found = self._solved(guesses, free)
         excluded = self._family.excludes(found.flatten(0, 1)).view(found.shape[:2]).any(1)
         found = found[~excluded & ~self._repeats(found)]
         nodes, values = found[..., :-1].numpy(), found[:, 0, -1].numpy()
@@ -110,6 +112,7 @@ class PointSearch:
 
     @property
     def _arrival(self) -> float:
+        """A start has arrived once its step and its defect are below this."""
         return self._network.points.tolerance**0.5
 
     def _repeats(self, orbits: Tensor) -> Tensor:
@@ -122,7 +125,7 @@ class PointSearch:
         return repeats
 
     def _starts(self, count: int) -> tuple[Tensor, Tensor]:
-        """`(count, period, d + 1)` guesses, and `(count,)` flags for those with a free parameter."""
+        """`(count, period, d + 1)` guesses, and `(count,)` flags for those with a free value."""
         family, random, period = self._family, self._random, self._period
         known = [
             np.append(curve.equations.nodes(point.unknowns)[0], point.value)
@@ -133,12 +136,13 @@ class PointSearch:
         points = scattered_starts(family.units, random, amid, count * period)
         points[::_FACE_EVERY] = (2 * points[::_FACE_EVERY]).clamp(-1, 1)
         orbits = points.view(count, period, -1)
-        values, free = start_values(count, random, family.family.batched)
+        values, free = start_values(count, random, family.members.batched)
         orbits[..., -1] = values[:, None]
         if not family.is_flow:
-            # Independent points reach the most unstable cycles, and true orbits the others.
+            # Independent points reach the most unstable cycles, and true orbits the others. So
+            # half the guesses are orbits, and half of those lie on the simulated sets.
             orbits[1::2] = self._orbits_from(orbits[1::2, 0], _MOST_SETTLING_STEPS)
-            if len(self._simulated) and family.family.batched:
+            if len(self._simulated) and family.members.batched:
                 orbits[3::4] = self._closest_returns(len(orbits[3::4]))
         return orbits, free
 
@@ -155,7 +159,8 @@ class PointSearch:
 
     def _closest_returns(self, count: int) -> Tensor:
         """`(count, period, d + 1)` orbits on the simulated sets that nearly close."""
-        f, picks = self._family.coarse, 1 if self._family.coarse.integrates else _ORBITS_PER_RETURN
+        f = self._family.coarse
+        picks = 1 if f.integrates else _ORBITS_PER_RETURN
         starts = self._simulated[self._random.integers(len(self._simulated), count * picks)]
         orbits = self._orbits_from(starts, 0)
         misses = wrap(f(orbits[:, -1]) - orbits[:, 0], f.periodic).norm(dim=1)
@@ -231,6 +236,7 @@ def start_values(count: int, random: Random, batched: bool) -> tuple[Tensor, Ten
     """
     distinct = count if batched else _SHARED_VALUES
     values, kinds = random.signed_uniform(distinct), torch.arange(distinct, device="cpu") % 3
+    # The three kinds take turns: at an end of the interval, at a random value, and free.
     ends = torch.ones_like(values[::3])
     ends[::2] = -1
     values[::3] = ends * (1 - _END_MARGIN * random.uniform(1))

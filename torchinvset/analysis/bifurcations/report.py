@@ -62,19 +62,20 @@ class Report:
             return Status.INCOMPLETE, f"{found}. But " + "; and ".join(doubts)
         if exploration.network.has_continuum():
             return Status.CONTINUUM, (
-                f"{found}. At each value there is also a continuum of orbits, which is left out. If "
-                "a quantity is conserved, choose a level with constraint="
+                f"{found}. At each value there is also a continuum of orbits, which is left out. "
+                "If a quantity is conserved, choose a level with constraint="
             )
         return Status.CONVERGED if self.branches or self.attractors else Status.EMPTY, found
 
     def _scope(self) -> str:
         """A sentence on what was sought."""
         exploration = self._exploration
-        scope = "Cycles were not sought; give longest= for them"
-        if self._family.is_flow and self._family.dim == 1 and not self._family.periodic:
+        if self._family.is_flow and not exploration.can_oscillate:
             scope = "A flow on a line has no cycles"
-        if exploration.longest:
+        elif exploration.longest:
             scope = f"Cycles were begun at periods up to {exploration.longest:g}"
+        else:
+            scope = "Cycles were not sought; give longest= for them"
         if exploration.is_conservative:
             scope += ". The system conserves volume, so it has no attractors"
         return scope
@@ -89,7 +90,8 @@ class Report:
             if branch.ends[row] in FAILURES
         ]
         clauses += [
-            f"no branch could be begun at the {event.kind} point at {self._value(event.at.value):.8g}"
+            f"no branch could be begun at the {event.kind} point at "
+            f"{self._value(event.at.value):.8g}"
             for event in self._exploration.network.dead_ends
         ]
         if len(clauses) > _MOST_NAMED:
@@ -100,7 +102,7 @@ class Report:
         doubts = list(self._exploration.doubts)
         if self._exploration.network.is_full:
             doubts.append(f"it stopped at the limit of {MOST_BRANCHES:,}. Use a lower longest")
-        if self._family.family.blended and not self._blend_holds():
+        if self._family.members.blended and not self._blend_holds():
             doubts.append(
                 "the system cannot be compiled, and interpolating it in the parameter has proved "
                 "wrong on these branches. Write it so that it compiles, or split the interval"
@@ -115,7 +117,7 @@ class Report:
             for row in range(1, len(branch) - 1)
         ]
         chosen = orbits[:: len(orbits) // _MOST_CONFIRMED + 1]
-        return all(self._family.family.agrees_at(*orbit) for orbit in chosen)
+        return all(self._family.members.agrees_at(*orbit) for orbit in chosen)
 
     def _distinct_bifurcations(self) -> dict[Bifurcation, int]:
         """Each event once, with the number of its branch."""
@@ -135,15 +137,14 @@ class Report:
     def _branch(self, curve: Curve) -> Branch:
         points, equations = curve.points, curve.equations
         paths = self._points(equations.wrapped(np.array([_path(point) for point in points])))
-        low, high = (np.array([point.shape[side] for point in points]) for side in (0, 1))
         ends = [end.unknowns for step in curve.steps for end in step] or [points[0].unknowns] * 2
         return Branch(
             values=self._tensor([self._value(point.value) for point in points]),
             points=paths[:, 0].clone(),
             periods=self._tensor([point.period * self._step for point in points]),
             unstable=self._tensor(_unstable_counts(curve)),
-            low=self._points(low),
-            high=self._points(high),
+            low=self._points(np.array([point.shape.low for point in points])),
+            high=self._points(np.array([point.shape.high for point in points])),
             paths=paths,
             ends=(curve.backward.end, curve.forward.end),
             _unknowns=torch.from_numpy(np.concatenate(ends)),
@@ -151,9 +152,12 @@ class Report:
         )
 
     def _event(self, event: Bifurcation, branch: int) -> Event:
-        at, points = event.at, self._curves[branch].points
+        at, curve = event.at, self._curves[branch]
+        points = curve.points
         if event.kind == "homoclinic":
-            at, period, row = self._fold_at(event) or at, math.inf, points.index(event.beside)
+            # The cycle beside it may be on a new mesh, and is then not among the points.
+            row = 0 if event in curve.backward.events else len(points) - 1
+            at, period = self._fold_at(event) or at, math.inf
         else:
             period, row = at.period * self._step, points.index(at)
         point = self._points(at.equations.wrapped(at.equations.nodes(at.unknowns)[0]))
@@ -167,14 +171,12 @@ class Report:
         if not homoclinic.at.degenerate and homoclinic.at.tangent is not None:
             return None  # The equilibrium exists at the cycle's own value, so it is a saddle.
         for event in self._bifurcations:
-            if event.kind == "fold" and not event.at.period:
-                offsets = event.at.equations.wrapped(
-                    (event.at.unknowns - homoclinic.at.unknowns)[:-1]
-                )
-                gap = abs(event.at.value - homoclinic.at.value)
-                if gap <= _FOLD_IN_UNCERTAINTIES * homoclinic.uncertainty:
-                    if np.abs(offsets).max() < _NEAR_FOLD:
-                        return event.at
+            if event.kind != "fold" or event.at.period:
+                continue
+            offsets = event.at.unknowns - homoclinic.at.unknowns
+            is_near = np.abs(event.at.equations.wrapped(offsets[:-1])).max() < _NEAR_FOLD
+            if is_near and abs(offsets[-1]) <= _FOLD_IN_UNCERTAINTIES * homoclinic.uncertainty:
+                return event.at
         return None
 
     def _attractor(self, found: LimitSet) -> Attractor:
@@ -194,10 +196,11 @@ class Report:
         return ((1 - inner) * low + (1 + inner) * high) / 2
 
     def _width(self, inner: float) -> float:
+        """A difference of two values, in the user's units."""
         return inner * float(self._units.radius[-1])
 
-    def _tensor(self, numbers: list[float] | list[int]) -> Tensor:
-        return torch.from_numpy(np.array(numbers)).to(self._device)
+    def _tensor(self, entries: list[float] | list[int]) -> Tensor:
+        return torch.from_numpy(np.array(entries)).to(self._device)
 
 
 def _order(curve: Curve) -> tuple[float, ...]:

@@ -1,4 +1,4 @@
-"""`Diagram.at`: the orbits of all the branches at one value, as the results of the three finders."""
+"""`Diagram.at`: the orbits of all the branches at one value, as results of the three finders."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from ..periodic.periodic_orbits import PeriodicOrbits, path_samples
 from ..periodic.periodic_points import PeriodicPoints
 from .parts import Branch
 
-#: A value within this of a computed orbit's, in inner coordinates, is that orbit's.
+#: A computed orbit is taken as it is if its value is this near, in inner coordinates.
 _SAME_VALUE = 1e-13
 #: The place of the value within a step is found to this share of the step.
 _SHARE_TOLERANCE = 1e-9
@@ -54,15 +54,24 @@ class Slicer:
     """
 
     def __init__(
-        self, family: PreparedFamily, value: float, box: Box, doubt: str, settings: dict[str, Any]
+        self,
+        family: PreparedFamily,
+        branches: Sequence[Branch],
+        value: float,
+        box: Box,
+        doubt: str,
+        settings: dict[str, Any],
     ) -> None:
+        self._branches = branches
+        self._device = branches[0].values.device if branches else torch.device("cpu")
         self._family, self._box, self._doubt = family, box, doubt
         self._settings = settings | {"value": value}
         low, high = family.units.box.bounds[-1]
         self._value = ((value - low) - (high - value)) / (high - low)
 
-    def results(self, branches: Sequence[Branch]) -> FlowSlice | PeriodicPoints:
-        self._device = branches[0].values.device if branches else torch.device("cpu")
+    def results(self) -> FlowSlice | PeriodicPoints:
+        """What `Diagram.at` returns."""
+        branches = self._branches
         if not self._family.is_flow:
             return self._periodic_points(self._orbits(MapCycleEquations, branches))
         resting = [branch for branch in branches if not branch.periods.any()]
@@ -131,7 +140,7 @@ class Slicer:
         return Equilibria(
             self._to_user(points[order]),
             eigenvalues[order].to(self._device, torch.complex128),
-            *self._rest(len(found), counted(len(found), "equilibrium", "equilibria")),
+            *self._last_fields(len(found), counted(len(found), "equilibrium", "equilibria")),
         )
 
     def _periodic_orbits(self, found: list[Solution]) -> PeriodicOrbits:
@@ -151,7 +160,7 @@ class Slicer:
             (periods * self._family.step).to(self._device),
             by_modulus(values).to(self._device),
             all_paths,
-            *self._rest(len(found), counted(len(found), "closed orbit")),
+            *self._last_fields(len(found), counted(len(found), "closed orbit")),
         )
 
     def _periodic_points(self, found: list[Solution]) -> PeriodicPoints:
@@ -164,17 +173,17 @@ class Slicer:
             self._to_user(points[order]),
             periods[cycles].to(self._device),
             values[cycles].to(self._device, torch.complex128),
-            *self._rest(len(points), counted(len(points), "point")),
+            *self._last_fields(len(points), counted(len(points), "point")),
             cycle=by_first_appearance(cycles).to(self._device),
         )
 
-    def _rest(self, count: int, found: str) -> tuple[Tensor, Status, str, Box, dict[str, Any]]:
+    def _last_fields(
+        self, count: int, found: str
+    ) -> tuple[Tensor, Status, str, Box, dict[str, Any]]:
         """The last fields of each kind of result, from `isolated` to `settings`."""
         isolated = torch.ones(count, dtype=torch.bool, device=self._device)
-        status, message = (
-            Status.FINITE if count else Status.EMPTY,
-            f"{found} on the diagram's branches",
-        )
+        status = Status.FINITE if count else Status.EMPTY
+        message = f"{found} on the diagram's branches"
         if self._doubt:
             status, message = Status.INCOMPLETE, f"{message}, but {self._doubt}"
         return isolated, status, message, self._box, dict(self._settings)
@@ -203,11 +212,10 @@ def _multipliers(cycle: Solution) -> np.ndarray:
 
 def _is_collapsed(solution: Solution) -> bool:
     """Whether a cycle is really the equilibrium or the shorter cycle at which its branch ends."""
-    equations = solution.equations
-    if isinstance(equations, ShootingEquations):
-        if equations.amplitude(solution.unknowns) < _COLLAPSED:
-            return True
-    return equations.shortened(solution.unknowns, _COLLAPSED) is not None
+    equations, unknowns = solution.equations, solution.unknowns
+    if isinstance(equations, ShootingEquations) and equations.amplitude(unknowns) < _COLLAPSED:
+        return True
+    return equations.shortened(unknowns, _COLLAPSED) is not None
 
 
 def _is_same(first: Solution, second: Solution) -> bool:

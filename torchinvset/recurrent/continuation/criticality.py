@@ -41,9 +41,9 @@ def is_supercritical(event: Bifurcation) -> bool | None:
     near_axis = _CRITICAL * (exponent.imag if event.kind == "hopf" else 1)
     if abs(exponent.real) > near_axis or event.is_collision:
         return None
-    if event.kind == "torus":
-        if min(abs(np.exp(order * 1j * exponent.imag) - 1) for order in (3, 4)) < _RESONANCE:
-            return None
+    from_resonance = min(abs(np.exp(order * 1j * exponent.imag) - 1) for order in (3, 4))
+    if event.kind == "torus" and from_resonance < _RESONANCE:
+        return None
     form = _NormalForm(event, exponent.imag)
     previous = np.nan
     for step in _STEPS:

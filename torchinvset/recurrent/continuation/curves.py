@@ -23,6 +23,8 @@ from .switching import Seed
 _SAG_DIVISOR = 4
 #: The quick test compares a signature with this many of the nearest chords.
 _NEAREST_CHORDS = 4
+#: A tree takes no NaN, so this stands for one in a signature. It is well outside the cube.
+_FAR_AWAY = math.pi
 
 
 class Curve:
@@ -73,11 +75,12 @@ class Curve:
 
     @property
     def events(self) -> list[Bifurcation]:
+        """The events in the order of `points`."""
         return self.backward.events[::-1] + self.forward.events
 
 
 class KnownCurves:
-    """The branches that have been begun, and the tests of whether an orbit lies on a finished one."""
+    """The branches that have been begun, with tests of whether an orbit is on a finished one."""
 
     def __init__(self) -> None:
         self.curves: list[Curve] = []
@@ -113,7 +116,12 @@ class _Chords:
 
     def __init__(self) -> None:
         self._steps: list[tuple[Solution, Solution]] = []
+        #: The rows of the next four arrays, for each branch.
         self._parts: list[tuple[np.ndarray, ...]] = []
+        #: For each step, the signatures at its ends, their distance, and how far the curve between
+        #: them may be from their chord.
+        self._starts = self._ends = self._lengths = self._sags = np.zeros(0)
+        #: An index of the chords' middles, which is built when it is needed.
         self._tree: Any = None
 
     def add(self, curve: Curve) -> None:
@@ -140,7 +148,7 @@ class _Chords:
         from scipy.spatial import KDTree
 
         if self._tree is None:
-            self._tree = KDTree(np.nan_to_num((self._starts + self._ends) / 2, nan=math.pi))
+            self._tree = KDTree(np.nan_to_num((self._starts + self._ends) / 2, nan=_FAR_AWAY))
         ranks = np.arange(min(_NEAREST_CHORDS, len(self._steps))) + 1
         nearest = self._tree.query(signatures, ranks)[1]
         distances = from_chords(self._starts[nearest], self._ends[nearest], signatures[:, None])[0]

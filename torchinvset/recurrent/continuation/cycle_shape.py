@@ -41,9 +41,8 @@ def cycle_shape(
     steps, samples = _resolved(equations, sample, edges, _ACCURACY * size)
     points, velocities, period = samples[:, 0], samples[:, 1], edges[-1]
     # In Simpson's rule, the sample at the start of an interval also ends the one before.
-    shares = np.where(np.arange(len(steps)) % 2, 4 * steps, steps + np.roll(steps, 1)) / (
-        3 * period
-    )
+    is_middle = np.arange(len(steps)) % 2 == 1
+    shares = np.where(is_middle, 4 * steps, steps + np.roll(steps, 1)) / (3 * period)
     places = equations.embedded(points)
     centre = shares @ places
     amplitude = math.sqrt(shares @ ((places - centre) ** 2).sum(1)) + equations.family.fine.noise

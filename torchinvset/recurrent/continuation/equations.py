@@ -30,7 +30,7 @@ _LEAST_TOLERANCE = 1e-12
 _NOISES_IN_TOLERANCE = 30
 #: It also counts as 0 below this many times the tolerance of an integration.
 _INTEGRATION_ERRORS_IN_TOLERANCE = 10
-#: The usual error of an integration is this share of that, since its own estimate is cautious.
+#: The usual error of an integration is this share of such a defect, since its estimate is cautious.
 _USUAL_INTEGRATION_ERROR = 1e-3
 #: An equation's slope is not taken for less than this share of its typical slope in the box.
 _LEAST_SLOPE = 1e-3
@@ -241,9 +241,10 @@ class MapCycleEquations(CycleEquations):
     def shortened(self, unknowns: np.ndarray, within: float) -> np.ndarray | None:
         nodes = self.nodes(unknowns)
         for period in range(1, len(nodes) // 2 + 1):
-            if len(nodes) % period == 0:
-                if np.abs(self.wrapped(nodes - np.roll(nodes, period, 0))).max() < within:
-                    return np.append(nodes[:period], unknowns[-1])
+            if len(nodes) % period:
+                continue
+            if np.abs(self.wrapped(nodes - np.roll(nodes, period, 0))).max() < within:
+                return np.append(nodes[:period], unknowns[-1])
         return None
 
 

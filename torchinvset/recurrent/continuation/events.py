@@ -77,16 +77,18 @@ class Bracket(NamedTuple):
 
     @property
     def width(self) -> float:
+        """The arclength of the chord."""
         return self.first.length(self.second.unknowns - self.first.unknowns)
 
 
 def events_between(first: Solution, second: Solution) -> list[Bifurcation]:
     """The events from one solution to the next, in their order. Raises `Jumped`."""
-    if first.degenerate or second.degenerate:
-        # An exponent that may be 0 has no side. That is so all along a branch whose parameter is
-        # constant, and only another branch that crosses it can then be seen.
-        if first.degenerate != second.degenerate or first.orientation == second.orientation:
-            return []
+    # An exponent that may be 0 has no side. That is so all along a branch whose parameter is
+    # constant, and only another branch that crosses it can then be seen.
+    if first.degenerate != second.degenerate:
+        return []
+    if first.degenerate and first.orientation == second.orientation:
+        return []
     brackets = _joined(narrowed(Bracket(first, second), _type, _estimate, _needed_width))
     return [event for bracket in brackets for event in classified(bracket)]
 
@@ -148,7 +150,7 @@ def tiny_width(bracket: Bracket) -> float:
 
 
 def vertex_width(solution: Solution) -> float:
-    """The distance from a vertex within which a branch cannot be told from the one that it meets."""
+    """The distance from a vertex within which a branch cannot be told from the one it meets."""
     return _VERTEX_BRACKET_IN_CUBE_ROOTS * solution.equations.tolerance ** (1 / 3)
 
 
@@ -163,10 +165,13 @@ def classified(bracket: Bracket, at: Solution | None = None) -> list[Bifurcation
     They are located there, unless their point `at` is given.
     """
     kinds = _kinds(bracket)
-    at = at or (_located(bracket) if kinds else bracket.first)
-    more = _only_turns(bracket), _is_collision(bracket), bracket.width
+    if not kinds:
+        return []
+    at = at or _located(bracket)
+    is_vertex, is_collision = _only_turns(bracket), _is_collision(bracket)
     return [
-        Bifurcation(kind, at, bracket.first, critical, *more) for kind, critical in kinds.items()
+        Bifurcation(kind, at, bracket.first, critical, is_vertex, is_collision, bracket.width)
+        for kind, critical in kinds.items()
     ]
 
 
@@ -239,10 +244,12 @@ def _flipped(solution: Solution) -> bool:
 
 
 def _only_turns(bracket: Bracket) -> bool:
+    """Whether the ends have the same stability, and so can differ only in their orientation."""
     return _type(bracket.first)[:2] == _type(bracket.second)[:2]
 
 
 def _is_collision(bracket: Bracket) -> bool:
+    """Whether the exponents that become unstable are on the boundary at the stabler end."""
     first, second = bracket
     if first.unstable == second.unstable:
         return False
@@ -251,7 +258,7 @@ def _is_collision(bracket: Bracket) -> bool:
 
 
 def _is_joined(bracket: Bracket, share: float) -> bool:
-    """Whether a branch joins the ends, though Newton's method has failed at this share of the way."""
+    """Whether a branch joins the ends, though Newton's method has failed at this `share`."""
     if bracket.width <= _WIDEST_IN_BRACKETS * tiny_width(bracket):
         return True
     equations, guess = bracket.first.equations, predicted(*bracket, share)
@@ -273,10 +280,10 @@ def _estimate(bracket: Bracket) -> float:
     if first.unstable != second.unstable:
         crossing = min(first.unstable, second.unstable)
         return zero_share(first.exponents[crossing].real, second.exponents[crossing].real)
-    if first.tangent is not None and second.tangent is not None:
-        if first.tangent[-1] * second.tangent[-1] < 0:
-            return zero_share(first.tangent[-1], second.tangent[-1])
-    return 0.5
+    if first.tangent is None or second.tangent is None:
+        return 0.5
+    leaving, arriving = first.tangent[-1], second.tangent[-1]
+    return zero_share(leaving, arriving) if leaving * arriving < 0 else 0.5
 
 
 def _joined(brackets: list[Bracket]) -> list[Bracket]:

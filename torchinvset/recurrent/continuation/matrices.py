@@ -30,7 +30,11 @@ _LOG_OF_ZERO = -750.0
 
 
 class Entries(NamedTuple):
-    """Some entries of a sparse matrix, as three arrays that broadcast. Repeated entries add up."""
+    """Some entries of a matrix, as three arrays that broadcast, with no place named twice.
+
+    Where several `Entries` name the same place, they add up. A part that fills most of the matrix
+    may give its rows and columns as slices.
+    """
 
     rows: Any
     columns: Any
@@ -47,7 +51,7 @@ class Factorization:
         count = sum(np.size(part.values) for part in parts)
         if size <= _LARGEST_DENSE or count >= _DENSE_SHARE * size**2:
             matrix = np.zeros((size, size), np.result_type(*(part.values for part in parts)), "F")
-            for part in parts:  # No single part repeats an entry.
+            for part in parts:
                 matrix[part.rows, part.columns] += part.values
             factorize, self._substitute = get_lapack_funcs(("getrf", "getrs"), (matrix,))
             self._dense, self._pivots, singular = factorize(matrix, overwrite_a=True)

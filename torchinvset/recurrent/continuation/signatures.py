@@ -33,7 +33,7 @@ def same_within(solution: Solution) -> float:
 def from_chords(
     starts: np.ndarray, ends: np.ndarray, signatures: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The distances of signatures from chords, and the shares of the chords at which they are least.
+    """The distances of signatures from chords, and the shares of the chords that are nearest.
 
     All three arrays have the shape `(..., k)`, and are broadcast.
     """

@@ -29,7 +29,7 @@ _LARGER_SIZES = (1.5e-2, 5e-2, 0.12)
 _REACH = 30
 #: Its value may always differ by this, since a model may vary on a scale far below its box.
 _VALUE_REACH = 2e-3
-#: The steps of Newton's method for a first point. Where several branches begin, it converges slowly.
+#: The steps of Newton's method for a first point. It is slow where several branches begin.
 _STEPS = 16
 #: With k critical eigenvalues, this many times k − 1 random directions are tried besides the first.
 _TRIES_PER_EIGENVALUE = 12
@@ -91,6 +91,7 @@ def hopf_seeds(
 
 
 def _tries(event: Bifurcation) -> int:
+    """The number of directions in which a new branch is sought."""
     return 1 + _TRIES_PER_EIGENVALUE * max(len(event.critical) - 1, 0)
 
 

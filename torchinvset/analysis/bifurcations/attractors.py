@@ -102,6 +102,7 @@ class Scan:
         sequence = torch.quasirandom.SobolEngine(family.dim, scramble=True, seed=seed % 2**31)
         with torch.device("cpu"):
             draws = sequence.draw(_within(_STARTS, orbits / count), dtype=torch.float64)
+        draws[0] = draws[0].float()  # The engine rounds just this one to torch's default dtype.
         self._starts = 2 * draws - 1
         #: The sets that probes have settled on, and the orbits that were undecided at the end.
         self._all_sets: list[LimitSet] = []

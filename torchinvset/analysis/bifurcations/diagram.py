@@ -25,7 +25,7 @@ from ...results.summary import listing
 from ...runs.supervision import job_context
 from ..periodic.periodic_points import PeriodicPoints
 from .parts import Attractor, Branch, Event, restored, stored
-from .slices import FlowSlice, Slicer
+from .slices import FlowSlice, Slicer, belong_to
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,7 +126,8 @@ class Diagram(Answer, kind="bifurcation diagram"):
         Raises
         ------
         ValueError
-            If the value is outside the interval, or if the family is needed and not given.
+            If the value is outside the interval, if the family is needed and not given, or if it
+            is not the diagram's own.
 
         Examples
         --------
@@ -271,9 +272,14 @@ class Diagram(Answer, kind="bifurcation diagram"):
         if kind and members.is_flow != (kind == "flow"):
             raise ValueError(f"this diagram is not that family's: it is of a {kind}")
         # The stored times are in units of the T that was chosen then.
-        return PreparedFamily(
-            members, torch.device("cpu"), avoid, constraint, self.settings.get("T")
-        )
+        step = self.settings.get("T")
+        prepared = PreparedFamily(members, torch.device("cpu"), avoid, constraint, step)
+        if not belong_to(prepared, self.branches):
+            raise ValueError(
+                "this diagram is not that family's, whose equations its orbits do not solve. Give "
+                "the family and the constraint that it was made with"
+            )
+        return prepared
 
     def _write_csv(self, path: Path) -> None:
         coordinates = self.box.names or [f"x{axis}" for axis in range(self.box.dim)]

@@ -34,6 +34,10 @@ _SHARE_TOLERANCE = 1e-9
 _LAST_MOVE = 1e-3
 #: A cycle that is smaller than this, or repeats itself to within this, is the end of its branch.
 _COLLAPSED = 1e-7
+#: Where branches meet, an orbit is known only to this many times the root of the tolerance.
+_SINGULAR_ERROR_IN_ROOTS = 10
+#: A stored orbit solves its own family's equations to within this many tolerances.
+_OWN_DEFECT = 1e4
 
 
 class FlowSlice(NamedTuple):
@@ -87,13 +91,15 @@ class Slicer:
         if not steps:
             return []
         equations = kind(self._family)
-        found: list[Solution] = []
+        solved: list[Solution] = []
         for first, second in steps:
             try:
-                solution = self._solved(equations, first, second)
+                solved.append(self._solved(equations, first, second))
             except _Unsolved:
                 self._doubt = "one of its orbits could not be solved at this value"
-                continue
+        found: list[Solution] = []
+        # Of the copies of one orbit, the most accurate is kept.
+        for solution in sorted(solved, key=lambda each: _defect(equations, each.unknowns)):
             if not _is_collapsed(solution) and not any(_is_same(solution, each) for each in found):
                 found.append(solution)
         free = kind(self._family.unconstrained)
@@ -101,9 +107,7 @@ class Slicer:
 
     def _steps_across(self, branch: Branch) -> Iterator[np.ndarray]:
         """Yield the `(2, n)` unknowns at the ends of each step that has the value."""
-        ends = 2 * np.cumsum(branch._sizes.numpy())
-        for pair in np.split(branch._unknowns.numpy(), ends[:-1]):
-            step = pair.reshape(2, -1)
+        for step in _steps(branch):
             if step[:, -1].min() - _SAME_VALUE <= self._value <= step[:, -1].max() + _SAME_VALUE:
                 yield step
 
@@ -197,6 +201,33 @@ class Slicer:
         return (units.center[:-1] + units.radius[:-1] * points).to(self._device)
 
 
+def belong_to(family: PreparedFamily, branches: Sequence[Branch]) -> bool:
+    """Whether these are branches of this family, as the middle step of each one shows."""
+    equations: dict[type[Equations], Equations] = {}
+    for branch in branches:
+        kind: type[Equations] = MapCycleEquations
+        if family.is_flow:
+            kind = ShootingEquations if branch.periods.any() else EquilibriumEquations
+        if kind not in equations:
+            equations[kind] = kind(family)
+        steps = _steps(branch)
+        # One end of a step may be an event, which is less accurate.
+        if not any(_defect(equations[kind], end) <= _OWN_DEFECT for end in steps[len(steps) // 2]):
+            return False
+    return True
+
+
+def _steps(branch: Branch) -> list[np.ndarray]:
+    """The `(2, n)` unknowns at the ends of each step of a branch."""
+    ends = 2 * np.cumsum(branch._sizes.numpy())
+    return [pair.reshape(2, -1) for pair in np.split(branch._unknowns.numpy(), ends[:-1])]
+
+
+def _defect(equations: Equations, unknowns: np.ndarray) -> float:
+    """The largest defect of these unknowns, in tolerances."""
+    return equations.relative_defect(unknowns, equations.linearized(unknowns))
+
+
 def _nodes(solution: Solution) -> np.ndarray:
     return solution.equations.wrapped(solution.equations.nodes(solution.unknowns))
 
@@ -219,7 +250,16 @@ def _is_collapsed(solution: Solution) -> bool:
 
 
 def _is_same(first: Solution, second: Solution) -> bool:
-    ours, theirs = first.shape.signature, second.shape.signature
-    if isinstance(first.equations, MapCycleEquations) and first.period != second.period:
+    """Whether two solutions are one orbit, as far as their accuracy shows."""
+    equations = first.equations
+    if isinstance(equations, MapCycleEquations) and first.period != second.period:
         return False
-    return bool(np.linalg.norm(ours - theirs) <= same_within(first))
+    distance = np.linalg.norm(first.shape.signature - second.shape.signature)
+    if distance <= same_within(first):
+        return True
+    # At a branch point, all that lies between the copies of an orbit solves the equations too.
+    return bool(
+        distance <= _SINGULAR_ERROR_IN_ROOTS * equations.tolerance**0.5
+        and len(first.unknowns) == len(second.unknowns)
+        and _defect(equations, (first.unknowns + second.unknowns) / 2) <= 1
+    )

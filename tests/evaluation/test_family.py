@@ -85,6 +85,18 @@ def test_a_module_that_is_changed_in_place_is_compiled():
     assert family.system()(rows([2, 0.3], [2, -1]))[:, 0].tolist() == pytest.approx([0.6, -2])
 
 
+@pytest.mark.parametrize("entry", [float, math.exp, math.sin])
+def test_a_value_that_passes_through_float32_is_still_compiled(entry):
+    def function(value):
+        matrix, shift = torch.tensor([[entry(value), 0], [0, 1e8]]), torch.tensor(entry(value))
+        return lambda x: x @ matrix.to(x) + shift.to(x)
+
+    family = family_of(function, box=PLANE)
+    assert family.description == "compiled"
+    found = family.system()(rows([2, 0, 0.3], [2, 0, -1]))[:, 0]
+    assert found.tolist() == pytest.approx([3 * entry(0.3), 3 * entry(-1)], abs=2e-6)
+
+
 def test_a_kept_member_is_not_used_after_its_model_has_been_changed():
     gain = [0.0]
 
@@ -166,7 +178,7 @@ def test_the_semilinear_scheme_is_accurate_at_every_viscosity():
     squares = rows(1, 30, 1000, 30_000)
 
     def function(viscosity):
-        return tis.Flow(lambda x: 1 - viscosity * squares * x, method="semilinear", max_steps=1000)
+        return tis.Flow(lambda x: 1 - viscosity * squares * x, method="semilinear", max_steps=300)
 
     points = rows(*([1, 1, 1, 1, viscosity] for viscosity in (0.001, 0.1, 1)))
     rates = points[:, -1:] * squares

@@ -27,7 +27,7 @@ def joined(rule):
         traced.append(value)
         return trace(lambda x: [rule(value, x)], [POINTS[:1]])
 
-    return with_parameter(trace_at, LOW, HIGH), traced
+    return with_parameter(trace_at, LOW, HIGH).program, traced
 
 
 @pytest.mark.parametrize(

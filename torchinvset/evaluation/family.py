@@ -250,7 +250,8 @@ class Family:
         states = self._lifted(points)
         times = self._times[:1].expand(len(states))
         expected = self._member(value).rule(times, states)
-        return self._is_close(self._whole_blend(times, _beside(states, value)), expected)
+        found = self._whole_blend(times, _beside(states, value))
+        return self._is_close(found, expected, self._first.dtype)
 
     @cached_property
     def _step_of_first(self) -> float:
@@ -309,16 +310,16 @@ class Family:
     def _fastest_rule(self) -> Rule:
         """The rule for states that end with their value, made in the first way that works."""
         try:
-            program = with_parameter(self._traced, self.low, self.high)
+            program, from_float32 = with_parameter(self._traced, self.low, self.high)
             compiled = _compiled(program, _beside(self._states[:1], self.low))
-            if self._reproduces(compiled):
+            if self._reproduces(compiled, torch.float32 if from_float32 else self._first.dtype):
                 self._reads_parameter = ("input", program.inputs - 1) in program.code
                 return compiled
             raise Untraceable("its traces give other values than it does")
         except Untraceable as reason:
             self.description = f"not compiled, since {reason}"
         blend = self._blend()
-        if blend and self._reproduces(blend):
+        if blend and self._reproduces(blend, self._first.dtype):
             self._whole_blend = blend
             return self._blend_or_members
         self.blended = 0
@@ -356,17 +357,16 @@ class Family:
         member = self._member(value)
         return trace(lambda t, x: [member.rule(t, x)], (self._times[:1], self._states[:1]))
 
-    def _reproduces(self, rule: Rule) -> bool:
-        """Whether this rule gives what the checked members gave, wherever that was finite."""
+    def _reproduces(self, rule: Rule, dtype: torch.dtype) -> bool:
+        """Whether this rule gives what the checked members gave, to the precision of `dtype`."""
         return all(
-            self._is_close(rule(self._times, _beside(self._states, value)), expected)
+            self._is_close(rule(self._times, _beside(self._states, value)), expected, dtype)
             for value, expected in self._expected.items()
         )
 
-    def _is_close(self, found: Tensor, expected: Tensor) -> bool:
+    def _is_close(self, found: Tensor, expected: Tensor, dtype: torch.dtype) -> bool:
         """Whether two `(n, D)` values of a rule agree, wherever the `expected` one is finite."""
-        rounding = torch.finfo(self._first.dtype).eps
-        share = min(_AGREEMENT_IN_ROUNDINGS * rounding, _WORST_AGREEMENT)
+        share = min(_AGREEMENT_IN_ROUNDINGS * torch.finfo(dtype).eps, _WORST_AGREEMENT)
         sizes = torch.cat(list(self._expected.values())).abs().nan_to_num(0.0, 0.0)
         allowed = share * (expected.abs() + sizes.median(0).values)
         return bool(((found - expected).abs() <= allowed)[expected.isfinite()].all())

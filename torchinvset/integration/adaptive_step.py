@@ -348,7 +348,9 @@ def failures(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
         return lost, ~lost & (state.held >= most_attempts / _RETURN_HELD_DIVISOR)
     if problem.box:
         centre, radius = problem.box
-        outside = ((state.x - centre).abs() > radius).any(1, keepdim=True)
+        beyond = (state.x - centre).abs() > radius
+        # Rounding can put a parameter at an end of its interval just past that end.
+        outside = (beyond[:, :-1] if problem.has_parameter else beyond).any(1, keepdim=True)
         most_attempts = problem.max_steps / _OUTSIDE_STEPS_DIVISOR
         lost = lost | (outside & ((growth > _ESCAPE_GROWTH) | (state.attempts >= most_attempts)))
     return hopeless & lost, hopeless & ~lost & spent

@@ -22,6 +22,8 @@ from .program import Builder, Program, Untraceable
 _NODE_COUNTS = (6, 18, 54, 162)
 #: A coefficient is rounding if it is below this share of the function's largest value.
 _ROUNDING = 4e-15
+#: For numbers that the family has rounded to float32, as `torch.tensor` does, the share is this.
+_FLOAT32_ROUNDING = 2.5e-7
 #: An interpolant has converged if so many of its last coefficients are rounding. One would not do,
 #: since an even or an odd function lacks every other coefficient.
 _SPARE_COEFFICIENTS = 2
@@ -55,7 +57,16 @@ class _Fit(NamedTuple):
     inverse: str
 
 
-def with_parameter(trace_at: Callable[[float], Program], low: float, high: float) -> Program:
+class Joined(NamedTuple):
+    """The program of a whole family."""
+
+    program: Program
+    #: Whether some varying constants were float32 numbers. The program smooths their rounding away,
+    #: and so matches the traces only to that precision.
+    from_float32: bool
+
+
+def with_parameter(trace_at: Callable[[float], Program], low: float, high: float) -> Joined:
     """Return a program whose last input is the parameter, for all values from `low` to `high`.
 
     `trace_at(value)` is the program at one value. Raises `Untraceable` if the programs differ in
@@ -76,14 +87,13 @@ def with_parameter(trace_at: Callable[[float], Program], low: float, high: float
             raise Untraceable("it takes other steps at some values of the parameter than at others")
         constants = np.array([each.constants for each in programs]).reshape(count, -1)
         fits = [_fitted(nodes, column) for column in constants.T]
-        matrices = [
-            chebyshev_coefficients(nodes, np.array(each))
-            for each in zip(*(program.matrices for program in programs), strict=True)
-        ]
+        stacks = [np.array(each) for each in zip(*(one.matrices for one in programs), strict=True)]
+        matrices = [_matrix_series(nodes, stack) for stack in stacks]
         smooth_fits = [fit for fit in fits if fit]
         smooth_matrices = [each for each in matrices if each is not None]
         if len(smooth_fits) == len(fits) and len(smooth_matrices) == len(matrices):
-            return _joined(first, smooth_fits, smooth_matrices, middle, radius)
+            program = _joined(first, smooth_fits, smooth_matrices, middle, radius)
+            return Joined(program, any(map(_varies_in_float32, [*constants.T, *stacks])))
     raise Untraceable("it is no smooth function of the parameter")
 
 
@@ -96,13 +106,29 @@ def _fitted(nodes: np.ndarray, values: np.ndarray) -> _Fit | None:
     """The interpolant of lowest degree among all the forms, or None if none has converged."""
     if (values == values[0]).all() or np.isnan(values).all():
         return _Fit((float(values[0]),), "")
-    fits = []
+    fits, rounding = [], _FLOAT32_ROUNDING if _varies_in_float32(values) else _ROUNDING
     for form in _FORMS:
         with np.errstate(all="ignore"):
-            coefficients = chebyshev_coefficients(nodes, form.transform(values))
+            coefficients = chebyshev_coefficients(nodes, form.transform(values), rounding)
         if coefficients is not None:
             fits.append(_Fit(tuple(coefficients.tolist()), form.inverse))
     return min(fits, key=lambda fit: len(fit.coefficients), default=None)
+
+
+def _matrix_series(nodes: np.ndarray, stack: np.ndarray) -> np.ndarray | None:
+    """The `(k, i, j)` Chebyshev coefficients of `(n, i, j)` matrices, or None if n are too few."""
+    if not (_varies_in_float32(stack) and np.isfinite(stack).all()):
+        return chebyshev_coefficients(nodes, stack)
+    # Each entry is judged by its own size, or the rounding of a large one could hide a small one.
+    sizes = np.abs(stack).max(0).clip(np.finfo(float).tiny)
+    series = chebyshev_coefficients(nodes, stack / sizes, _FLOAT32_ROUNDING)
+    return None if series is None else series * sizes
+
+
+def _varies_in_float32(values: np.ndarray) -> bool:
+    """Whether `(n, ...)` values at the nodes differ, and are all float32 numbers."""
+    with np.errstate(over="ignore"):
+        return bool((values != values[0]).any() and (values.astype(np.float32) == values).all())
 
 
 def chebyshev_coefficients(

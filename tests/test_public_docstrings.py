@@ -41,6 +41,8 @@ def entries(thing, *headings):
 
 def is_made_by_the_library(thing):
     """Users read the attributes of such a class, and never call its constructor."""
+    if thing in (tis.Branch, tis.Event, tis.Attractor):
+        return True
     return inspect.isclass(thing) and (hasattr(thing, "status") or hasattr(thing, "save"))
 
 

@@ -25,7 +25,7 @@ from ...results.summary import listing
 from ...runs.supervision import job_context
 from ..periodic.periodic_points import PeriodicPoints
 from .parts import Attractor, Branch, Event, restored, stored
-from .slices import FlowSlice, Slicer
+from .slices import FlowSlice, Slicer, belong_to
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,7 +126,8 @@ class Diagram(Answer, kind="bifurcation diagram"):
         Raises
         ------
         ValueError
-            If the value is outside the interval, or if the family is needed and not given.
+            If the value is outside the interval, if the family is needed and not given, or if it
+            is not the diagram's own.
 
         Examples
         --------
@@ -150,7 +151,7 @@ class Diagram(Answer, kind="bifurcation diagram"):
             )
         is_whole = self.status in (Status.CONVERGED, Status.EMPTY)
         doubt = "" if is_whole else f"the diagram's status is {self.status}"
-        return Slicer(self._family, value, self.box, doubt, self.settings).results(self.branches)
+        return Slicer(self._family, self.branches, value, self.box, doubt, self.settings).results()
 
     def plot(
         self,
@@ -267,14 +268,18 @@ class Diagram(Answer, kind="bifurcation diagram"):
         if "constraint" in self.settings and constraint is None:
             raise ValueError("this diagram was made with a constraint. Give that as constraint=")
         members = Family(family, self.interval, self.box)
-        if members.is_flow != (self.settings.get("kind") == "flow"):
-            raise ValueError(
-                f"this diagram is not that family's: it is of a {self.settings['kind']}"
-            )
+        kind = self.settings.get("kind")  # A run that was stopped at once has none.
+        if kind and members.is_flow != (kind == "flow"):
+            raise ValueError(f"this diagram is not that family's: it is of a {kind}")
         # The stored times are in units of the T that was chosen then.
-        return PreparedFamily(
-            members, torch.device("cpu"), avoid, constraint, self.settings.get("T")
-        )
+        step = self.settings.get("T")
+        prepared = PreparedFamily(members, torch.device("cpu"), avoid, constraint, step)
+        if not belong_to(prepared, self.branches):
+            raise ValueError(
+                "this diagram is not that family's, whose equations its orbits do not solve. Give "
+                "the family and the constraint that it was made with"
+            )
+        return prepared
 
     def _write_csv(self, path: Path) -> None:
         coordinates = self.box.names or [f"x{axis}" for axis in range(self.box.dim)]

@@ -1,4 +1,4 @@
-"""`Diagram.at`: the orbits of all the branches at one value, as the results of the three finders."""
+"""`Diagram.at`: the orbits of all the branches at one value, as results of the three finders."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from ..periodic.periodic_orbits import PeriodicOrbits, path_samples
 from ..periodic.periodic_points import PeriodicPoints
 from .parts import Branch
 
-#: A value within this of a computed orbit's, in inner coordinates, is that orbit's.
+#: A computed orbit is taken as it is if its value is this near, in inner coordinates.
 _SAME_VALUE = 1e-13
 #: The place of the value within a step is found to this share of the step.
 _SHARE_TOLERANCE = 1e-9
@@ -34,6 +34,10 @@ _SHARE_TOLERANCE = 1e-9
 _LAST_MOVE = 1e-3
 #: A cycle that is smaller than this, or repeats itself to within this, is the end of its branch.
 _COLLAPSED = 1e-7
+#: Where branches meet, an orbit is known only to this many times the root of the tolerance.
+_SINGULAR_ERROR_IN_ROOTS = 10
+#: A stored orbit solves its own family's equations to within this many tolerances.
+_OWN_DEFECT = 1e4
 
 
 class FlowSlice(NamedTuple):
@@ -54,15 +58,24 @@ class Slicer:
     """
 
     def __init__(
-        self, family: PreparedFamily, value: float, box: Box, doubt: str, settings: dict[str, Any]
+        self,
+        family: PreparedFamily,
+        branches: Sequence[Branch],
+        value: float,
+        box: Box,
+        doubt: str,
+        settings: dict[str, Any],
     ) -> None:
+        self._branches = branches
+        self._device = branches[0].values.device if branches else torch.device("cpu")
         self._family, self._box, self._doubt = family, box, doubt
         self._settings = settings | {"value": value}
         low, high = family.units.box.bounds[-1]
         self._value = ((value - low) - (high - value)) / (high - low)
 
-    def results(self, branches: Sequence[Branch]) -> FlowSlice | PeriodicPoints:
-        self._device = branches[0].values.device if branches else torch.device("cpu")
+    def results(self) -> FlowSlice | PeriodicPoints:
+        """What `Diagram.at` returns."""
+        branches = self._branches
         if not self._family.is_flow:
             return self._periodic_points(self._orbits(MapCycleEquations, branches))
         resting = [branch for branch in branches if not branch.periods.any()]
@@ -78,13 +91,15 @@ class Slicer:
         if not steps:
             return []
         equations = kind(self._family)
-        found: list[Solution] = []
+        solved: list[Solution] = []
         for first, second in steps:
             try:
-                solution = self._solved(equations, first, second)
+                solved.append(self._solved(equations, first, second))
             except _Unsolved:
                 self._doubt = "one of its orbits could not be solved at this value"
-                continue
+        found: list[Solution] = []
+        # Of the copies of one orbit, the most accurate is kept.
+        for solution in sorted(solved, key=lambda each: _defect(equations, each.unknowns)):
             if not _is_collapsed(solution) and not any(_is_same(solution, each) for each in found):
                 found.append(solution)
         free = kind(self._family.unconstrained)
@@ -92,9 +107,7 @@ class Slicer:
 
     def _steps_across(self, branch: Branch) -> Iterator[np.ndarray]:
         """Yield the `(2, n)` unknowns at the ends of each step that has the value."""
-        ends = 2 * np.cumsum(branch._sizes.numpy())
-        for pair in np.split(branch._unknowns.numpy(), ends[:-1]):
-            step = pair.reshape(2, -1)
+        for step in _steps(branch):
             if step[:, -1].min() - _SAME_VALUE <= self._value <= step[:, -1].max() + _SAME_VALUE:
                 yield step
 
@@ -131,7 +144,7 @@ class Slicer:
         return Equilibria(
             self._to_user(points[order]),
             eigenvalues[order].to(self._device, torch.complex128),
-            *self._rest(len(found), counted(len(found), "equilibrium", "equilibria")),
+            *self._last_fields(len(found), counted(len(found), "equilibrium", "equilibria")),
         )
 
     def _periodic_orbits(self, found: list[Solution]) -> PeriodicOrbits:
@@ -151,7 +164,7 @@ class Slicer:
             (periods * self._family.step).to(self._device),
             by_modulus(values).to(self._device),
             all_paths,
-            *self._rest(len(found), counted(len(found), "closed orbit")),
+            *self._last_fields(len(found), counted(len(found), "closed orbit")),
         )
 
     def _periodic_points(self, found: list[Solution]) -> PeriodicPoints:
@@ -164,17 +177,17 @@ class Slicer:
             self._to_user(points[order]),
             periods[cycles].to(self._device),
             values[cycles].to(self._device, torch.complex128),
-            *self._rest(len(points), counted(len(points), "point")),
+            *self._last_fields(len(points), counted(len(points), "point")),
             cycle=by_first_appearance(cycles).to(self._device),
         )
 
-    def _rest(self, count: int, found: str) -> tuple[Tensor, Status, str, Box, dict[str, Any]]:
+    def _last_fields(
+        self, count: int, found: str
+    ) -> tuple[Tensor, Status, str, Box, dict[str, Any]]:
         """The last fields of each kind of result, from `isolated` to `settings`."""
         isolated = torch.ones(count, dtype=torch.bool, device=self._device)
-        status, message = (
-            Status.FINITE if count else Status.EMPTY,
-            f"{found} on the diagram's branches",
-        )
+        status = Status.FINITE if count else Status.EMPTY
+        message = f"{found} on the diagram's branches"
         if self._doubt:
             status, message = Status.INCOMPLETE, f"{message}, but {self._doubt}"
         return isolated, status, message, self._box, dict(self._settings)
@@ -186,6 +199,33 @@ class Slicer:
     def _to_user(self, points: Tensor) -> Tensor:
         units = self._family.units
         return (units.center[:-1] + units.radius[:-1] * points).to(self._device)
+
+
+def belong_to(family: PreparedFamily, branches: Sequence[Branch]) -> bool:
+    """Whether these are branches of this family, as the middle step of each one shows."""
+    equations: dict[type[Equations], Equations] = {}
+    for branch in branches:
+        kind: type[Equations] = MapCycleEquations
+        if family.is_flow:
+            kind = ShootingEquations if branch.periods.any() else EquilibriumEquations
+        if kind not in equations:
+            equations[kind] = kind(family)
+        steps = _steps(branch)
+        # One end of a step may be an event, which is less accurate.
+        if not any(_defect(equations[kind], end) <= _OWN_DEFECT for end in steps[len(steps) // 2]):
+            return False
+    return True
+
+
+def _steps(branch: Branch) -> list[np.ndarray]:
+    """The `(2, n)` unknowns at the ends of each step of a branch."""
+    ends = 2 * np.cumsum(branch._sizes.numpy())
+    return [pair.reshape(2, -1) for pair in np.split(branch._unknowns.numpy(), ends[:-1])]
+
+
+def _defect(equations: Equations, unknowns: np.ndarray) -> float:
+    """The largest defect of these unknowns, in tolerances."""
+    return equations.relative_defect(unknowns, equations.linearized(unknowns))
 
 
 def _nodes(solution: Solution) -> np.ndarray:
@@ -203,15 +243,23 @@ def _multipliers(cycle: Solution) -> np.ndarray:
 
 def _is_collapsed(solution: Solution) -> bool:
     """Whether a cycle is really the equilibrium or the shorter cycle at which its branch ends."""
-    equations = solution.equations
-    if isinstance(equations, ShootingEquations):
-        if equations.amplitude(solution.unknowns) < _COLLAPSED:
-            return True
-    return equations.shortened(solution.unknowns, _COLLAPSED) is not None
+    equations, unknowns = solution.equations, solution.unknowns
+    if isinstance(equations, ShootingEquations) and equations.amplitude(unknowns) < _COLLAPSED:
+        return True
+    return equations.shortened(unknowns, _COLLAPSED) is not None
 
 
 def _is_same(first: Solution, second: Solution) -> bool:
-    ours, theirs = first.shape.signature, second.shape.signature
-    if isinstance(first.equations, MapCycleEquations) and first.period != second.period:
+    """Whether two solutions are one orbit, as far as their accuracy shows."""
+    equations = first.equations
+    if isinstance(equations, MapCycleEquations) and first.period != second.period:
         return False
-    return bool(np.linalg.norm(ours - theirs) <= same_within(first))
+    distance = np.linalg.norm(first.shape.signature - second.shape.signature)
+    if distance <= same_within(first):
+        return True
+    # At a branch point, all that lies between the copies of an orbit solves the equations too.
+    return bool(
+        distance <= _SINGULAR_ERROR_IN_ROOTS * equations.tolerance**0.5
+        and len(first.unknowns) == len(second.unknowns)
+        and _defect(equations, (first.unknowns + second.unknowns) / 2) <= 1
+    )

@@ -217,8 +217,8 @@ class Family:
                 changes = slopes.diagonal(dim1=1, dim2=2).sum(1) / slopes.abs().amax((1, 2))
             else:
                 changes = slopes.nan_to_num().det().abs() - 1
-            # The median ignores a difference that spans a discontinuity.
-            if changes.abs().nanmedian() > _VOLUME_TOLERANCE:
+            # A single difference may span a discontinuity.
+            if (changes.abs() > _VOLUME_TOLERANCE).sum() > 1:
                 return False
         return True
 

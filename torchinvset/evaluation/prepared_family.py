@@ -29,6 +29,8 @@ from .tensor_engine import as_segments
 #: The tolerance of the integrations on which branches are followed. It places an event of a cycle
 #: to about eight digits.
 _FINE_TOLERANCE = 1e-10
+#: Each member of a blend costs about this many calls of a plain map, with the work of blending it.
+_CALLS_PER_BLENDED = 2
 #: The error of an exact Jacobian, in multiples of the noise of the function's values.
 _EXACT_SLOPE_NOISES = 10
 #: Accurate differences turn a noise e into an error of the Jacobian of about e to this power.
@@ -96,7 +98,7 @@ class PreparedFamily:
             roaming=True,
             has_parameter=True,
         )
-        prepared.f.effort.multiply(self.members.blended or 1)
+        prepared.f.effort.multiply(_CALLS_PER_BLENDED * self.members.blended or 1)
         self.chosen_step = prepared.settings["T"] if self.is_flow else None
         return prepared
 

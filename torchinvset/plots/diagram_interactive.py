@@ -69,5 +69,5 @@ def _events(scene: Scene) -> Iterator[Any]:
                 textposition="top right",
                 hovertext=[escaped(mark.words) for mark in marks],
                 hoverinfo="text",
-                name=f"{look.letters}: {kind}",
+                name=look.legend,
             )

@@ -30,20 +30,25 @@ class EventLook(NamedTuple):
     """How one kind of event is marked."""
 
     letters: str
+    name: str
     #: The shape of the mark, by matplotlib's name and by plotly's.
     marker: str
     symbol: str
     colour: str
 
+    @property
+    def legend(self) -> str:
+        return f"{self.letters}: {self.name}"
+
 
 EVENT_LOOKS = {
-    "fold": EventLook("F", "o", "circle", "#ffffff"),
-    "branch": EventLook("B", "s", "square", "#ffffff"),
-    "hopf": EventLook("H", "o", "circle", "#d55e00"),
-    "flip": EventLook("PD", "D", "diamond", "#f0e442"),
-    "torus": EventLook("T", "s", "square", "#cc79a7"),
-    "homoclinic": EventLook("HC", "D", "diamond", "#009e73"),
-    "crisis": EventLook("C", "X", "x", "#b8360a"),
+    "fold": EventLook("F", "fold", "o", "circle", "#ffffff"),
+    "branch": EventLook("B", "branch point", "s", "square", "#ffffff"),
+    "hopf": EventLook("H", "Hopf", "o", "circle", "#d55e00"),
+    "flip": EventLook("PD", "flip", "D", "diamond", "#f0e442"),
+    "torus": EventLook("T", "torus", "s", "square", "#cc79a7"),
+    "homoclinic": EventLook("HC", "homoclinic", "D", "diamond", "#009e73"),
+    "crisis": EventLook("C", "crisis", "X", "x", "#b8360a"),
 }
 #: The pale colour of each kind of attractor.
 ATTRACTOR_COLOURS = {
@@ -232,6 +237,8 @@ class _Heights:
 def _look(branch: Any, is_flow: bool) -> tuple[str, str]:
     """The name of a branch's kind of orbit, and its colour."""
     period = int(branch.periods[0])
+    if is_flow and "flip" in branch.ends:
+        return "doubled cycles", _PERIOD_COLOURS[2]
     if is_flow:
         return ("cycles", _PERIOD_COLOURS[0]) if branch.periods.any() else ("equilibria", "#000000")
     if period == 1:

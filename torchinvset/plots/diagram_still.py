@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from itertools import groupby
+from itertools import cycle, groupby
 from typing import Any
 
 import numpy as np
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch as Swatch
 from matplotlib.patheffects import withStroke
@@ -23,6 +24,8 @@ _LINES: dict[bool, dict[str, Any]] = {
 }
 #: The strip of shares has this place above the diagram, as (left, bottom, width, height).
 _STRIP = (0.0, 1.025, 1.0, 0.1)
+#: Attractors of one kind at one value get their colour times these in turn.
+_SHADES = (1.0, 0.78)
 #: A label is left out if another lies within these shares of the picture's width and height.
 _LABEL_ROOM = (0.05, 0.045)
 #: With more events than this, their marks are small.
@@ -81,21 +84,19 @@ def _draw_attractors(ax: Any, scene: Scene) -> None:
 
 
 def _draw_shares(strip: Any, scene: Scene) -> None:
-    """Stack the attractors' shares of the box at each value, with a white line between two."""
-    bars, seams = [], []
+    """Stack the attractors' shares of the box at each value. Two of one kind differ in shade."""
+    bars, kinds = [], list(ATTRACTOR_COLOURS)
     for value, group in groupby(scene.patches, key=lambda patch: patch.value):
         # The order depends on neither the shares nor chance, so that neighbouring bars line up.
-        kinds, bottom = list(ATTRACTOR_COLOURS), 0.0
-        for patch in sorted(group, key=lambda each: (kinds.index(each.kind), each.heights.mean())):
-            bars.append((value, patch.share, bottom, ATTRACTOR_COLOURS[patch.kind]))
-            seams += [(bottom, value)] if bottom else []
-            bottom += patch.share
+        ordered = sorted(group, key=lambda each: (kinds.index(each.kind), each.heights.mean()))
+        bottom = 0.0
+        for kind, patches in groupby(ordered, key=lambda patch: patch.kind):
+            for shade, patch in zip(cycle(_SHADES), patches):
+                colour = shade * np.array(to_rgb(ATTRACTOR_COLOURS[kind]))
+                bars.append((value, patch.share, bottom, colour))
+                bottom += patch.share
     values, shares, bottoms, colours = zip(*bars, strict=True)
-    width = scene.patch_width
-    strip.bar(values, shares, width, bottoms, color=colours, linewidth=0, rasterized=True)
-    if seams:
-        heights, middles = np.array(seams).T
-        strip.hlines(heights, middles - width / 2, middles + width / 2, "white", linewidth=0.6)
+    strip.bar(values, shares, scene.patch_width, bottoms, color=colours, lw=0, rasterized=True)
     strip.set(xlim=scene.interval, ylim=(0, 1), xticks=[], yticks=[0, 1])
     strip.set_ylabel("share\nof box", fontsize="small")
     strip.tick_params(labelsize="x-small")
@@ -113,10 +114,27 @@ def _draw_events(ax: Any, scene: Scene, labels: bool) -> None:
         share = ((mark.place - corner) / sides)[:2]
         if labels and not (np.abs(labelled - share) < _LABEL_ROOM).all(1).any():
             labelled = np.vstack([labelled, share])
-            side = -1 if share[0] > 1 - _LABEL_ROOM[0] else 1
+            side = _clearer_side(scene, share, corner, sides)
             place = {"xytext": (4 * side, 5), "ha": "left" if side > 0 else "right", "zorder": 5}
             halo = {"path_effects": [withStroke(linewidth=2, foreground="white")], "size": "small"}
             ax.annotate(look.letters, mark.place, textcoords="offset points", **place, **halo)
+
+
+def _clearer_side(scene: Scene, share: np.ndarray, corner: np.ndarray, sides: np.ndarray) -> int:
+    """The side of a mark, −1 or 1, on which its label is farther from the lines and the border.
+
+    `share` is the mark's place as a share of the `sides` of the picture, from its `corner`.
+    """
+    places = np.concatenate([line.places for line in scene.lines] or [np.zeros((0, 2))])
+    middles = (places[1:] + places[:-1]) / 2
+    lines = (np.concatenate([places, middles]) - corner) / sides
+
+    def room(side: int) -> float:
+        label = share + np.array(_LABEL_ROOM) * (side / 2, 1 / 2)
+        distances = np.nan_to_num(np.linalg.norm(lines - label, axis=1), nan=np.inf)
+        return min(distances.min(initial=np.inf), label[0], 1 - label[0])
+
+    return max((1, -1), key=room)
 
 
 def _mark_style(kind: str) -> dict[str, Any]:
@@ -136,7 +154,7 @@ def _legend_handles(scene: Scene) -> list[Any]:
         handles.append(Line2D([], [], color="#000000", label="unstable", **_LINES[False]))
     events = {mark.kind for mark in scene.marks}
     handles += [
-        Line2D([], [], label=f"{look.letters}: {kind}", markersize=5.5, **_mark_style(kind))
+        Line2D([], [], label=look.legend, markersize=5.5, **_mark_style(kind))
         for kind, look in EVENT_LOOKS.items()
         if kind in events
     ]

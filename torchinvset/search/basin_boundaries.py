@@ -57,8 +57,10 @@ _STARTS_PER_LINE = 16
 _CLOSE_IN_JUMPS = 10
 #: If both its orbits end in one basin, it is widened by this many times its width on each side.
 _WIDENING = 5.0
-#: The tracking is given up after so many such widenings in one bisection.
+#: After so many such widenings in one bisection, it starts afresh from an attractor.
 _MOST_WIDENINGS = 3
+#: The tracking is given up after so many fresh starts.
+_MOST_RESTARTS = 12
 #: It is followed until it is this far apart, which bounds the defects of the pseudo-orbit.
 _APART = 3e-4
 #: An orbit is first given this many steps to reach an attractor, and twice as many each time after.
@@ -78,7 +80,7 @@ _PARTS = 8
 #: The pseudo-orbit is explained if this share of its points is at known orbits that do not attract.
 _EXPLAINED_SHARE = 1 / 8
 #: It lies on an attractor if this share of its points does. A saddle may run beside one for long.
-_ON_ATTRACTOR_SHARE = 3 / 4
+_ON_ATTRACTOR_SHARE = 0.9
 #: True orbits are sought from this many points of the pseudo-orbit.
 _GUESSES = 8
 #: A fixed point is new at this share of the resolution from the pool, as it may be beside a sink.
@@ -181,7 +183,8 @@ class _Tracker:
     ) -> None:
         self._f = f = search.f
         self._random = Random(0, line.device, torch.float64)
-        self._index = search.neighbors.index(torch.cat(attractors))
+        self._samples, self._restarts = torch.cat(attractors), 0
+        self._index = search.neighbors.index(self._samples)
         counts = torch.tensor([len(each) for each in attractors], device="cpu")
         self._owners = torch.repeat_interleave(counts)
         reaches = line.new_tensor([_reach(search, each) for each in attractors])
@@ -192,6 +195,8 @@ class _Tracker:
         self._pair = line
         ends = self._owners[self._index.query(line, 1)[1][:, 0]]
         self._home = int(ends[reaches[ends].argmin()])
+        #: Whether the tracking has failed for want of accuracy.
+        self.is_lost = False
         #: The pseudo-orbit so far, and the time from each of its points to the next.
         self.points: list[Tensor] = []
         self.duration = 1 / _PARTS if f.continuous else 1.0
@@ -233,17 +238,27 @@ class _Tracker:
         while self._width(self._pair) > _CLOSE_IN_JUMPS * f.jump:
             offset = wrap(self._pair.diff(dim=0), f.periodic)
             line = confine(self._pair[0] + shares * offset, f.periodic)
-            is_home = self._outcomes(line) == self._home
+            outcomes = self._outcomes(line)
+            is_home = outcomes == self._home
             crossings = (is_home[:-1] != is_home[1:]).nonzero()[:, 0]
             if len(crossings):
                 self._pair = line[crossings[0] : crossings[0] + 2]
+            elif (outcomes == _LEFT).any():
+                return False
             elif widenings < _MOST_WIDENINGS:
                 # The errors of the map have carried both orbits to one side.
-                self._pair = self._pair + offset * self._pair.new_tensor(
-                    [[-_WIDENING], [_WIDENING]]
-                )
+                self._pair = self._pair + offset * _WIDENING * offset.new_tensor([[-1], [1]])
                 widenings += 1
+            elif self._restarts < _MOST_RESTARTS:
+                # The attractor on the other side is sure to be in the other basin.
+                others = self._samples[(self._owners == self._home) != is_home[0]]
+                nearest = wrap(others - line[0], f.periodic).norm(dim=1).argmin()
+                self._pair, self._restarts = (
+                    torch.stack([line[0], others[nearest]]),
+                    self._restarts + 1,
+                )
             else:
+                self.is_lost = True
                 return False
         return True
 
@@ -273,13 +288,15 @@ def _edge_state(search: Search, tracker: _Tracker) -> Discoveries:
     """Yield true orbits along a boundary until the pool has them, or else `Missing`."""
     for steps in _LENGTHS:
         is_whole = tracker.extend_to(steps)
-        if len(tracker.points) * tracker.duration < _LENGTHS[0] / 2:
+        if not tracker.points or not (is_whole or tracker.is_lost):
             return
         late = torch.stack(tracker.points[len(tracker.points) // 2 :])
-        if not _is_explained(search, late):
+        if len(late) > 2 * _FEWEST_SEGMENTS and not _is_explained(search, late):
             yield from _cycles_along(search, late, tracker.duration)
-        if not is_whole or _is_explained(search, late):
+        if _is_explained(search, late):
             return
+        if tracker.is_lost:
+            break
     # A boundary that leads onto an attractor shows that this one only held its orbits for a while.
     if (tracker.attractors_at(late) != _UNDECIDED).double().mean() > _ON_ATTRACTOR_SHARE:
         return

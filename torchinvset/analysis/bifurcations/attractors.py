@@ -21,8 +21,8 @@ from ...base.cube import in_cube, without_seams, wrap
 from ...base.randomness import Random, irregular
 from ...evaluation.prepared_family import PreparedFamily
 from ...neighbors import Neighbors
-from ...recurrent.stationarity import SAMPLES, sampled, stationary
-from .simulation import efolding_times, late_samples, prepare_simulations
+from ...recurrent.stationarity import SAMPLES, late_samples, sampled, stationary
+from .simulation import efolding_times, prepare_simulations
 
 # The size of the scan.
 #: The work of the first rounds together, which takes about a second.
@@ -191,6 +191,10 @@ class Scan:
             settled[~rests] = stationary(
                 samples[~rests, :, :-1], _AT_REST, f.periodic, self._random
             )
+        # The test for drift lets the end of a transient pass, so the samples are taken anew.
+        if len(again := (settled & ~rests).nonzero()[:, 0]):
+            later, lasted = sampled(f, samples[again, -1], 2 * SAMPLES, self._random)
+            samples[again[lasted]], settled[again[~lasted]] = later, False
         moves = settled & ~rests & self._can_be_chaotic
         efoldings[moves] = efolding_times(f, samples[moves, -1], self._random)
         found = torch.zeros_like(self.values, dtype=torch.bool)

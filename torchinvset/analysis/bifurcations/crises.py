@@ -24,14 +24,17 @@ from ...base.randomness import Random
 from ...evaluation.inner_map import InnerMap
 from ...neighbors import Neighbors
 from ...orbits.paths import simulated
+from ...recurrent.stationarity import late_samples
 from .attractors import LimitSet, Scan
-from .simulation import efolding_times, late_samples
+from .simulation import efolding_times
 
 # The test at one value.
 #: The orbits that run side by side.
 _ORBITS = 24
 #: Each of them runs twice for this many steps, and the samples of the second run stand for the set.
 _STEPS = 1024
+#: If the chaos is strong, a run lasts only this many e-folding times, besides its samples.
+_RUN_EFOLDINGS = 80
 #: The samples of each such run.
 _SAMPLES = 160
 #: A set from the scan is made dense by this many samples after each of its own.
@@ -115,6 +118,11 @@ class _Cloud:
         gaps = self._index.query(points[:, :-1].contiguous(), 2)[0][:, 1]
         #: The distance beyond which a point is off the set.
         self.far = _FAR_IN_GAPS * float(gaps.median()) + _LEAST_FAR
+
+    @property
+    def run_steps(self) -> int:
+        """The length of a run that is to show whether orbits stay on the set."""
+        return round(min(_RUN_EFOLDINGS * self.efolding + _SAMPLES, _STEPS))
 
     def distances(self, points: Tensor) -> Tensor:
         """The `(...)` distances of `(..., d + 1)` points, whatever their values are."""
@@ -245,7 +253,7 @@ class Crises:
             return
         # From farther away, a set that has only moved or widened may have seemed lost.
         if lost in self._saddle_values or self._carried(cloud, lost) is None:
-            uncertainty = width / 2 + _HIDDEN_SHARE * abs(lost - plainly_lost)
+            uncertainty = width + _HIDDEN_SHARE * abs(lost - plainly_lost)
             crisis = Crisis(lost - direction * width / 2, uncertainty, cloud.points[-1])
             transient: LimitSet | None = last
             while transient and direction * (transient.value - lost) >= 0:
@@ -276,7 +284,7 @@ class Crises:
             self._saddle_values.add(value)
             return None
         starts = samples[:_CHAOS_TESTS, -1]
-        efolding = float(efolding_times(self._f, starts, self._random).median())
+        efolding = float(efolding_times(self._f, starts, self._random, cloud.run_steps).median())
         if efolding == math.inf:
             return cloud
         carried = _Cloud(self._f, samples.flatten(0, 1), efolding)
@@ -288,7 +296,7 @@ class Crises:
 
     def _staying(self, cloud: _Cloud, starts: Tensor) -> Tensor:
         """The `(m, _SAMPLES, d + 1)` samples of the orbits that end near the cloud."""
-        samples, stayed = late_samples(self._f, starts, _STEPS, _SAMPLES, self._random)
+        samples, stayed = late_samples(self._f, starts, cloud.run_steps, _SAMPLES, self._random)
         samples = samples[stayed]
         return samples[~cloud.is_left_by(samples[:, -_LATE_SAMPLES:])] if len(samples) else samples
 

@@ -8,7 +8,7 @@ values are enough. In the plane there are no saddle cycles, and this search is l
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any
 
@@ -28,22 +28,32 @@ _VALUES = (0.9987, -0.9987)
 _MOST_WORK = 1e8
 
 
-def search_at_ends(job: Job, network: Network, longest: float) -> Iterator[None]:
-    """Feed the network with the closed orbits up to the period `longest`, in the user's time."""
+def search_at_ends(job: Job, network: Network, longest: float) -> Generator[None, None, list[str]]:
+    """Feed the network with the closed orbits up to the period `longest`, in the user's time.
+
+    Returns the reasons, if any, why the search at an end knows that it has missed one.
+    """
     family = network.family
     free_axes = family.dim if job.constraint is None else family.dim - 1
     if free_axes <= 2 or network.has_continuum():
-        return
+        return []
     centre, radius = family.units.center[-1], family.units.radius[-1]
+    doubts = []
     for value in _VALUES:
+        given = float(centre + value * radius)
         try:
-            attempts = _attempts(job, float(centre + value * radius), longest, network)
-        except ValueError:
-            continue  # Here the constraint's level misses the box, or the steps are too short.
+            attempts = _attempts(job, given, longest, network)
+        except ValueError as error:
+            if job.constraint is None:  # Otherwise its level misses the box at this end.
+                doubts.append(f"no saddle cycles could be sought at {given:.6g}, since {error}")
+            continue
         for _ in attempts.steps():
             yield
             if attempts.work > _MOST_WORK:
                 break
+        else:
+            if attempts.search.doubt:
+                doubts.append(f"at {given:.6g} there may be more cycles: {attempts.search.doubt}")
         # All are sampled first, since following one may change a system that the family reuses.
         catalogue, found = attempts.search.catalogue, []
         for row, period in enumerate(catalogue.regular.periods.tolist()):
@@ -53,6 +63,7 @@ def search_at_ends(job: Job, network: Network, longest: float) -> Iterator[None]
             found.append((nodes.numpy(), period * attempts.T / family.step))
         for own_nodes, steps in found:
             yield from admit_cycle(network, own_nodes, steps, value)
+    return doubts
 
 
 def _attempts(job: Job, value: float, longest: float, network: Network) -> Attempts:

@@ -109,7 +109,7 @@ class Exploration:
             yield from network.allow_cycles(steps, every_hopf_point=by_default)
             prepare_simulations(self.family)
             yield from self._search(OrbitSearch(network, random, steps, self._settled()))
-            yield from search_at_ends(self._job, network, self.longest)
+            self.doubts += yield from search_at_ends(self._job, network, self.longest)
 
     def _crises(self) -> Iterator[None]:
         if self.scan:

@@ -24,7 +24,7 @@ _LEAST_PERTURBATION = 1e-10
 #: A copy has departed once its distance has grown by this factor. Shear alone cannot do that in the
 #: steps that it is given.
 _DEPARTURE = 1e5
-#: A copy is followed for this many steps.
+#: By default a copy is followed for this many steps.
 _COPY_STEPS = 2048
 #: Its distance is measured this many times on the way.
 _COPY_LOOKS = 64
@@ -40,23 +40,11 @@ def prepare_simulations(family: PreparedFamily) -> None:
         family.coarse.domain.dither = 1.0
 
 
-def late_samples(
-    f: InnerMap, starts: Tensor, steps: int, count: int, random: Random
-) -> tuple[Tensor, Tensor]:
-    """Simulate from `(n, d)` starts for about so many steps, with `count` looks in the second half.
+def efolding_times(f: InnerMap, starts: Tensor, random: Random, steps: int = _COPY_STEPS) -> Tensor:
+    """`(n,)`: the steps in which a copy of each orbit departs by a factor e.
 
-    Returns the `(n, count, d)` looks, and `(n,)` flags for the orbits that stayed. The looks are at
-    uneven times, so that they see all of any cycle.
+    It is inf if the copy stays for so many `steps`.
     """
-    gaps = (random.uniform(count) * steps / count).floor() + 1
-    gaps[0] += steps // 2
-    spans = Spans.packed(torch.full((len(starts),), count, device=starts.device))
-    looks, stayed, _ = f.simulate(starts, gaps.repeat(len(starts)), spans)
-    return looks.view(len(starts), count, f.dim), stayed == gaps.sum()
-
-
-def efolding_times(f: InnerMap, starts: Tensor, random: Random) -> Tensor:
-    """`(n,)`: the steps in which a copy of each orbit departs by a factor e, or inf if it stays."""
     if not len(starts):
         return starts[:, 0]
     size = max(_LEAST_PERTURBATION, _PERTURBATION_IN_NOISES * f.noise)
@@ -64,7 +52,7 @@ def efolding_times(f: InnerMap, starts: Tensor, random: Random) -> Tensor:
     copies[:, :-1] += size * random.directions(len(starts), f.dim - 1)
     # The looks are closer together at first, since strong chaos departs within a few steps.
     times = torch.linspace(0, 1, _COPY_LOOKS + 1, dtype=torch.float64, device="cpu") ** 2
-    gaps = (_COPY_STEPS * times).diff().ceil()
+    gaps = (steps * times).diff().ceil()
     spans = Spans.packed(torch.full((2 * len(starts),), _COPY_LOOKS, device="cpu"))
     looks, stayed, _ = f.simulate(torch.cat([starts, copies]), gaps.repeat(2 * len(starts)), spans)
     looks = looks.view(2, len(starts), _COPY_LOOKS, f.dim)
@@ -72,5 +60,5 @@ def efolding_times(f: InnerMap, starts: Tensor, random: Random) -> Tensor:
     departed |= gaps.cumsum(0) > stayed.view(2, -1).amin(0)[:, None]
     # A spike magnifies a shift in time for a moment. So the copy must be away at most later looks.
     stays_away = departed[:, -_LATE_LOOKS:].double().mean(1) > 1 / 2
-    steps = gaps.cumsum(0)[departed.long().argmax(1)]
-    return (steps / math.log(_DEPARTURE)).where(stays_away, math.inf)
+    departures = gaps.cumsum(0)[departed.long().argmax(1)]
+    return (departures / math.log(_DEPARTURE)).where(stays_away, math.inf)

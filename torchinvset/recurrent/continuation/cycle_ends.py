@@ -37,7 +37,9 @@ _ROUGHLY_SETTLED_VALUE = 1e-3
 #: The orbit's extent must have changed by less than this share of its size. That tells it from most
 #: canards, whose parameter is constant too.
 _SETTLED_SHAPE = 0.03
-#: It must be slowing down, and pass an equilibrium within this share of its size.
+#: Its least speed must have fallen by this factor, as it does even on the way to a fold.
+_SLOWING = 0.8
+#: It must pass an equilibrium within this share of its size.
 _NEAR = 3e-4
 #: For a branch that can get no further, this share will do.
 _ROUGHLY_NEAR = 3e-3
@@ -102,9 +104,11 @@ def _hopf_point(
     value = last.value + reach * (last.value - before.value)
     period = last.period + reach * (last.period - before.period)
     centre, nodes = (last.shape.low + last.shape.high) / 2, equations.nodes(last.unknowns)
+    if abs(value) > 1:
+        return None
     equilibria = EquilibriumEquations(equations.family)
     rest, beside = (at_value(equilibria, np.append(centre, each)) for each in (value, last.value))
-    if not (rest and beside) or abs(value) > 1:
+    if not (rest and beside):
         return None
     frequency = 2j * np.pi / (period * equations.family.step)
     critical, before_it = (
@@ -143,7 +147,7 @@ def _homoclinic(
         return None
     (slowest, speed), (_, earlier_speed) = _slowest_node(last), _slowest_node(tail[-1])
     rest = _nearest_equilibrium(last, slowest)
-    if speed > earlier_speed / _PERIOD_GROWTH or not abs(rest - slowest).max() < nearness * size:
+    if speed > _SLOWING * earlier_speed or not abs(rest - slowest).max() < nearness * size:
         return None
     uncertainty = float(np.ptp([each.value for each in tail]))
     equilibria, rest[-1] = EquilibriumEquations(last.equations.family), last.value

@@ -286,7 +286,9 @@ class ShootingEquations(CycleEquations):
 
 def _bases_across(velocities: np.ndarray) -> np.ndarray:
     """`(N, d, d − 1)`: an orthonormal basis of the plane across each velocity, by a reflection."""
-    mirrors = velocities / np.linalg.norm(velocities, axis=1, keepdims=True).clip(1e-300)
+    mirrors = velocities / np.linalg.norm(velocities, axis=1, keepdims=True).clip(
+        np.finfo(float).tiny
+    )
     mirrors[:, 0] += np.where(mirrors[:, 0] < 0, -1.0, 1.0)
     scaled = 2 * mirrors / (mirrors**2).sum(1, keepdims=True)
     return (np.eye(velocities.shape[1]) - mirrors[:, :, None] * scaled[:, None])[..., 1:]

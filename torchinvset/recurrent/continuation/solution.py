@@ -90,6 +90,7 @@ class Solution:
         reach = np.maximum(-low, high)
         reach[list(self.equations.family.periodic)] = 0
         excess = float(reach.max()) - 1 - _FACE_IN_TOLERANCES * self.equations.tolerance
+        # An avoided region gives no distance, so its edge is found by bisection alone.
         return abs(excess) if is_excluded else excess
 
     def length(self, change: np.ndarray) -> float:

@@ -53,11 +53,14 @@ _WATCHED_EXPONENTS = 3.0
 _LEAPS = (1 / 16, 1 / 4, 1 / 2, 1, 2, 3)
 #: A leap may turn by this angle.
 _WORST_LEAP = 0.7
-#: A walk ends after this many steps in a row that are not a hundred times their own error.
-_MOST_DOUBTFUL_STEPS = 20
+#: A step is doubtful if the error of its end is more than this share of its length.
 _DOUBTFUL_ERROR = 1e-2
-#: The steps over a kink of the system are this many times the shortest step, or the square of that.
-_CORNER_STEPS = 30
+#: A walk ends after this many such steps in a row.
+_MOST_DOUBTFUL_STEPS = 20
+#: Where a walk is stuck, the system is looked at this many shortest steps further on.
+_LOOK_AHEAD_STEPS = 30
+#: The step over a kink of the system is this many shortest steps long.
+_KINK_STEPS = 900
 #: A branch that can get no further, but is this near a face of the cube, has reached that face.
 #: Many models are undefined beyond it, or degenerate at an end of the interval.
 _NEAR_FACE = 1e-4
@@ -66,7 +69,7 @@ _MOST_STEPS = 10_000
 
 #: Why a branch could not be followed further.
 FAILURES = {
-    "undefined": "the system is undefined, or cannot be integrated, just beyond",
+    "undefined": "just beyond it the system is undefined, or needs more than the Flow's max_steps",
     "discontinuity": "the system jumps there",
     "stalled": "Newton's method fails there, however short the step",
     "singular": "its orbits are not isolated there, as far as the precision shows",
@@ -191,6 +194,7 @@ class Stepper:
                 try:
                     return there, events_between(here, there)
                 except Jumped:
+                    # Newton's method fails in the degenerate part, and the ends' tangents line up.
                     return there, classified(Bracket(here, there))
         return None
 
@@ -237,7 +241,7 @@ class Stepper:
         """Go on from a corner of the branch, along the tangent that the system has beyond it."""
         here, equations = self._here, self._equations
         assert here.tangent is not None
-        beyond = here.unknowns + _CORNER_STEPS * self._shortest * here.tangent
+        beyond = here.unknowns + _LOOK_AHEAD_STEPS * self._shortest * here.tangent
         linear = equations.linearized(beyond)
         if abs(beyond[-1]) > 1 or not np.isfinite(linear.jacobians.sum() + linear.defects.sum()):
             return None
@@ -247,7 +251,7 @@ class Stepper:
         tangent /= here.length(tangent)
         if not here.weights @ (tangent * here.tangent) < math.cos(_USUAL_BEND):
             return None
-        step = _CORNER_STEPS**2 * self._shortest
+        step = _KINK_STEPS * self._shortest
         for direction in tangent, -tangent:
             there = corrected(equations, here.unknowns + step * direction, direction)
             if there and there.tangent is not None and abs(there.value) <= 1:
@@ -300,7 +304,7 @@ class Stepper:
             self._walk.repeats.add(len(self._walk.points))
             self._walk.points.append(again)
             self._here = again
-            if self._before:
+            if self._before:  # Its exponents still serve, but its tangent is on the old mesh.
                 self._before = Solution(
                     equations, self._before.unknowns, self._before.exponents, self._before.blur
                 )
@@ -310,12 +314,12 @@ class Stepper:
         assert here.tangent is not None
         if abs(here.value) > 1 - _NEAR_FACE and here.value * here.tangent[-1] >= 0:
             return "interval"
-        if self._before and -_NEAR_FACE < here.excess > self._before.excess:
+        if self._before and here.excess > max(-_NEAR_FACE, self._before.excess):
             return "box"
         if isinstance(equations, ShootingEquations):
             if end := cycle_ends.natural_end(self._walk.points, self._walk.events, is_stuck=True):
                 return end
-        distance = _CORNER_STEPS * self._shortest
+        distance = _LOOK_AHEAD_STEPS * self._shortest
         beyond = here.unknowns + distance * here.tangent
         linear = equations.linearized(beyond)
         if not np.isfinite(linear.defects).all():

@@ -10,7 +10,7 @@ basin is for Newton's method.
 The edge state is then approached by edge tracking (Skufca, Yorke and Eckhardt, 2006). Two close
 orbits, one in each basin, are followed until they begin to part, and are then brought together
 again by bisection. That gives a pseudo-orbit on the boundary of any length, whatever the saddle's
-multiplier is. If no true orbit is found along it, the search says that a piece is missing, and where.
+multiplier is. If no true orbit is found along it, the search says where a piece is missing.
 """
 
 from __future__ import annotations
@@ -143,7 +143,7 @@ def _reach(search: Search, samples: Tensor) -> float:
 
 
 def _are_joined(search: Search, attractors: list[Tensor]) -> bool:
-    """Whether the attractors lie in one part of the pool, and enough saddles are known to join them.
+    """Whether the attractors lie in one part of the pool, with enough saddles to join them.
 
     Attractors may seem joined only because they are close. But k of them need k − 1 saddles.
     """
@@ -232,7 +232,7 @@ class _Tracker:
         return owners.where(distances < self._reached[owners], _UNDECIDED)
 
     def _bisect(self) -> bool:
-        """Bring the pair close together, and return whether it still has one orbit in each basin."""
+        """Bring the pair close together, and return whether it still straddles the boundary."""
         f, widenings = self._f, 0
         shares = torch.linspace(0, 1, _STARTS_PER_LINE, dtype=torch.float64, device="cpu")[:, None]
         while self._width(self._pair) > _CLOSE_IN_JUMPS * f.jump:
@@ -263,7 +263,7 @@ class _Tracker:
         return True
 
     def _outcomes(self, starts: Tensor) -> Tensor:
-        """Return `(n,)` numbers of the attractors that the starts reach, or `_LEFT`, `_UNDECIDED`."""
+        """Return for each start the attractor that it reaches, or `_LEFT` or `_UNDECIDED`."""
         outcomes = torch.full((len(starts),), _UNDECIDED, device="cpu")
         rows, steps = torch.arange(len(starts), device="cpu"), _FIRST_DECISION_STEPS
         while len(rows) and steps <= _LAST_DECISION_STEPS:

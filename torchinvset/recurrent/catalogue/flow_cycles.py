@@ -60,7 +60,7 @@ class FlowCycles(Catalogue):
         self.regular, self.degenerate = self.regular + regular, self.degenerate + degenerate
 
     def _few_of_each_period(self, found: Cycles) -> Cycles:
-        """The first few orbits of each period. Most of the others are copies, and dear to compare."""
+        """The first few orbits of each period. The others are mostly copies, and dear to test."""
         groups = (found.periods.log() / self._same).floor()
         return found[ranks_in_groups(groups) < _MOST_OF_ONE_PERIOD]
 

@@ -25,8 +25,8 @@ _SHRUNK_SHARE = 0.2
 _LARGER = 1.2
 #: A cycle that is getting degenerate may end at an amplitude up to this.
 _LARGEST_BLURRED_AMPLITUDE = 0.2
-#: An eigenvalue at the extrapolated point must match the cycle's frequency to within this share. Its
-#: real part must be that share of what it is at the cycle's own value.
+#: An eigenvalue at the extrapolated point must match the cycle's frequency to within this share.
+#: Its real part must be that share of what it is at the cycle's own value.
 _HOPF_MISMATCH = 0.03
 #: The limit is judged on the last part of a branch in which the period has grown by this factor.
 _PERIOD_GROWTH = 1.25

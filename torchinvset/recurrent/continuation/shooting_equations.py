@@ -57,7 +57,7 @@ _SAFE_EFOLDINGS = 5.0
 _WANTED_EFOLDINGS = 15.0
 #: The most segments of a cycle, which bounds the cost of a step.
 _MOST_SEGMENTS = 1000
-#: A guess is tested for running through a shorter cycle up to this many times, or once for each node.
+#: A guess may run through a shorter cycle up to this many times, or once for each of its nodes.
 _MOST_TURNS = 64
 #: The quadrature for an orbit's shape begins with this many intervals in each segment.
 _PARTS = 4

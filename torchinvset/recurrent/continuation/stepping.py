@@ -254,12 +254,11 @@ class Stepper:
         step = _KINK_STEPS * self._shortest
         for direction in tangent, -tangent:
             there = corrected(equations, here.unknowns + step * direction, direction)
-            if there and there.tangent is not None and abs(there.value) <= 1:
-                if here.length(there.tangent - direction) < _USUAL_BEND / 2:
-                    self._step = step
-                    return there, classified(
-                        Bracket(here, there), as_it_is(equations, here.unknowns)
-                    )
+            if there is None or there.tangent is None or abs(there.value) > 1:
+                continue
+            if here.length(there.tangent - direction) < _USUAL_BEND / 2:
+                self._step = step
+                return there, classified(Bracket(here, there), as_it_is(equations, here.unknowns))
         return None
 
     def _record(self, there: Solution, events: list[Bifurcation]) -> str:
@@ -316,9 +315,9 @@ class Stepper:
             return "interval"
         if self._before and here.excess > max(-_NEAR_FACE, self._before.excess):
             return "box"
-        if isinstance(equations, ShootingEquations):
-            if end := cycle_ends.natural_end(self._walk.points, self._walk.events, is_stuck=True):
-                return end
+        is_cycle, walk = isinstance(equations, ShootingEquations), self._walk
+        if is_cycle and (end := cycle_ends.natural_end(walk.points, walk.events, is_stuck=True)):
+            return end
         distance = _LOOK_AHEAD_STEPS * self._shortest
         beyond = here.unknowns + distance * here.tangent
         linear = equations.linearized(beyond)

@@ -213,14 +213,14 @@ class InnerMap:
         return torch.full_like(points, torch.nan)
 
     @torch.no_grad()
-    def velocities(self, points: Tensor) -> Tensor:
+    def velocities(self, points: Tensor, undefined: float = 0.0) -> Tensor:
         """A `continuous` map's `(n, d)` velocities at inner points, per T. Any other's are 0."""
         ode = self._engine.ode
         if not (self.continuous and len(points) and ode):
             return torch.zeros_like(points)
         given = self.units.to_user(points).to(self._dtype)
         velocities = ode.velocity(given[:, 0], given) * ode.T / self.units.radius
-        return velocities.to(points).nan_to_num()
+        return velocities.to(points).nan_to_num(undefined)
 
     @torch.no_grad()
     def linearize(

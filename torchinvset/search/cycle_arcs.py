@@ -64,7 +64,22 @@ def fixed_points(search: Search, starts: Tensor, radius: float) -> Discoveries:
     # An arc has to be a fixed point of the whole step.
     cycles = shooting.true_cycles(f, Cycles.of(points[:, None]), shooting.STEPS_FROM_AFAR)
     points = shooting.polish(f, cycles)[0].heads
-    cycles = Cycles.of(points[pool.novel(points, radius), None])
+    yield from _fixed_arcs(search, points[pool.novel(points, radius)])
+
+
+def located_fixed_points(search: Search, points: Tensor) -> Discoveries:
+    """Yield `(m, d)` new fixed points that are known to rounding level, without solving them.
+
+    Newton's method on the whole step could only lose one that repels very strongly.
+    """
+    if search.f.continuous:
+        yield from _too_repelling(search.f, points)
+    yield from _fixed_arcs(search, points)
+
+
+def _fixed_arcs(search: Search, points: Tensor) -> Discoveries:
+    """Yield the `(m, d)` fixed points as arcs."""
+    f, cycles = search.f, Cycles.of(points[:, None])
     new = _as_arcs(search, cycles, cycles.paths.first)
     # Column 0 is the e-folding time in which nearby orbits part, and is 0 if none do.
     seems_stable = (new.arcs.efolding[:, 0] == 0) & ~new.arcs.neutral

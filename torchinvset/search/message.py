@@ -11,6 +11,8 @@ import math
 
 from ..base.cube import wrap
 from ..base.status import Status
+from ..evaluation.conserved_sums import conservation_advice
+from ..evaluation.displacement import Displacement
 from .scales import COVERED_DIMS
 from .selection import Selection
 from .state import Search
@@ -36,6 +38,10 @@ def message(search: Search, selection: Selection) -> str:
             f"seems to be {dimension:.0f} or more, and gaps are "
             f"{selection.spacing:.2g} wide. Read the cloud as a sample of it"
         )
+    if selection.status != Status.INTERRUPTED and (
+        advice := conservation_advice(Displacement(search.f))
+    ):
+        sentences.append(advice)
     if search.f.dim > COVERED_DIMS and selection.status != Status.INTERRUPTED:
         sentences.append(
             f"No covering is affordable in {search.f.dim} dimensions, so the search began from "
@@ -71,7 +77,7 @@ def _status_in_words(search: Search, selection: Selection) -> str:
     why_missing = search.findings.incomplete or "the witnesses of some points failed"
     shorter_step = "a shorter T, " if f.continuous else ""
     if len(search.doubts()):
-        why_unsettled = f"some orbits neither left nor settled in {f.effort.longest:,} steps"
+        why_unsettled = search.doubt
     else:
         why_unsettled = "a cycle has a multiplier too near 1 to tell what lies beside it"
     return {

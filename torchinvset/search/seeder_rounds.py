@@ -76,6 +76,7 @@ def _knows_no_source_cycle(search: Search, region: Region) -> bool:
 SEEDERS = {
     "random starts": Seeder(seeders.from_random_starts, (_has_no_covering,)),
     "fixed points and attractors": Seeder(seeders.fixed_points_and_attractors),
+    "checked fixed points": Seeder(seeders.checked_fixed_points),
     "cycles": Seeder(seeders.cycles_along_walks),
     "stationary orbits": Seeder(seeders.stationary_along_walks),
     "connections": Seeder(seeders.connections),
@@ -94,7 +95,7 @@ SEEDERS = {
 }
 
 #: With an empty pool, there is nothing yet to connect.
-FIRST_ROUND = ("random starts", "fixed points and attractors", "cycles")
+FIRST_ROUND = ("random starts", "fixed points and attractors", "checked fixed points", "cycles")
 #: Orbits that are their own past and future, and so need no other orbit.
 RECURRENT_ROUND = ("fixed points and attractors", "cycles", "stationary orbits")
 #: "fed by cycles" takes a hole for one that forward orbits cannot fill. So it comes before the
@@ -105,6 +106,7 @@ THOROUGH_ROUND = (
     "fed by cycles",
     "random starts",
     *RECURRENT_ROUND,
+    "checked fixed points",
     "repelling cycles",
     "basin edges",
     "steep cycles",

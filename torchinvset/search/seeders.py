@@ -31,7 +31,7 @@ from ..orbits.paths import Paths, simulated
 from ..orbits.transitions import Transitions
 from . import cycle_arcs, stationary_orbits
 from .backward_orbits import fed_by_cycles, fed_by_sources
-from .discoveries import Discoveries
+from .discoveries import Discoveries, Missing
 from .edge_tracking import edge_orbits
 from .outline import scattered
 from .region import Region
@@ -195,6 +195,16 @@ def fixed_points_and_attractors(search: Search, region: Region) -> Discoveries:
     count = _CLOUD_POINTS if f.dim <= DENSE_DIMS else _start_count(search)
     stillest = points[motion.argsort(stable=True)[:count]]
     yield from _from_points(search, torch.cat([random.some(points, count), stillest]))
+
+
+def checked_fixed_points(search: Search, region: Region) -> Discoveries:
+    """Add the fixed points that bisection, invariant faces and the sum of the indices lead to."""
+    points, doubt = search.resting
+    if doubt:
+        yield Missing(doubt)
+    points = points[search.pool.novel(points, _fixed_spacing(search))]
+    if len(points):
+        yield from cycle_arcs.located_fixed_points(search, points)
 
 
 def cycles_along_walks(search: Search, region: Region) -> Discoveries:

@@ -13,6 +13,7 @@ its images takes hundreds of those.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ from ..neighbors import Neighbors
 from ..orbits.graph import OrbitGraph
 from .discoveries import SteepCycles
 from .pool import Pool
+from .resting_points import RestingPoints, resting_points
 from .scales import CALL_WORK, FIRST_RESOLUTION, GAP, HORIZONS, SHORT_ORBIT, STORED_PER_POINT
 
 #: The share of all work so far that one uncertain attempt may take, so that no weak piece of the
@@ -107,6 +109,11 @@ class Search:
         """The cycles for which to begin again with a shorter T. That is done only once."""
         return None if self.handed else self.steep
 
+    @cached_property
+    def resting(self) -> RestingPoints:
+        """The checked equilibria or fixed points. They depend on the map alone."""
+        return resting_points(self.f, self.neighbors)
+
     @property
     def work(self) -> float:
         """All the effort so far. It is counted and not timed, so that a seed fixes a run."""
@@ -160,6 +167,13 @@ class Search:
         f = self.f
         if not (f.dense or f.periodic):
             f.plane = invariant_plane(f, self.pool.points, _PLANE_TOLERANCE * f.tolerance)
+
+    @property
+    def doubt(self) -> str:
+        """Why the pool may lack a part of the set, or "". An analysis must pass this on."""
+        if len(self.doubts()):
+            return f"some orbits neither left nor settled in {self.f.effort.longest:,} steps"
+        return self.findings.incomplete
 
     def doubts(self) -> Tensor:
         """Return the `(m, d)` undecided points that are far from the pool.

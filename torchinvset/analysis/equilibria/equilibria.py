@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...base.limits import Deadline
 from ...base.status import Status
+from ...evaluation.conserved_sums import GENERAL_ADVICE
 from ...evaluation.differences import accurate_field_jacobians
 from ...evaluation.field import Field
 from ...evaluation.preparation import RowFunction, avoided_by
@@ -58,7 +59,7 @@ class Equilibria(Answer, kind="set of equilibria"):
         `(m,)` booleans, which are False for the points that only sample a continuum.
     status : Status
         `finite` or `empty` if the search found nothing more, `continuum` if some equilibria are
-        not isolated, `incomplete` if it ran out of work, or `interrupted`.
+        not isolated, `incomplete` if it ran out of work or failed a check, or `interrupted`.
         Without a search, `finite` means only that every guess was solved.
     message : str
         The status in words, with a remedy where there is one.
@@ -129,8 +130,9 @@ def equilibria(
     """Find each zero of an autonomous flow's field in the box, once.
 
     Newton's method runs from random starts, three times as many in each round. The search ends
-    after two rounds in a row with nothing new, or after one if about half a minute's work is spent.
-    That is good evidence, but no proof, that none is missing.
+    after two rounds in a row with nothing new, and is `incomplete` if about half a minute's work is
+    spent before that. It then checks itself, by bisection in up to six dimensions and by the sum of
+    the equilibria's indices. That is good evidence, but no proof, that none is missing.
 
     Parameters
     ----------
@@ -266,9 +268,11 @@ def _search_verdict(search: Multistart, isolated: Tensor) -> tuple[Status, str]:
     if not isolated.all():
         return Status.CONTINUUM, (
             "there is a line or a larger continuum of equilibria; those not `isolated` only sample "
-            "it. If a quantity is conserved, choose a level with constraint="
+            f"it. {search.advice or GENERAL_ADVICE}"
         )
-    if not search.complete:
-        return Status.INCOMPLETE, "more starts kept finding more equilibria. Use a smaller box"
+    found = counted(len(isolated), "equilibrium", "equilibria")
+    if search.doubt:
+        remedy = "Use a smaller box, or give guesses as start="
+        return Status.INCOMPLETE, f"{found}, but there may be more: {search.doubt}. {remedy}"
     status = Status.FINITE if len(isolated) else Status.EMPTY
-    return status, counted(len(isolated), "equilibrium", "equilibria")
+    return status, f"{found}. {search.advice}" if search.advice else found

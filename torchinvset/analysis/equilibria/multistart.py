@@ -1,7 +1,8 @@
 """The multistart method for the zeros of a field: Newton's method from more and more starts.
 
 No number of starts proves that every zero is found. So the starts are multiplied in each round,
-and the search ends when far more of them than were needed so far find nothing new.
+and the search ends when far more of them than were needed so far find nothing new. The
+checks of `recurrent/zero_check.py` then look for the zeros that no random start would reach.
 """
 
 from __future__ import annotations
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor
 
 from ...base.cube import confine
+from ...evaluation.conserved_sums import conservation_advice
 from ...evaluation.differences import field_jacobians
 from ...recurrent.catalogue.equilibria import FieldZeros
 from ...recurrent.continuum import CONTINUUM_SPACING
 from ...recurrent.guesses import scattered
 from ...recurrent.nearest import NEAR
+from ...recurrent.zero_check import check_zeros
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.outline import scattered_starts
@@ -57,8 +60,10 @@ class Multistart:
 
     def __init__(self, job: Job, catalogue: FieldZeros, start: Start) -> None:
         self._job, self.catalogue, self.start = job, catalogue, start
-        #: Whether the last round found nothing new.
-        self.complete = False
+        #: Why there may be more zeros, or "" if there is no such sign.
+        self.doubt = ""
+        #: A sentence on the linear sums that the field conserves, or "".
+        self.advice = conservation_advice(catalogue.field)
 
     def steps(self) -> Steps:
         """Solve the user's guesses, and then search unless that is not wanted."""
@@ -96,7 +101,13 @@ class Multistart:
                 yield quiet_rounds / _QUIET_ROUNDS, f"{len(catalogue.isolated):,} equilibria"
             quiet_rounds = 0 if len(catalogue.isolated) > before else quiet_rounds + 1
             count *= _GROWTH
-        self.complete = quiet_rounds > 0
+        yield 1.0, "checking"
+        job = self._job
+        self.doubt = check_zeros(catalogue, job.random, whole_box=not (job.avoid or job.level))
+        if not quiet_rounds:
+            self.doubt = "more starts kept finding more equilibria"
+        elif quiet_rounds < _QUIET_ROUNDS and not self.doubt:
+            self.doubt = "the work ran out after just one round of starts with nothing new"
 
     def _starts(self, count: int) -> Tensor:
         """Return `(count, d)` starts: all over the box, on its faces, and beside known zeros."""

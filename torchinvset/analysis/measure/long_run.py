@@ -153,6 +153,7 @@ class LongRun:
             yield 0.0, "outlining the set"
         points = search.pool.points
         if not len(points):
+            self.doubt = search.doubt
             return
         # A successful measurement replaces this doubt.
         self.doubt = "the box holds an invariant set, but no simulated orbit stays near it"

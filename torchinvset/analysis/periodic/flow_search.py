@@ -116,7 +116,7 @@ class FlowSearch:
             yield tried / (_GUESS_FACTOR * tried_at_last_find), f"{len(catalogue.regular):,} orbits"
 
         if tried >= _ENOUGH_GUESS_FACTOR * tried_at_last_find or not len(search.pool):
-            self.doubt = search.findings.incomplete
+            self.doubt = search.doubt
 
     def _transitions(self) -> Transitions:
         """Return the transitions among the points of the pool and of the known cycles.

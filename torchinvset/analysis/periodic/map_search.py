@@ -93,8 +93,13 @@ class MapSearch:
                 yield from self._cross_over()
             quiet_rounds = 0 if new else quiet_rounds + 1
             pool_size *= _POOL_GROWTH
-        exhausted = quiet_rounds >= _QUIET_ROUNDS or not len(search.pool)
-        self.complete = exhausted and not search.findings.incomplete
+        self._catalogue.admit_fixed_points(search.resting.points)
+        self.complete = quiet_rounds >= _QUIET_ROUNDS or not len(search.pool)
+
+    @property
+    def doubt(self) -> str:
+        """Why the outline of the set, from which the guesses come, may lack a part, or ""."""
+        return self._search.doubt
 
     def table(self) -> PointTable:
         """Return every point of the cycles that have been found, sorted."""

@@ -15,6 +15,8 @@ from ...base import checks
 from ...base.cube import confine
 from ...base.limits import Deadline
 from ...base.status import Status
+from ...evaluation.conserved_sums import GENERAL_ADVICE, conservation_advice
+from ...evaluation.displacement import Displacement
 from ...evaluation.inner_map import InnerMap
 from ...evaluation.preparation import RowFunction, model
 from ...integration.adaptive_step import TooStiff
@@ -382,16 +384,17 @@ def _verdict(attempts: Attempts, isolated: Tensor) -> tuple[Status, str]:
     if not start.search or attempts.longest is None:
         return start.verdict(counted(len(isolated), "closed orbit"), isolated)
     status, message = _search_verdict(attempts.search, attempts.longest)
+    advice = conservation_advice(Displacement(attempts.search.catalogue.f))
+    if advice or status == Status.CONTINUUM:
+        message += f". {advice or GENERAL_ADVICE}"
     return status, message + start.failures
 
 
 def _search_verdict(search: FlowSearch, longest: float) -> tuple[Status, str]:
     """Return the status and the message of a search of the whole box."""
     if len(search.catalogue.degenerate):
-        return Status.CONTINUUM, (
-            "there is a family of closed orbits; those not `isolated` only sample it. If a "
-            "quantity is conserved, choose a level with constraint="
-        )
+        family = "there is a family of closed orbits; those not `isolated` only sample it"
+        return Status.CONTINUUM, family
     count, dim = len(search.catalogue.regular), search.catalogue.f.dim
     found = f"{counted(count, 'closed orbit')} with a period up to {longest:g}"
     if search.doubt:

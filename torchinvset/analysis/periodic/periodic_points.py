@@ -13,6 +13,8 @@ from torch import Tensor
 from ...base import checks
 from ...base.limits import Deadline
 from ...base.status import Status
+from ...evaluation.conserved_sums import conservation_advice
+from ...evaluation.displacement import Displacement
 from ...evaluation.preparation import RowFunction
 from ...files.archive import Archive
 from ...models.box import Box, BoxLike, enclosing_cube
@@ -262,6 +264,8 @@ def _answer(job: Job, search: MapSearch, finished: bool) -> PeriodicPoints:
     """Build the result from the cycles that were found."""
     found = search.table()
     status, message = _verdict(search, found, job.settings["period"]) if finished else INTERRUPTED
+    if finished and (advice := conservation_advice(Displacement(job.f))):
+        message += f". {advice} in invariant_set, or eliminate a variable"
     return PeriodicPoints(
         points=job.to_user(found.points),
         periods=found.periods.to(job.device),
@@ -295,5 +299,8 @@ def _search_verdict(search: MapSearch, found: PointTable, period: int) -> tuple[
         return Status.INCOMPLETE, (
             "more starts kept finding more points. Use a lower period or a smaller box"
         )
-    status = Status.FINITE if len(found.points) else Status.EMPTY
-    return status, f"{counted(len(found.points), 'point')} with a period that divides {period}"
+    message = f"{counted(len(found.points), 'point')} with a period that divides {period}"
+    if search.doubt:
+        advice = "Use a smaller box, or give guesses as start="
+        return Status.INCOMPLETE, f"{message}, but there may be more: {search.doubt}. {advice}"
+    return Status.FINITE if len(found.points) else Status.EMPTY, message

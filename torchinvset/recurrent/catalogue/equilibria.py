@@ -65,7 +65,7 @@ class FieldZeros:
         self._tolerance = max(_LEAST_TOLERANCE, _NOISE_MARGIN * field.noise)
         speeds = field.velocities(field.samples).abs().nan_to_num(nan=torch.nan, posinf=torch.nan)
         #: `(d,)`: the typical size of each equation in the box, by which its rounding is judged.
-        self._sizes = speeds.nanmedian(0).values.nan_to_num() + _TINY
+        self.sizes = speeds.nanmedian(0).values.nan_to_num() + _TINY
         self._regular = self._degenerate = self._continuum = field.samples[:0]
 
     @property
@@ -77,6 +77,11 @@ class FieldZeros:
     def points(self) -> Tensor:
         """`(n, d)`: the `isolated` zeros, and then the samples of the continua."""
         return torch.cat([self.isolated, self._continuum])
+
+    @property
+    def has_continuum(self) -> bool:
+        """Whether some of the zeros are not isolated."""
+        return len(self._continuum) > 0
 
     def admit(self, starts: Tensor, drag: float = 0.0) -> float:
         """Run Newton's method from `(n, d)` starts, keep the new zeros, and return the work.
@@ -91,6 +96,17 @@ class FieldZeros:
         self._keep_regular(found[~singular])
         self._keep_singular(found[singular])
         return work
+
+    def admit_unknown(self, starts: Tensor, pinned: Tensor | None = None) -> None:
+        """Admit those of the `(n, d)` starts that are not known zeros already.
+
+        The `(n,)` flags `pinned` mark the starts that bisection has shown to be zeros. They are kept
+        as they are if Newton's method loses them, as it does at an infinite slope.
+        """
+        if len(unknown := self._new(starts)):
+            self.admit(unknown)
+            if pinned is not None and not self.has_continuum:
+                self._regular = torch.cat([self._regular, self._new(starts[pinned])])
 
     def nearest_reached(self, points: Tensor, trials: Tensor) -> tuple[Tensor, Tensor]:
         """The allowed zero nearest to each of `(n, d)` points, of those that its trials lead to.
@@ -144,7 +160,7 @@ class FieldZeros:
         The equation's typical size in the box matters only where its slopes are far smaller.
         """
         slopes = accurate_field_jacobians(self.field, points).nan_to_num(0.0, 0.0, 0.0)
-        sizes = slopes.abs().amax(2).maximum(_LEAST_SLOPE * self._sizes)
+        sizes = slopes.abs().amax(2).maximum(_LEAST_SLOPE * self.sizes)
         return self.field.velocities(points) / sizes, slopes / sizes[..., None]
 
     def _flattest(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,7 +171,7 @@ class FieldZeros:
     def _vanishes(self, points: Tensor, slack: float = 1.0) -> Tensor:
         """`(n,)`: where the field is 0, to within `slack` times what rounding can account for."""
         field = self.field
-        sizes = field_jacobians(field, points).abs().sum(2).nan_to_num(0.0, 0.0) + self._sizes
+        sizes = field_jacobians(field, points).abs().sum(2).nan_to_num(0.0, 0.0) + self.sizes
         rounding = slack * _NOISE_MARGIN * field.noise * sizes
         return (field.velocities(points).abs() <= rounding).all(1)
 

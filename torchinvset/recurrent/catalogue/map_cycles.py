@@ -14,7 +14,7 @@ from ...neighbors import Neighbors
 from ...neighbors.subsets import thin
 from ..continuum import CONTINUUM_SPACING, DEGENERATE_RADIUS, on_continuum
 from ..cycles import Cycles
-from ..shooting import STEPS_FROM_AFAR
+from ..shooting import STEPS_FROM_AFAR, close
 from .base import Catalogue
 
 #: The numbers in a signature. With so many, two different cycles never agree by chance.
@@ -59,6 +59,20 @@ class MapCycles(Catalogue):
     @property
     def isolated_count(self) -> int:
         return len(self.regular) + int(self.isolated.sum())
+
+    def admit_fixed_points(self, points: Tensor) -> None:
+        """Admit `(m, d)` fixed points that are known to rounding level.
+
+        One that Newton's method loses, as it does at an infinite slope, is kept as it is.
+        """
+        if len(self.degenerate) and len(points):
+            distances = self._neighbors.nearest(self.degenerate.heads, points)[0]
+            points = points[distances > CONTINUUM_SPACING]
+        cycles = self._new(self.f, Cycles.of(points[:, None].repeat(1, self.period, 1)))
+        if len(cycles):
+            true = close(self.f, cycles)[1]
+            self.admit(cycles[true])
+            self._keep(self._new(self.f, cycles[~true]), Cycles.none(self.f))
 
     def least_periods(self, cycles: Cycles, same: float) -> Tensor:
         """`(m,)`: the fewest steps after which each cycle repeats itself to within `same`."""

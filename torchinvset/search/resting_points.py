@@ -1,0 +1,52 @@
+"""The check on the equilibria or fixed points, from which so much of a set grows.
+
+Most seeders find them from random starts, by Newton's method on the whole step. That misses a
+source in a corner, a saddle inside a narrow switch, and a point of infinite slope. The checks of
+`recurrent/zero_check.py` find those. They use only the map and a generator of their own, so a
+search that had missed nothing goes on exactly as it would without them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..base.randomness import Random
+from ..evaluation.displacement import Displacement
+from ..evaluation.effort import DENSE_DIMS
+from ..evaluation.inner_map import InnerMap
+from ..neighbors import Neighbors
+from ..recurrent.catalogue.equilibria import FieldZeros
+from ..recurrent.zero_check import check_zeros
+
+#: A map that integrates gets this share of the checks' usual effort, since each image costs more.
+_INTEGRATION_SHARE = 1 / 16
+
+
+class RestingPoints(NamedTuple):
+    """The isolated equilibria or fixed points that the checks have found."""
+
+    #: `(m, d)` inner points.
+    points: Tensor
+    #: Why there may be more, or "" if there is no such sign.
+    doubt: str
+
+
+def resting_points(f: InnerMap, neighbors: Neighbors) -> RestingPoints:
+    """Run the checks on a flow's field, or on a map's f(x) − x, if that is affordable."""
+    if f.dim > DENSE_DIMS or (f.effort.costly and not f.continuous):
+        return RestingPoints(f.samples[:0].double(), "")
+    avoid = f.domain.avoid
+
+    def allowed(points: Tensor) -> Tensor:
+        defined = ~points[:, 0].isnan()
+        return defined & ~avoid(points) if avoid and len(points) else defined
+
+    catalogue = FieldZeros(Displacement(f), neighbors, allowed)
+    share = _INTEGRATION_SHARE if f.integrates and not f.continuous else 1.0
+    # Along a periodic axis a map's displacement jumps, where it passes half a turn.
+    whole_box = avoid is None and (f.continuous or not f.periodic)
+    doubt = check_zeros(catalogue, Random(0, f.units.device, torch.float64), share, whole_box)
+    return RestingPoints(catalogue.isolated, doubt)

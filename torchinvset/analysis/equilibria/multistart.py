@@ -2,7 +2,7 @@
 
 No number of starts proves that every zero is found. So the starts are multiplied in each round,
 and the search ends when far more of them than were needed so far find nothing new. The
-checks of `recurrent/zero_check.py` then look for the zeros that no random start would reach.
+checks of `recurrent/zero_check.py` look for the zeros that no random start would reach.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...base.cube import confine
+from ...base.randomness import Random
 from ...evaluation.conserved_sums import conservation_advice
 from ...evaluation.differences import field_jacobians
 from ...recurrent.catalogue.equilibria import FieldZeros
@@ -92,18 +93,20 @@ class Multistart:
         """Run rounds of more and more starts, and yield the progress after each batch."""
         catalogue = self.catalogue
         count = max(_FIRST_COORDINATES // catalogue.field.dim, _FEWEST_STARTS)
-        work, quiet_rounds = 0.0, 0
+        work, quiet_rounds, job = 0.0, 0, self._job
+        checking = Random(job.seed + 1, job.units.device, torch.float64)
+        whole_box = job.avoid is None and job.level is None
         # A round multiplies the total work by about `_GROWTH`, and that must still be affordable.
         while quiet_rounds < _QUIET_ROUNDS and work < _MOST_WORK / _GROWTH:
-            before = len(catalogue.isolated)
+            before, is_first_round = len(catalogue.isolated), not work
             for drag in _DRAGS:
                 work += catalogue.admit(self._starts(count // 2), drag)
                 yield quiet_rounds / _QUIET_ROUNDS, f"{len(catalogue.isolated):,} equilibria"
+            # What the checks find at once could otherwise turn up singly, round after round.
+            if len(catalogue.isolated) > before or is_first_round:
+                self.doubt = check_zeros(catalogue, checking, whole_box=whole_box)
             quiet_rounds = 0 if len(catalogue.isolated) > before else quiet_rounds + 1
             count *= _GROWTH
-        yield 1.0, "checking"
-        job = self._job
-        self.doubt = check_zeros(catalogue, job.random, whole_box=not (job.avoid or job.level))
         if not quiet_rounds:
             self.doubt = "more starts kept finding more equilibria"
         elif quiet_rounds < _QUIET_ROUNDS and not self.doubt:

@@ -75,6 +75,9 @@ class MorseGraph(Answer, kind="morse graph"):
     interrupted : bool
         Whether the work was stopped early. The grid may then be coarser than was asked for, and
         more components may be unconfirmed.
+    doubt : str
+        Why an unconfirmed component may hold a recurrent orbit after all. It is empty if the search
+        for orbits saw no such sign.
 
     Examples
     --------
@@ -91,6 +94,7 @@ class MorseGraph(Answer, kind="morse graph"):
     merged: Sequence[int] = ()
     settings: dict[str, Any] = field(default_factory=dict)
     interrupted: bool = False
+    doubt: str = ""
 
     @property
     def points(self) -> Tensor:
@@ -99,10 +103,14 @@ class MorseGraph(Answer, kind="morse graph"):
 
     @property
     def status(self) -> Status:
-        """`converged`, `empty`, `interrupted`, or `incomplete` if some sets are `merged`."""
+        """`converged`, `empty`, `interrupted`, or `incomplete`.
+
+        It is `incomplete` if some sets are `merged`, if there is a `doubt`, or if cells recur and
+        yet no set is confirmed.
+        """
         if self.interrupted:
             return Status.INTERRUPTED
-        if self.merged:
+        if self.merged or self.doubt or (self.unconfirmed and not self.sets):
             return Status.INCOMPLETE
         return Status.CONVERGED if self.sets else Status.EMPTY
 
@@ -112,6 +120,9 @@ class MorseGraph(Answer, kind="morse graph"):
         count = f"{len(self.sets)} recurrent pieces, {len(self.unconfirmed)} unconfirmed"
         if self.interrupted:
             return f"{count}, interrupted after {self.settings.get('levels', 0)} levels"
+        if self.doubt or (self.unconfirmed and not self.sets):
+            reason = self.doubt or "cells recur, but no orbit was found in them"
+            count += f". Pieces may be missing: {reason}. Raise levels, or a flow's T"
         if not self.merged:
             return count
         which = " and ".join(f"set {number}" for number in self.merged)
@@ -208,6 +219,7 @@ class MorseGraph(Answer, kind="morse graph"):
         levels = self.settings.get("levels", finest)
         radius = ((self.box.high - self.box.low) / 2 ** (levels + 1)).tolist()
         header = {"levels": levels, "radius": radius, "edges": self.edges, "merged": [*self.merged]}
+        header["doubt"] = self.doubt
         arrays = {
             "points": array(self.points),
             **self._columns(),
@@ -233,6 +245,7 @@ class MorseGraph(Answer, kind="morse graph"):
             merged=header.get("merged", []),
             settings=stored_settings(header),
             interrupted=header.get("status") == Status.INTERRUPTED,
+            doubt=header.get("doubt", ""),
         )
 
 
@@ -328,6 +341,8 @@ class _Decomposition(Subdivision):
     holds_orbit: np.ndarray | tuple[()] = ()
     #: The components that are seen to hold unrelated recurrent orbits.
     merged: Collection[int] = ()
+    #: Why a component without a known orbit may hold one, or "".
+    doubt = ""
 
     def steps(self) -> Iterator[tuple[float, str]]:
         """Do the work, and store each finding at once so that an interrupted run has it."""
@@ -342,6 +357,7 @@ class _Decomposition(Subdivision):
         self.holds_orbit = orbits.found
         yield _AFTER_SEARCH, f"{self.holds_orbit.sum():,} pieces confirmed"
         self.holds_orbit = confirmed(self.f, components, orbits.found)
+        self.doubt = "" if self.holds_orbit.all() else orbits.doubt
         yield _AFTER_CONFIRMATION, "looking for merged pieces"
         self.merged = orbits.merged()
 
@@ -379,4 +395,5 @@ def _answer(work: _Decomposition, finished: bool) -> MorseGraph:
         merged=sorted(number[piece] for piece in work.merged),
         settings={"levels": levels},
         interrupted=not finished,
+        doubt=work.doubt,
     )

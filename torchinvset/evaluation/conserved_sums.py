@@ -57,10 +57,8 @@ def _null_space(velocities: Tensor, noise: float, radii: Tensor) -> Tensor:
     if count < _SAMPLES_PER_AXIS * dim:
         return velocities[:0]
     sizes = velocities.abs().mean(0)
-    # A component that is only rounding must not be scaled up to the size of the others.
-    still = sizes <= noise * sizes.max()
-    sizes = sizes.masked_fill(still, 1.0)
-    scaled = torch.nn.functional.normalize(velocities.masked_fill(still, 0.0) / sizes)
+    sizes = sizes.where(sizes > 0, 1.0)
+    scaled = torch.nn.functional.normalize(velocities / sizes)
     _, strengths, directions = torch.linalg.svd(scaled, full_matrices=False)
     rows = directions[strengths <= _NOISE_MARGIN * noise * strengths[0]]
     done = 0

@@ -125,6 +125,8 @@ class Family:
         self, function: Callable[[float], Any], interval: tuple[float, float], box: Box
     ) -> None:
         self._function, (self.low, self.high) = function, interval
+        #: The user's box, without the parameter.
+        self.state_box = box
         #: The box of the extended system.
         self.box = Box([*box.bounds, interval], box.periodic)
         self._units = Units(box, torch.device("cpu"), torch.float64)

@@ -33,8 +33,9 @@ BISECTED_DIMS = 6
 _FIRST_SHARE = 1 / 8
 #: There are at most this many first cells along an axis. Only a line could afford more.
 _MOST_ACROSS = 256
-#: The range of a cell's values is widened by this share on each side, for what lies between them.
-_MARGIN = 0.2
+#: The range of a cell's values is widened on each side by this share over the dimension, for what
+#: lies between them. The cells that this keeps then grow by a like factor in every dimension.
+_MARGIN = 1.0
 #: A field is nearly affine in a cell if the fit errs by less than this share of the cell's radius.
 _AFFINE = 0.08
 #: The zeros of such a cell are within this many times that error of the fit's zero.
@@ -57,7 +58,7 @@ _STEEP_RADIUS = 1e-3
 class Bisection(NamedTuple):
     """What one pass of bisection has found."""
 
-    #: `(m, d)`: the centres of the cells that were left in the end, with duplicates.
+    #: `(m, d)`: the best point of each cell that was left in the end, with duplicates.
     points: Tensor
     #: `(m,)`: which of them are zeros to rounding level. The others are only guesses.
     pinned: Tensor
@@ -82,21 +83,19 @@ def bisected(field: Field, sizes: Tensor, room: int, random: Random) -> Bisectio
             rows = random.order(len(centres))[:most_cells]
             centres, radii, truncated = centres[rows], radii[rows], True
         values = _sampled(field, centres, radii, lattice) / sizes
-        defined = values.isfinite().all(2, keepdim=True)
-        # The mean of the other values stands in for an undefined one, and widens no hull.
-        means = values.where(defined, 0.0).sum(1, keepdim=True) / defined.sum(1, keepdim=True)
-        values = values.where(defined, means)
-        rows = _straddle(values.amin(1), values.amax(1), least).nonzero()[:, 0]
+        misses = values.abs().amax(2).nan_to_num(math.inf, math.inf)
+        values = _filled_in(values)
+        rows = _straddle(values.amin(1), values.amax(1), field.dim, least).nonzero()[:, 0]
         separated, flat = _separated_or_flat(values[rows], least)
         rows, flat = rows[~separated], flat[~separated]
         finished = flat | (radii[rows] <= least)
-        ends.append(centres[rows[finished]])
-        end_radii.append(radii[rows[finished]])
-        rows = rows[~finished]
+        done, rows = rows[finished], rows[~finished]
+        ends.append(centres[done] + radii[done, None] * lattice[misses[done].argmin(1)])
+        end_radii.append(radii[done])
         centres, radii, values = centres[rows], radii[rows], values[rows]
 
         roots, errors = _affine_zeros(values, lattice)
-        affine = (errors < _AFFINE) & defined[rows].flatten(1).all(1)
+        affine = (errors < _AFFINE) & misses[rows].isfinite().all(1)
         steep |= bool((~affine & (radii < _STEEP_RADIUS) & (radii > least**0.5)).any())
         zooms = (_ERRORS_TO_ZERO * errors).clamp(min=_DEEPEST_ZOOM)
         near = affine & (roots.abs().amax(1) <= 1 + zooms)
@@ -105,7 +104,7 @@ def bisected(field: Field, sizes: Tensor, room: int, random: Random) -> Bisectio
         centres, radii = torch.cat([shrunk[0], halves[0]]), torch.cat([shrunk[1], halves[1]])
         centres = centres.clamp(radii[:, None] - 1, 1 - radii[:, None])
 
-    points, radii = torch.cat(ends), torch.cat(end_radii)
+    points, radii = torch.cat(ends).clamp(-1, 1), torch.cat(end_radii)
     pinned = radii < _PINNED_NOISES * field.noise
     if pinned.any():
         continuous = _vanishes_inward(field, points[pinned], radii[pinned], least * sizes)
@@ -140,9 +139,25 @@ def _sampled(field: Field, centres: Tensor, radii: Tensor, lattice: Tensor) -> T
     return field.velocities(points.flatten(0, 1)).view(points.shape)
 
 
-def _straddle(lows: Tensor, highs: Tensor, least: float) -> Tensor:
-    """Whether all d of the `(..., d)` ranges hold 0, once they are widened by the margin."""
-    margins = _MARGIN * (highs - lows) + least
+def _filled_in(values: Tensor) -> Tensor:
+    """The `(n, k, d)` values of cells, with stand-ins for those that are undefined.
+
+    A component may vanish at the edge of its domain, as a root does, so 0 stands in for it. But
+    where several components are all undefined, the point is simply excluded, and takes the mean of
+    the cell's other points. A component that is undefined throughout a cell stays so.
+    """
+    defined = values.isfinite()
+    if defined.all():
+        return values
+    known = values.where(defined, 0.0)
+    means = known.sum(1, keepdim=True) / defined.sum(1, keepdim=True)
+    excluded = ~defined.any(2, keepdim=True) & (values.shape[2] > 1)
+    return torch.where(excluded | means.isnan(), means, known)
+
+
+def _straddle(lows: Tensor, highs: Tensor, dim: int, least: float) -> Tensor:
+    """Whether all k of the `(..., k)` ranges hold 0, once they are widened by the margin."""
+    margins = _MARGIN / dim * (highs - lows) + least
     return ((lows <= margins) & (highs >= -margins)).all(-1)
 
 
@@ -156,7 +171,7 @@ def _separated_or_flat(values: Tensor, least: float) -> tuple[Tensor, Tensor]:
     bases, strengths, _ = torch.linalg.svd(values, full_matrices=False)
     felt = strengths > least * (values.shape[1] ** 0.5 + strengths[:, :1])
     heights = bases @ (bases.sum(1) * felt)[..., None]
-    return ~_straddle(heights.amin(1), heights.amax(1), least), ~felt.all(1)
+    return ~_straddle(heights.amin(1), heights.amax(1), values.shape[2], least), ~felt.all(1)
 
 
 def _affine_zeros(values: Tensor, lattice: Tensor) -> tuple[Tensor, Tensor]:
@@ -177,7 +192,7 @@ def _halves(centres: Tensor, radii: Tensor, values: Tensor, least: float) -> tup
     for axis in range(1, dim + 1):
         lows = lows.narrow(axis, 0, 2).minimum(lows.narrow(axis, 1, 2))
         highs = highs.narrow(axis, 0, 2).maximum(highs.narrow(axis, 1, 2))
-    parents, children = _straddle(lows, highs, least).flatten(1).nonzero().T
+    parents, children = _straddle(lows, highs, dim, least).flatten(1).nonzero().T
     offsets = _grid(centres.new_tensor([-0.5, 0.5]), dim)[children]
     return centres[parents] + radii[parents, None] * offsets, radii[parents] / 2
 
@@ -198,8 +213,8 @@ def _snapped(field: Field, points: Tensor, radii: Tensor) -> Tensor:
 
     Beside an infinite slope the field is far from 0 even one rounding error away from its zero.
     """
-    origin = field.units.to_inner(points.new_zeros(field.dim)).clamp(-1, 1)
+    origin, moved = field.units.to_inner(points.new_zeros(field.dim)).clamp(-1, 1), points
     for special in (origin, points.sign()):
         near = wrap(points - special, field.periodic).abs() <= 2 * radii[:, None]
-        points = torch.where(near, special, points)
-    return points
+        moved = torch.where(near, special, moved)
+    return moved.where(field.velocities(moved).isfinite().all(1, keepdim=True), points)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..base.cube import confine
 from ..base.randomness import Random
+from ..evaluation.field import Field
 from .bisection import BISECTED_DIMS, bisected
 from .catalogue.equilibria import FieldZeros
 from .degree import Faces, faces_of, index_mismatch, theorem_applies
@@ -33,6 +34,8 @@ _FIRST_STARTS = 128
 _START_GROWTH = 4
 #: The starts of one pass have at most this many entries of Jacobians, which bounds its time.
 _MOST_ENTRIES = 2**21
+#: A segment is halved so often that its ends are inside a switch of gain 10⁹.
+_HALVINGS = 32
 #: Each combination of invariant faces gets about this many starts.
 _STARTS_PER_FACE = 8
 #: But there are no more starts on faces than this.
@@ -113,5 +116,26 @@ def _between(catalogue: FieldZeros, count: int, random: Random) -> Tensor:
     starts = random.signed_uniform(count, field.dim) * random.uniform(count, 1).sqrt()
     if len(known) > 1:
         first, second = known[random.integers(len(known), 2, count // 2)]
-        starts[: count // 2] = first.lerp(second, random.uniform(count // 2, 1))
+        starts[: count // 2] = _turning_points(field, first, second, random)
     return confine(starts, field.periodic)
+
+
+def _turning_points(field: Field, first: Tensor, second: Tensor, random: Random) -> Tensor:
+    """Return a point on each of the segments between `(n, d)` zeros, by bisection.
+
+    If the field's component along a segment changes its sign between two random points, the point
+    is where it does so, which is inside any narrow switch that parts the zeros.
+    """
+    along = second - first
+    start = first + along * random.uniform(len(first), 1) / 2
+    end = second - along * random.uniform(len(first), 1) / 2
+
+    def forward(points: Tensor) -> Tensor:
+        return (field.velocities(points) * along).sum(1, keepdim=True) > 0
+
+    at_start = forward(start)
+    for _ in range(_HALVINGS):
+        middle = (start + end) / 2
+        beyond = forward(middle) == at_start
+        start, end = middle.where(beyond, start), end.where(beyond, middle)
+    return start

@@ -58,6 +58,11 @@ class RecurrentOrbits:
         self.found = np.zeros(components.count, bool)
         self._seek()
 
+    @property
+    def doubt(self) -> str:
+        """Why a component in which no orbit was found may hold one all the same, or ""."""
+        return self._search.doubt
+
     def merged(self) -> set[int]:
         """Return the numbers of the components that hold unrelated orbits.
 

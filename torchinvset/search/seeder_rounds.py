@@ -156,4 +156,4 @@ def recurrent_in_cells(search: Search, centres: Tensor, width: float) -> Discove
     """Seek recurrent orbits in the cells of this width that have these `(n, d)` centres."""
     strided = Strided(search.f, stride_of(search.f))
     region = Region(lambda: Transitions(strided, centres, width, search.neighbors))
-    return run_round(search, region, RECURRENT_ROUND)
+    return run_round(search, region, (*RECURRENT_ROUND, "checked fixed points"))

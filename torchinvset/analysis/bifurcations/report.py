@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ...base.status import Status
+from ...evaluation.conserved_sums import GENERAL_ADVICE, advice_from
+from ...evaluation.displacement import Displacement
 from ...recurrent.continuation.criticality import is_supercritical
 from ...recurrent.continuation.curves import Curve
 from ...recurrent.continuation.events import Bifurcation
@@ -62,10 +64,17 @@ class Report:
             return Status.INCOMPLETE, f"{found}. But " + "; and ".join(doubts)
         if exploration.network.has_continuum():
             return Status.CONTINUUM, (
-                f"{found}. At each value there is also a continuum of orbits, which is left out. If "
-                "a quantity is conserved, choose a level with constraint="
+                f"{found}. At each value there is also a continuum of orbits, which is left out. "
+                f"{self._conservation_advice() or GENERAL_ADVICE}"
             )
         return Status.CONVERGED if self.branches or self.attractors else Status.EMPTY, found
+
+    def _conservation_advice(self) -> str:
+        """A sentence on the linear sums that all the members conserve, or ""."""
+        family = self._family
+        field = family.field if family.is_flow else Displacement(family.coarse)
+        velocities = field.velocities(field.samples)[:, :-1]
+        return advice_from(velocities, field.noise, family.family.state_box)
 
     def _scope(self) -> str:
         """A sentence on what was sought."""

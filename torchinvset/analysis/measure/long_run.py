@@ -163,6 +163,7 @@ class LongRun:
         offsets = random.signed_uniform(count, f.dim) * f.jump ** random.uniform(count, 1)
         starts = points[random.integers(len(points), count)] + search.pool.resolution * offsets
         yield from self._measure(starts.clamp(-1, 1), _HARD_SET_JITTER_FACTOR * JITTER)
+        self.doubt = self.doubt or search.doubt
 
     @property
     def _spent(self) -> float:

@@ -12,11 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...evaluation.differences import field_jacobians
+from ...evaluation.displacement import Displacement
+from ...evaluation.inner_map import InnerMap
 from ...recurrent import guesses
 from ...recurrent.catalogue.map_cycles import MapCycles
 from ...recurrent.continuum import DEGENERATE_RADIUS
 from ...recurrent.cycles import Cycles
-from ...recurrent.floquet import multipliers
+from ...recurrent.floquet import by_modulus, multipliers
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search import growth
@@ -42,6 +45,9 @@ _CROSSOVERS = 64
 _CROSSOVERS_WITH_INTEGRATION = 8
 #: A batch of integrations is this many times smaller, so that it also takes only a moment.
 _INTEGRATION_COST = 64
+#: A slope of exactly 0 stands for an infinite one if the difference quotient is above this. That of
+#: a square root is several thousand.
+_STEEP_QUOTIENT = 10
 
 
 class PointTable(NamedTuple):
@@ -180,8 +186,26 @@ class MapSearch:
             points_per_cycle = period if isolated is None else 1
             points = orbits[:, :points_per_cycle].flatten(0, 1)
             flags = points.new_ones(len(points)) if isolated is None else isolated[chosen]
-            values = multipliers(self._f, Cycles.of(orbits)).repeat_interleave(points_per_cycle, 0)
+            values = multipliers(self._f, Cycles.of(orbits))
+            if period == 1:
+                values = _with_infinite_slopes(self._f, orbits[:, 0], values)
+            values = values.repeat_interleave(points_per_cycle, 0)
             numbers = labels[chosen].repeat_interleave(points_per_cycle)
             least = periods.new_full(flags.shape, period)
             tables.append(PointTable(points, least, values, flags.bool(), numbers))
         return tables
+
+
+def _with_infinite_slopes(f: InnerMap, points: Tensor, values: Tensor) -> Tensor:
+    """Return the `(m, d)` multipliers `values` of fixed points, mended where a slope is infinite.
+
+    An exact Jacobian has 0 for such a slope, which would make a repeller look like a sink. The
+    difference quotient takes its place, so that the multiplier is huge.
+    """
+    if f.integrates or not (f.dense and f.has_exact_jacobians):
+        return values
+    identity = torch.eye(f.dim, dtype=points.dtype, device=points.device)
+    quotients = field_jacobians(Displacement(f), points).nan_to_num(0.0, 0.0, 0.0) + identity
+    steep = ((f.jacobians(points) == 0) & (quotients.abs() > _STEEP_QUOTIENT)).flatten(1).any(1)
+    values[steep] = by_modulus(torch.linalg.eigvals(quotients[steep]))
+    return values

@@ -128,21 +128,34 @@ class FieldZeros:
         return self._apart(self._thinned(found, same), self._degenerate, DEGENERATE_RADIUS)
 
     def _keep_regular(self, found: Tensor) -> None:
-        found = self._polished(found, _REGULAR_POLISHING_STEPS)
-        self._regular = torch.cat([self._regular, found[self._vanishes(found, _REGULAR_SLACK)]])
+        found = self._confirmed(found, _REGULAR_POLISHING_STEPS, _REGULAR_SLACK)
+        self._regular = torch.cat([self._regular, found])
 
     def _keep_singular(self, found: Tensor) -> None:
         """Keep zeros with a singular Jacobian, as degenerate ones or as samples of a continuum."""
         found = self._apart(found, self._continuum, CONTINUUM_SPACING)
         found = self._thinned(found, DEGENERATE_RADIUS)[:_MOST_SAMPLES]
-        found = self._polished(found, _DEGENERATE_POLISHING_STEPS)
-        found = self._thinned(found[self._vanishes(found)], DEGENERATE_RADIUS)
+        found = self._confirmed(found, _DEGENERATE_POLISHING_STEPS)
+        found = self._thinned(found, DEGENERATE_RADIUS)
         on_continuum = self._on_continuum(found)
         self._degenerate = torch.cat([self._degenerate, found[~on_continuum]])
         # Around a zero that is flat to a high order, there are points that pass for regular zeros.
         self._regular = self._apart(self._regular, self._degenerate, DEGENERATE_RADIUS)
         samples = torch.cat([self._continuum, found[on_continuum]])
         self._continuum = self._thinned(samples, CONTINUUM_SPACING)[:_MOST_SAMPLES]
+
+    def _confirmed(self, found: Tensor, steps: int, slack: float = 1.0) -> Tensor:
+        """Those of the points at which the field vanishes, polished where that does no harm.
+
+        At a kink or in a narrow switch, the slopes of the polishing can throw a true zero away.
+        """
+        polished = self._polished(found, steps)
+        good = self._vanishes(polished, slack)
+        if good.all():
+            return polished
+        # Beside a jump the slopes are huge, and would excuse any velocity. So they play no part.
+        still = (self.field.velocities(found).abs() <= self.field.noise**0.5 * self.sizes).all(1)
+        return polished.where(good[:, None], found)[good | (still & self._vanishes(found, slack))]
 
     def _thinned(self, points: Tensor, radius: float) -> Tensor:
         """Some of the points, of which no two are within `radius` of each other."""

@@ -198,11 +198,14 @@ def _halves(centres: Tensor, radii: Tensor, values: Tensor, least: float) -> tup
 
 
 def _vanishes_inward(field: Field, centres: Tensor, radii: Tensor, rounding: Tensor) -> Tensor:
-    """`(n,)`: in which cells the field tends to 0, and does not jump across it or blow up."""
+    """`(n,)`: in which cells the field tends to 0, and does not jump across it or blow up.
+
+    The `centres` may lie anywhere in their cells, so twice the `radii` are needed to cover those.
+    """
     corners = _grid(centres.new_tensor([-1.0, 1.0]), field.dim)
     narrow, wide = (
         _sampled(field, centres, factor * radii, corners).abs().nan_to_num(0.0).amax(1)
-        for factor in (1, _WIDENING)
+        for factor in (2, 2 * _WIDENING)
     )
     defined = field.velocities(centres).isfinite().all(1)
     return defined & (narrow <= _SHRINKING * wide + rounding).all(1)

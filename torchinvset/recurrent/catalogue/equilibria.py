@@ -129,7 +129,8 @@ class FieldZeros:
 
     def _keep_regular(self, found: Tensor) -> None:
         found = self._confirmed(found, _REGULAR_POLISHING_STEPS, _REGULAR_SLACK)
-        self._regular = torch.cat([self._regular, found])
+        # Polishing can bring several rough zeros together.
+        self._regular = torch.cat([self._regular, self._new(found)])
 
     def _keep_singular(self, found: Tensor) -> None:
         """Keep zeros with a singular Jacobian, as degenerate ones or as samples of a continuum."""

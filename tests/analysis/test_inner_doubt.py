@@ -42,6 +42,7 @@ def test_a_morse_graph_keeps_the_doubt_about_an_unconfirmed_component(undecided,
     assert tis.load(tmp_path / "graph.npz").message == graph.message
 
 
+@pytest.mark.slow
 def test_a_morse_graph_is_not_empty_while_cells_recur():
     graph = tis.morse_graph(lambda x: x + 1e-6 + torch.square(x), [(-1, 1)], 5, progress=False)
     assert graph.unconfirmed

@@ -48,6 +48,7 @@ def step(points):
     return torch.stack([a + (b - a * a) / 5, b + (a * a - b) / 10], -1)
 
 
+@pytest.mark.slow
 def test_equilibria_name_the_sum_until_a_level_is_chosen():
     assert "A + 2 B" in tis.equilibria(dimerization(), BOX, progress=False).message
     level = tis.equilibria(

@@ -45,7 +45,9 @@ _DEEPEST_ZOOM = 1e-4
 #: Lengths and scaled values are lost in rounding below this many times the field's noise.
 _NOISE_MARGIN = 16
 #: A finished cell pins a zero down if its radius is below this many times the field's noise.
-_PINNED_NOISES = 1e4
+_PINNED_NOISES = 100
+#: It also does so below this radius, at which the catalogue cannot tell two zeros apart anyway.
+_PINNED_RADIUS = 1e-9
 #: Continuity is tested by comparing a finished cell with one that is this many times as wide.
 _WIDENING = 1024
 #: The values in the narrow cell must be below this share of those in the wide one. A tenth root
@@ -105,7 +107,7 @@ def bisected(field: Field, sizes: Tensor, room: int, random: Random) -> Bisectio
         centres = centres.clamp(radii[:, None] - 1, 1 - radii[:, None])
 
     points, radii = torch.cat(ends).clamp(-1, 1), torch.cat(end_radii)
-    pinned = radii < _PINNED_NOISES * field.noise
+    pinned = radii < max(_PINNED_NOISES * field.noise, _PINNED_RADIUS)
     if pinned.any():
         continuous = _vanishes_inward(field, points[pinned], radii[pinned], least * sizes)
         kept = (~pinned).masked_scatter(pinned, continuous)

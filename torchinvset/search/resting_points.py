@@ -36,7 +36,9 @@ class RestingPoints(NamedTuple):
 
 def resting_points(f: InnerMap, neighbors: Neighbors) -> RestingPoints:
     """Run the checks on a flow's field, or on a map's f(x) − x, if that is affordable."""
-    if f.dim > DENSE_DIMS or (f.effort.costly and not f.continuous):
+    # A return map jumps where the flow grazes its section, and hardly moves the points beside that.
+    may_be_section = f.integrates and (f.ode is None or f.ode.section is not None)
+    if f.dim > DENSE_DIMS or may_be_section or (f.effort.costly and not f.continuous):
         return RestingPoints(f.samples[:0].double(), "")
     avoid = f.domain.avoid
 

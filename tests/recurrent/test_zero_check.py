@@ -9,7 +9,10 @@ import torch
 
 import torchinvset as tis
 from torchinvset.analysis.equilibria import multistart
+from torchinvset.base.limits import Deadline
 from torchinvset.recurrent.catalogue.equilibria import FieldZeros
+from torchinvset.runs.job import Job
+from torchinvset.search.resting_points import resting_points
 
 SQUARE = [(-1.5, 1.5)] * 2
 
@@ -61,7 +64,7 @@ def test_narrow_switches(dim, gain, seed):
         (lambda x, y: [x * x + 1e-9, -y], 0),
         (lambda x, y: [1 / (x - 0.1), -y], 0),
     ],
-    ids="curved shared tiny cube-root edge-of-domain kink double ghost pole".split(),
+    ids=["curved", "shared", "tiny", "cube-root", "edge-of-domain", "kink", "double", "ghost", "pole"],
 )
 def test_awkward_zeros_are_counted_without_alarm(rule, count):
     found = tis.equilibria(flow_of(rule), SQUARE, progress=False)
@@ -102,6 +105,14 @@ def test_one_quiet_round_is_not_enough(monkeypatch):
     monkeypatch.setattr(multistart, "_MOST_WORK", 1.0)
     found = tis.equilibria(flow_of(lambda x, y: [1 + x * x, y]), SQUARE, progress=False)
     assert found.status == "incomplete"
+
+
+@pytest.mark.parametrize("step", [1e-3, 1e-6, 1e-9])
+def test_a_map_near_the_identity_raises_no_alarm(step):
+    job = Job(lambda x: x + step * (x - x**3 + 0.1), SQUARE, Deadline(None))
+    points, doubt = resting_points(job.prepare(), job.neighbors)
+    assert not doubt
+    assert len(points) == 9 or step < 1e-6
 
 
 @pytest.mark.parametrize("box", [(-2, 2), (-1.7, 2.3)])

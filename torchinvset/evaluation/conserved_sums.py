@@ -15,8 +15,9 @@ from torch import Tensor
 from ..models.box import Box
 from .field import Field
 
-#: A singular value counts as 0 below this many times the noise, relative to the largest.
-_NOISE_MARGIN = 100
+#: A singular value counts as 0 below the noise to this power, relative to the largest. That allows
+#: for a map with small steps, whose displacements have lost some digits.
+_NOISE_POWER = 0.75
 #: There must be this many samples for each coordinate, so that no null space arises by chance.
 _SAMPLES_PER_AXIS = 2
 #: Weights are written as whole numbers if they are fractions with denominators up to this.
@@ -60,7 +61,7 @@ def _null_space(velocities: Tensor, noise: float, radii: Tensor) -> Tensor:
     sizes = sizes.where(sizes > 0, 1.0)
     scaled = torch.nn.functional.normalize(velocities / sizes)
     _, strengths, directions = torch.linalg.svd(scaled, full_matrices=False)
-    rows = directions[strengths <= _NOISE_MARGIN * noise * strengths[0]]
+    rows = directions[strengths <= noise**_NOISE_POWER * strengths[0]]
     done = 0
     for axis in range(dim):
         if done < len(rows) and rows[done:, axis].abs().max() > _SAME_WEIGHT:

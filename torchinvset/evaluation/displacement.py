@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -26,9 +28,21 @@ class Displacement(Field):
 
     @torch.no_grad()
     def velocities(self, points: Tensor) -> Tensor:
-        """The `(n, d)` displacements at inner points. They are NaN where f is undefined."""
+        """The `(n, d)` displacements at inner points. They are NaN where f is undefined.
+
+        Along a periodic axis, a map's displacement δ would jump at half a turn. So sin(πδ)/π takes
+        its place, which also vanishes at half a turn. `is_half_turn` tells those zeros apart.
+        """
         if not len(points):
             return points.clone()
         if self._f.continuous:
             return self._f.velocities(points, undefined=torch.nan)
-        return wrap(self._f(points) - points, self.periodic)
+        changes, axes = self._f(points) - points, list(self.periodic)
+        changes[:, axes] = (math.pi * changes[:, axes]).sin() / math.pi
+        return changes
+
+    def is_half_turn(self, points: Tensor) -> Tensor:
+        """`(n,)`: which of the `(n, d)` zeros do not rest, but go half round a periodic axis."""
+        if self._f.continuous or not self.periodic:
+            return torch.zeros_like(points[:, 0], dtype=torch.bool)
+        return wrap(self._f(points) - points, self.periodic).abs().amax(1) > 1 / 2

@@ -40,15 +40,16 @@ def resting_points(f: InnerMap, neighbors: Neighbors) -> RestingPoints:
     may_be_section = f.integrates and (f.ode is None or f.ode.section is not None)
     if f.dim > DENSE_DIMS or may_be_section or (f.effort.costly and not f.continuous):
         return RestingPoints(f.samples[:0].double(), "")
-    avoid = f.domain.avoid
+    avoid, field = f.domain.avoid, Displacement(f)
 
     def allowed(points: Tensor) -> Tensor:
-        defined = ~points[:, 0].isnan()
+        defined = ~points[:, 0].isnan() & ~field.is_half_turn(points)
         return defined & ~avoid(points) if avoid and len(points) else defined
 
-    catalogue = FieldZeros(Displacement(f), neighbors, allowed)
+    # However little a map moves its points, f(x) − x has the rounding of the points themselves.
+    catalogue = FieldZeros(field, neighbors, allowed, least_size=0.0 if f.continuous else 1.0)
     share = _INTEGRATION_SHARE if f.integrates and not f.continuous else 1.0
-    # Along a periodic axis a map's displacement jumps, where it passes half a turn.
+    # The half turns of a map with a periodic axis are zeros that the catalogue leaves out.
     whole_box = avoid is None and (f.continuous or not f.periodic)
     doubt = check_zeros(catalogue, Random(0, f.units.device, torch.float64), share, whole_box)
     return RestingPoints(catalogue.isolated, doubt)

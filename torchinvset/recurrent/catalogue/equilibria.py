@@ -55,17 +55,22 @@ _TINY = 1e-300
 class FieldZeros:
     """The distinct zeros of a field that have been found so far, in inner coordinates.
 
-    `allowed` takes `(n, d)` points, and returns `(n,)` flags for those that may be kept.
+    `allowed` takes `(n, d)` points, and returns `(n,)` flags for those that may be kept. The
+    rounding of an equation is judged by its typical size, or by `least_size` if that is more.
     """
 
     def __init__(
-        self, field: Field, neighbors: Neighbors, allowed: Callable[[Tensor], Tensor]
+        self,
+        field: Field,
+        neighbors: Neighbors,
+        allowed: Callable[[Tensor], Tensor],
+        least_size: float = 0.0,
     ) -> None:
         self.field, self._neighbors, self._allowed = field, neighbors, allowed
         self._tolerance = max(_LEAST_TOLERANCE, _NOISE_MARGIN * field.noise)
         speeds = field.velocities(field.samples).abs().nan_to_num(nan=torch.nan, posinf=torch.nan)
         #: `(d,)`: the typical size of each equation in the box, by which its rounding is judged.
-        self.sizes = speeds.nanmedian(0).values.nan_to_num() + _TINY
+        self.sizes = speeds.nanmedian(0).values.nan_to_num().clamp(min=least_size) + _TINY
         self._regular = self._degenerate = self._continuum = field.samples[:0]
 
     @property
@@ -100,8 +105,8 @@ class FieldZeros:
     def admit_unknown(self, starts: Tensor, pinned: Tensor | None = None) -> None:
         """Admit those of the `(n, d)` starts that are not known zeros already.
 
-        The `(n,)` flags `pinned` mark the starts that bisection has shown to be zeros. They are kept
-        as they are if Newton's method loses them, as it does at an infinite slope.
+        The `(n,)` flags `pinned` mark the starts that bisection has shown to be zeros. They are
+        kept as they are if Newton's method loses them, as it does at an infinite slope.
         """
         if len(unknown := self._new(starts)):
             self.admit(unknown)

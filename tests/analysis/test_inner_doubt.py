@@ -18,8 +18,8 @@ def undecided(monkeypatch):
 @pytest.mark.parametrize(
     "analysis",
     [
-        lambda: tis.periodic_points(lambda x: x / 2, SQUARE, progress=False),
-        lambda: tis.periodic_points(lambda x: x + 3, SQUARE, progress=False),
+        lambda: tis.periodic_points(lambda x: x / 2, SQUARE, 2, progress=False),
+        lambda: tis.periodic_points(lambda x: x + 3, SQUARE, 2, progress=False),
         lambda: tis.periodic_orbits(tis.Flow(lambda x: 1 + x * x), SQUARE, 3, progress=False),
         lambda: tis.natural_measure(lambda x: x + 3, SQUARE, 10, progress=False),
     ],

@@ -43,8 +43,12 @@ def competitors(dim, seed):
 
 @pytest.mark.parametrize(
     ("dim", "gain", "seed"),
-    [(2, 1e3, 0), (2, 1e3, 1), (2, 1e3, 2), (2, 1e9, 0), (3, 1e6, 0)]
-    + [pytest.param(4, 1e5, 0, marks=pytest.mark.slow)],
+    [
+        *[(2, 1e3, seed) for seed in range(3)],
+        (2, 1e9, 0),
+        (3, 1e6, 0),
+        pytest.param(4, 1e5, 0, marks=pytest.mark.slow),
+    ],
 )
 def test_narrow_switches(dim, gain, seed):
     found = tis.equilibria(switches(dim, gain), [(-0.1, 1.1)] * dim, seed=seed, progress=False)
@@ -64,7 +68,7 @@ def test_narrow_switches(dim, gain, seed):
         (lambda x, y: [x * x + 1e-9, -y], 0),
         (lambda x, y: [1 / (x - 0.1), -y], 0),
     ],
-    ids=["curved", "shared", "tiny", "cube-root", "edge-of-domain", "kink", "double", "ghost", "pole"],
+    ids=["curved", "shared", "tiny", "cube-root", "edge", "kink", "double", "ghost", "pole"],
 )
 def test_awkward_zeros_are_counted_without_alarm(rule, count):
     found = tis.equilibria(flow_of(rule), SQUARE, progress=False)
@@ -110,7 +114,7 @@ def test_one_quiet_round_is_not_enough(monkeypatch):
 @pytest.mark.parametrize("step", [1e-3, 1e-6, 1e-9])
 def test_a_map_near_the_identity_raises_no_alarm(step):
     job = Job(lambda x: x + step * (x - x**3 + 0.1), SQUARE, Deadline(None))
-    points, doubt = resting_points(job.prepare(), job.neighbors)
+    points, doubt, _ = resting_points(job.prepare(), job.neighbors)
     assert not doubt
     assert len(points) == 9 or step < 1e-6
 

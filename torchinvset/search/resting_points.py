@@ -18,6 +18,7 @@ from ..evaluation.displacement import Displacement
 from ..evaluation.effort import DENSE_DIMS
 from ..evaluation.inner_map import InnerMap
 from ..neighbors import Neighbors
+from ..recurrent.bisection import BISECTED_DIMS
 from ..recurrent.catalogue.equilibria import FieldZeros
 from ..recurrent.zero_check import check_zeros
 
@@ -32,6 +33,8 @@ class RestingPoints(NamedTuple):
     points: Tensor
     #: Why there may be more, or "" if there is no such sign.
     doubt: str
+    #: Whether bisection has gone over the whole box, so that the list rests on no orbit.
+    bisected: bool
 
 
 def resting_points(f: InnerMap, neighbors: Neighbors) -> RestingPoints:
@@ -39,7 +42,7 @@ def resting_points(f: InnerMap, neighbors: Neighbors) -> RestingPoints:
     # A return map jumps where the flow grazes its section, and hardly moves the points beside that.
     may_be_section = f.integrates and (f.ode is None or f.ode.section is not None)
     if f.dim > DENSE_DIMS or may_be_section or (f.effort.costly and not f.continuous):
-        return RestingPoints(f.samples[:0].double(), "")
+        return RestingPoints(f.samples[:0].double(), "", bisected=False)
     avoid, field = f.domain.avoid, Displacement(f)
 
     def allowed(points: Tensor) -> Tensor:
@@ -52,4 +55,4 @@ def resting_points(f: InnerMap, neighbors: Neighbors) -> RestingPoints:
     # The half turns of a map with a periodic axis are zeros that the catalogue leaves out.
     whole_box = avoid is None and (f.continuous or not f.periodic)
     doubt = check_zeros(catalogue, Random(0, f.units.device, torch.float64), share, whole_box)
-    return RestingPoints(catalogue.isolated, doubt)
+    return RestingPoints(catalogue.isolated, doubt, bisected=f.dim <= BISECTED_DIMS)

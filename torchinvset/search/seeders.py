@@ -199,7 +199,7 @@ def fixed_points_and_attractors(search: Search, region: Region) -> Discoveries:
 
 def checked_fixed_points(search: Search, region: Region) -> Discoveries:
     """Add the fixed points that bisection, invariant faces and the sum of the indices lead to."""
-    points, doubt = search.resting
+    points, doubt, _ = search.resting
     if doubt:
         yield Missing(doubt)
     points = points[search.pool.novel(points, _fixed_spacing(search))]

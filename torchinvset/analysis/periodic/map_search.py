@@ -105,7 +105,11 @@ class MapSearch:
     @property
     def doubt(self) -> str:
         """Why the outline of the set, from which the guesses come, may lack a part, or ""."""
-        return self._search.doubt
+        search = self._search
+        # Orbits too slow to settle can hide no fixed point from bisection, which follows none.
+        if self._period == 1 and search.resting.bisected:
+            return search.findings.incomplete
+        return search.doubt
 
     def table(self) -> PointTable:
         """Return every point of the cycles that have been found, sorted."""

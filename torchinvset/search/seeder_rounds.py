@@ -76,6 +76,7 @@ def _knows_no_source_cycle(search: Search, region: Region) -> bool:
 SEEDERS = {
     "random starts": Seeder(seeders.from_random_starts, (_has_no_covering,)),
     "fixed points and attractors": Seeder(seeders.fixed_points_and_attractors),
+    "checked fixed points": Seeder(seeders.checked_fixed_points),
     "cycles": Seeder(seeders.cycles_along_walks),
     "stationary orbits": Seeder(seeders.stationary_along_walks),
     "connections": Seeder(seeders.connections),
@@ -95,7 +96,7 @@ SEEDERS = {
 }
 
 #: With an empty pool, there is nothing yet to connect.
-FIRST_ROUND = ("random starts", "fixed points and attractors", "cycles")
+FIRST_ROUND = ("random starts", "fixed points and attractors", "checked fixed points", "cycles")
 #: Orbits that are their own past and future, and so need no other orbit.
 RECURRENT_ROUND = ("fixed points and attractors", "cycles", "stationary orbits")
 #: "fed by cycles" takes a hole for one that forward orbits cannot fill. So it comes before the
@@ -106,6 +107,7 @@ THOROUGH_ROUND = (
     "fed by cycles",
     "random starts",
     *RECURRENT_ROUND,
+    "checked fixed points",
     "repelling cycles",
     "basin edges",
     "steep cycles",
@@ -156,4 +158,4 @@ def recurrent_in_cells(search: Search, centres: Tensor, width: float) -> Discove
     """Seek recurrent orbits in the cells of this width that have these `(n, d)` centres."""
     strided = Strided(search.f, stride_of(search.f))
     region = Region(lambda: Transitions(strided, centres, width, search.neighbors))
-    return run_round(search, region, RECURRENT_ROUND)
+    return run_round(search, region, (*RECURRENT_ROUND, "checked fixed points"))

@@ -153,6 +153,7 @@ class LongRun:
             yield 0.0, "outlining the set"
         points = search.pool.points
         if not len(points):
+            self.doubt = search.doubt
             return
         # A successful measurement replaces this doubt.
         self.doubt = "the box holds an invariant set, but no simulated orbit stays near it"
@@ -162,6 +163,7 @@ class LongRun:
         offsets = random.signed_uniform(count, f.dim) * f.jump ** random.uniform(count, 1)
         starts = points[random.integers(len(points), count)] + search.pool.resolution * offsets
         yield from self._measure(starts.clamp(-1, 1), _HARD_SET_JITTER_FACTOR * JITTER)
+        self.doubt = self.doubt or search.doubt
 
     @property
     def _spent(self) -> float:

@@ -128,7 +128,7 @@ class FlowSearch:
             yield tried / (_GUESS_FACTOR * tried_at_last_find), f"{len(catalogue.regular):,} orbits"
 
         if tried >= _ENOUGH_GUESS_FACTOR * tried_at_last_find or not len(search.pool):
-            self.doubt = search.findings.incomplete
+            self.doubt = search.doubt
         if (period := self._lost_period()) and search.f.ode:
             period *= search.f.ode.T
             self.doubt = f"one of period {period:.6g} repels too strongly to be solved"

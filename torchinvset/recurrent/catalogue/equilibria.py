@@ -55,17 +55,22 @@ _TINY = 1e-300
 class FieldZeros:
     """The distinct zeros of a field that have been found so far, in inner coordinates.
 
-    `allowed` takes `(n, d)` points, and returns `(n,)` flags for those that may be kept.
+    `allowed` takes `(n, d)` points, and returns `(n,)` flags for those that may be kept. The
+    rounding of an equation is judged by its typical size, or by `least_size` if that is more.
     """
 
     def __init__(
-        self, field: Field, neighbors: Neighbors, allowed: Callable[[Tensor], Tensor]
+        self,
+        field: Field,
+        neighbors: Neighbors,
+        allowed: Callable[[Tensor], Tensor],
+        least_size: float = 0.0,
     ) -> None:
         self.field, self._neighbors, self._allowed = field, neighbors, allowed
         self._tolerance = max(_LEAST_TOLERANCE, _NOISE_MARGIN * field.noise)
         speeds = field.velocities(field.samples).abs().nan_to_num(nan=torch.nan, posinf=torch.nan)
         #: `(d,)`: the typical size of each equation in the box, by which its rounding is judged.
-        self._sizes = speeds.nanmedian(0).values.nan_to_num() + _TINY
+        self.sizes = speeds.nanmedian(0).values.nan_to_num().clamp(min=least_size) + _TINY
         self._regular = self._degenerate = self._continuum = field.samples[:0]
 
     @property
@@ -77,6 +82,11 @@ class FieldZeros:
     def points(self) -> Tensor:
         """`(n, d)`: the `isolated` zeros, and then the samples of the continua."""
         return torch.cat([self.isolated, self._continuum])
+
+    @property
+    def has_continuum(self) -> bool:
+        """Whether some of the zeros are not isolated."""
+        return len(self._continuum) > 0
 
     def admit(self, starts: Tensor, drag: float = 0.0) -> float:
         """Run Newton's method from `(n, d)` starts, keep the new zeros, and return the work.
@@ -91,6 +101,17 @@ class FieldZeros:
         self._keep_regular(found[~singular])
         self._keep_singular(found[singular])
         return work
+
+    def admit_unknown(self, starts: Tensor, pinned: Tensor | None = None) -> None:
+        """Admit those of the `(n, d)` starts that are not known zeros already.
+
+        The `(n,)` flags `pinned` mark the starts that bisection has shown to be zeros. They are
+        kept as they are if Newton's method loses them, as it does at an infinite slope.
+        """
+        if len(unknown := self._new(starts)):
+            self.admit(unknown)
+            if pinned is not None and not self.has_continuum:
+                self._regular = torch.cat([self._regular, self._new(starts[pinned])])
 
     def nearest_reached(self, points: Tensor, trials: Tensor) -> tuple[Tensor, Tensor]:
         """The allowed zero nearest to each of `(n, d)` points, of those that its trials lead to.
@@ -112,21 +133,35 @@ class FieldZeros:
         return self._apart(self._thinned(found, same), self._degenerate, DEGENERATE_RADIUS)
 
     def _keep_regular(self, found: Tensor) -> None:
-        found = self._polished(found, _REGULAR_POLISHING_STEPS)
-        self._regular = torch.cat([self._regular, found[self._vanishes(found, _REGULAR_SLACK)]])
+        found = self._confirmed(found, _REGULAR_POLISHING_STEPS, _REGULAR_SLACK)
+        # Polishing can bring several rough zeros together.
+        self._regular = torch.cat([self._regular, self._new(found)])
 
     def _keep_singular(self, found: Tensor) -> None:
         """Keep zeros with a singular Jacobian, as degenerate ones or as samples of a continuum."""
         found = self._apart(found, self._continuum, CONTINUUM_SPACING)
         found = self._thinned(found, DEGENERATE_RADIUS)[:_MOST_SAMPLES]
-        found = self._polished(found, _DEGENERATE_POLISHING_STEPS)
-        found = self._thinned(found[self._vanishes(found)], DEGENERATE_RADIUS)
+        found = self._confirmed(found, _DEGENERATE_POLISHING_STEPS)
+        found = self._thinned(found, DEGENERATE_RADIUS)
         on_continuum = self._on_continuum(found)
         self._degenerate = torch.cat([self._degenerate, found[~on_continuum]])
         # Around a zero that is flat to a high order, there are points that pass for regular zeros.
         self._regular = self._apart(self._regular, self._degenerate, DEGENERATE_RADIUS)
         samples = torch.cat([self._continuum, found[on_continuum]])
         self._continuum = self._thinned(samples, CONTINUUM_SPACING)[:_MOST_SAMPLES]
+
+    def _confirmed(self, found: Tensor, steps: int, slack: float = 1.0) -> Tensor:
+        """Those of the points at which the field vanishes, polished where that does no harm.
+
+        At a kink or in a narrow switch, the slopes of the polishing can throw a true zero away.
+        """
+        polished = self._polished(found, steps)
+        good = self._vanishes(polished, slack)
+        if good.all():
+            return polished
+        # Beside a jump the slopes are huge, and would excuse any velocity. So they play no part.
+        still = (self.field.velocities(found).abs() <= self.field.noise**0.5 * self.sizes).all(1)
+        return polished.where(good[:, None], found)[good | (still & self._vanishes(found, slack))]
 
     def _thinned(self, points: Tensor, radius: float) -> Tensor:
         """Some of the points, of which no two are within `radius` of each other."""
@@ -144,7 +179,7 @@ class FieldZeros:
         The equation's typical size in the box matters only where its slopes are far smaller.
         """
         slopes = accurate_field_jacobians(self.field, points).nan_to_num(0.0, 0.0, 0.0)
-        sizes = slopes.abs().amax(2).maximum(_LEAST_SLOPE * self._sizes)
+        sizes = slopes.abs().amax(2).maximum(_LEAST_SLOPE * self.sizes)
         return self.field.velocities(points) / sizes, slopes / sizes[..., None]
 
     def _flattest(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,7 +190,7 @@ class FieldZeros:
     def _vanishes(self, points: Tensor, slack: float = 1.0) -> Tensor:
         """`(n,)`: where the field is 0, to within `slack` times what rounding can account for."""
         field = self.field
-        sizes = field_jacobians(field, points).abs().sum(2).nan_to_num(0.0, 0.0) + self._sizes
+        sizes = field_jacobians(field, points).abs().sum(2).nan_to_num(0.0, 0.0) + self.sizes
         rounding = slack * _NOISE_MARGIN * field.noise * sizes
         return (field.velocities(points).abs() <= rounding).all(1)
 

@@ -73,7 +73,7 @@ def test_unusual_pictures_can_be_rendered(name, axes):
 def test_a_page_has_the_branches_and_events_in_perspective():
     figure = diagram("bautin").plot_interactive("diagram.html")
     traces = {trace.name: trace for trace in figure.data}
-    assert {"stable cycles", "unstable cycles", "stable equilibria", "H: hopf"} <= set(traces)
+    assert {"stable cycles", "unstable cycles", "stable equilibria", "H: Hopf"} <= set(traces)
     rings = traces["stable cycles"]
     errors = (rings.y**2 + rings.z**2 - 1) ** 2 - 1 - rings.x
     assert np.nanmax(np.abs(errors)) < 1e-6 and Path("diagram.html").exists()

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from ..base.cube import in_cube, wrap
 from ..integration.adaptive_step import Problem, TooStiff
-from ..integration.integrator import SMALL_JACOBIAN, integrate
+from ..integration.inspection import inspected
+from ..integration.integrator import SMALL_JACOBIAN
 from ..integration.stiffness import explicit_steps, likely_schemes
 from ..kernels.program import Untraceable
 from ..models.box import Box
@@ -105,6 +106,8 @@ class Engines:
         self._domain = domain
         self._samples, self._points = samples, units.to_user(samples).to(dtype)
         self._ode, self.flows = flows_in(f, self._points)
+        if self._ode:
+            self._ode = inspected(self._ode, self._points, (units.center, units.radius))
         if self._ode and not self._ode.section:
             # No trajectory can leave the box along a periodic axis.
             periodic = torch.tensor(units.periodic, dtype=torch.long, device=units.device)
@@ -276,14 +279,14 @@ class _CompiledFlows:
     def __call__(self, flow: Integrated, rows: Tensor) -> Tensor:
         key = (*flow._key(), rows.shape[1])
         if torch.is_grad_enabled() or not isinstance(key[0], Hashable):
-            return integrate(flow._problem(rows), rows)
+            return flow._on_tensors(rows)
         if key not in self._engines:
             if len(self._engines) >= _MOST_FLOWS:
-                return integrate(flow._problem(rows), rows)
+                return flow._on_tensors(rows)
             # With the cube for a box, inner coordinates are the flow's own.
             as_given = Units(Box([(-1, 1)] * rows.shape[1]), rows.device, torch.float64)
-            ode = likely_schemes(flow._problem(rows), rows)[0]
+            ode = likely_schemes(inspected(flow._problem(rows), rows), rows)[0]
             self._engines[key] = CompiledEngine(flow, ode, as_given, Domain(), rows[:1])
         with suppress(TooStiff):
             return self._engines[key].images(as_segments(rows))[:, :-1].to(rows)
-        return integrate(flow._problem(rows), rows)
+        return flow._on_tensors(rows)

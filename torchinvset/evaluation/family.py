@@ -168,6 +168,7 @@ class Family:
             forced=is_forced,
             tolerance=ode.tolerance,
             max_steps=ode.max_steps,
+            max_step=ode.max_step / abs(ode.T) if is_forced else ode.max_step,
             method=ode.method,
         )
         flow._has_parameter = True

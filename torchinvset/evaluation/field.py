@@ -12,6 +12,7 @@ from ..base.differences import (
     noise_probes,
 )
 from ..base.limits import check_limits
+from ..integration.inspection import inspected
 from ..kernels.program import Untraceable
 from ..kernels.rowwise import CompiledRows
 from ..kernels.tracing import inlined, tangents, trace
@@ -35,6 +36,8 @@ _RATE_QUANTILE = 0.75
 _RATE_NOISE_DIVISOR = 16
 #: A trace reproduces the field if the two differ by less than this many times the noise.
 _TRACE_NOISES = 1e4
+#: The layer around a sliding surface is this thick, so that many random starts lie in it.
+_LAYER = 0.5
 
 
 class Field:
@@ -48,7 +51,9 @@ class Field:
         ode, _ = flows_in(self._adopted, points.to(self._dtype))
         if ode is None:
             raise ValueError("this Flow does more than integrate its field, so it needs a T")
-        self._ode = ode
+        self._ode = inspected(ode, points.to(self._dtype), (units.center, units.radius))
+        #: What a result's `settings` should say about the field's jumps.
+        self.settings = self._ode.settings
         self._level: Level | None = None
         #: The rounding of a point in the dtype that the field computes in, as an inner distance.
         self.rounding = units.rounding * torch.finfo(self._dtype).eps / torch.finfo(units.dtype).eps
@@ -70,7 +75,8 @@ class Field:
         check_limits()
         given = self.units.to_user(points)
         # The field ignores the time, so any column serves for that.
-        own = self._ode.velocity(given[:, 0].to(self._dtype), given.to(self._dtype, copy=True))
+        times = given[:, 0].to(self._dtype)
+        own = self._ode.motion(times, given.to(self._dtype, copy=True), _LAYER)
         if self._level:
             own = own + (self.rate or 1.0) * (self._level.nearer(given) - given)
         return (own / self.units.radius).to(points)

@@ -219,7 +219,7 @@ class InnerMap:
         if not (self.continuous and len(points) and ode):
             return torch.zeros_like(points)
         given = self.units.to_user(points).to(self._dtype)
-        velocities = ode.velocity(given[:, 0], given) * ode.T / self.units.radius
+        velocities = ode.motion(given[:, 0], given) * ode.T / self.units.radius
         return velocities.to(points).nan_to_num()
 
     @torch.no_grad()

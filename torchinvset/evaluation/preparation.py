@@ -76,7 +76,7 @@ def model(
     if step_was_chosen and shortening > 1:
         f = f._with_step(f.T / shortening)
     domain = Domain(at_all_times=step_was_chosen and not roaming)
-    settings = {"T": f.T} if isinstance(f, Flow) else {}
+    settings: dict[str, Any] = {"T": f.T} if isinstance(f, Flow) else {}
     points, level = host.to_user(samples_of(host)), None
     barriers: list[Callable[[Tensor], Tensor]] = []
     if avoid is not None:
@@ -93,6 +93,8 @@ def model(
     if barriers:
         domain.avoid = lambda inner: torch.stack([each(inner) for each in barriers]).any(0)
     inner = InnerMap(f, units, domain)
+    if inner.ode:
+        settings |= inner.ode.settings
     if barriers and inner.integrates and "not compiled" in inner.engine_description:
         warnings.warn(
             f"with avoid= or constraint=, this flow runs many times slower, on "

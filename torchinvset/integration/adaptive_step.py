@@ -21,10 +21,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import explicit, implicit
+from . import events, explicit, implicit
 from .explicit import STABILITY_LIMIT, Velocity, squared_length
+from .filippov import Filippov
 from .implicit import LinearPart
-from .section import Section, at_rest
+from .section import Section, Steering, at_rest
 
 METHODS = ("auto", "explicit", "implicit", "semilinear")
 
@@ -86,6 +87,17 @@ _STIFF_ATTEMPTS = 16
 #: worth taking explicitly.
 _STIFF_REMAINING_STEPS = 100
 
+# Fields that switch.
+#: A step that ends beyond the edge of the field's domain is tried again with this share of its size.
+_UNDEFINED_CUT = 0.3
+#: A stop counts as passed once it is no more than this share of the duration ahead.
+_STOP_ROUNDING = 1e-12
+#: The thickness of the layers in `Problem.motion`, as a share of the box. Few points of an orbit lie
+#: in so thin a layer, and yet the differences for a Jacobian fit into it.
+_THIN_LAYER = 1e-6
+#: A state slides along a section if its speed across is below this share of its largest.
+_TANGENT_SPEED = 1e-8
+
 # When to give a trajectory up.
 #: Only a discontinuity of the field or a singularity asks for a smaller share of the duration.
 _TINY_STEP = 1e-9
@@ -141,6 +153,24 @@ class Problem:
     checks_tangents: bool = False
     #: Whether the last axis is the parameter of a family, which does not move.
     has_parameter: bool = False
+    #: The longest step, in the field's unit of time.
+    max_step: float = math.inf
+    #: These come from `inspection.py`: the motion of a field that jumps or has roots, the shares of
+    #: T at which a step must end, and whether the field's code shows no switch at all.
+    switching: Filippov | None = None
+    stops: tuple[float, ...] = ()
+    is_smooth: bool = False
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """The entry of a result's `settings` that names the convention at jumps, if it has any."""
+        return {"switching": "Filippov"} if self.switching and self.switching.jumps else {}
+
+    def motion(self, t: Tensor, x: Tensor, thickness: float = _THIN_LAYER) -> Tensor:
+        """The `velocity`, or Filippov's where the state slides. See `Filippov.layered`."""
+        if self.switching and self.switching.jumps:
+            return self.switching.layered(t[:, None], x, thickness)
+        return self.velocity(t, x)
 
     def lifted(self, points: Tensor) -> Tensor:
         """The states that points of the map stand for."""
@@ -150,7 +180,14 @@ class Problem:
         """The points of the map that states at the end of their trajectories stand for."""
         if not self.section:
             return states
-        return self.section.landed(states, self.velocity(states[:, 0], states.clone()))
+        if not self.switching:
+            return self.section.landed(states, self.velocity(states[:, 0], states.clone()))
+        t = states[:, :1]
+        held = _in_mode(self, self.switching.mode(t, states, torch.full_like(t, self.T)))
+        velocities = held.velocity(t[:, 0], states)
+        speeds = velocities.abs()
+        crosses = speeds[:, self.section.axis, None] > _TANGENT_SPEED * speeds.amax(1, keepdim=True)
+        return self.section.landed(states, velocities).where(crosses, self.section.dropped(states))
 
     def by(self, method: str, like: Tensor) -> Problem:
         """The same problem with another method.
@@ -199,11 +236,23 @@ class TooStiff(RuntimeError):
     @classmethod
     def at(cls, problem: Problem, start: Tensor) -> TooStiff:
         """The error for the trajectory from the `(d,)` state `start`, with the remedies."""
-        other_method = "" if problem.method == "implicit" else ", or leave out method="
-        return cls(
+        failure = (
             f"the trajectory from {start.tolist()} needs more than {problem.max_steps} steps to "
-            f"reach T = {problem.T:g}: the field is too stiff there, or it jumps. Shorten T, or "
-            f"raise Flow's max_steps{other_method}"
+            f"reach T = {problem.T:g}"
+        )
+        if abs(problem.T) > problem.max_step * problem.max_steps:
+            return cls(f"{failure}. Raise Flow's max_step or its max_steps")
+        other_method = "" if problem.method == "implicit" else ", or leave out method="
+        if problem.switching and problem.switching.jumps:
+            jump = "If it switches ever faster, no number of steps will do: smooth the jump"
+        else:
+            jump = (
+                "If the field jumps and the trajectory slides along the jump, no number of steps "
+                "will do: write the field so that it is compiled, or smooth the jump"
+            )
+        return cls(
+            f"{failure}. If the field is too stiff there, shorten T, or raise Flow's max_steps"
+            f"{other_method}. {jump}, as with tanh(1000 * v) for sign(v)"
         )
 
 
@@ -251,6 +300,9 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
     """The state of trajectories that start at x. The `(n, 1)` duration is in units of T."""
     eps = max(torch.finfo(x.dtype).eps, problem.rounding)
     zero = x.new_zeros(len(x), 1, dtype=torch.float64)
+    if problem.switching:  # A nudge across a jump would pass for noise.
+        span = (problem.T * duration).to(x)
+        problem = _in_mode(problem, problem.switching.mode(zero.to(x) + problem.t0, x, span))
     # A unit vector that is unlikely to be special to any field.
     direction = torch.arange(x.shape[1], dtype=x.dtype, device=x.device).cos()
     direction = (direction / direction.norm()).expand_as(x)
@@ -270,7 +322,7 @@ def begin(problem: Problem, x: Tensor, duration: Tensor) -> State:
         fastest=direction,
         rate=zero + torch.inf,
         elapsed=zero,
-        step=zero + _FIRST_STEP,
+        step=_bounded(problem, zero + _FIRST_STEP, duration),
         attempts=zero,
         tiny_steps=zero,
         held=zero,
@@ -286,14 +338,36 @@ def attempt(
     """
     remaining = 1 - state.elapsed
     size = remaining / (remaining / state.step).ceil()  # equal steps, and no sliver at the end
-    size = state.step if problem.section else size
+    if problem.section:
+        size = state.step
+    elif problem.switching:  # the step may be aimed at a surface
+        size = state.step.minimum(remaining)
+    for stop in problem.stops:
+        ahead = stop - state.elapsed
+        size = size.minimum(ahead).where(ahead > _STOP_ROUNDING, size)
     t, h = clock(problem, state, size, duration)
+    if switching := problem.switching:
+        mode = switching.mode(t, state.x, h)
+        problem = _in_mode(problem, mode)
+        state = state._replace(x=switching.onto_surfaces(t, state.x, mode))
     take = _explicit if problem.method in _EXPLICIT_METHODS else _implicit
     after, error, step_factor, stages, state = take(problem, state, t, h, size, varied)
     accepted = error <= 1
     step = size * (_SAFETY * step_factor).clamp(_SHRINK, _GROW)
     elapsed = torch.where(size == remaining, 1.0, state.elapsed + size)
     attempts = state.attempts + 1
+    if problem.stops or switching:  # A step that was cut short says little about the next.
+        step = step.maximum(state.step).where(accepted & (size < state.step), step)
+    end = after
+    if switching:
+        end = switching.settled(t + h, after, mode, h)
+        kept, switched, limit = _event_steering(problem, mode, t, h, [state.x, *stages, after])
+        defined = end.isfinite().all(1, keepdim=True)
+        limit = limit.double().where(defined, _UNDEFINED_CUT)
+        # After a switch, the short steps that have located it are forgotten.
+        aimed = step.clamp(min=_FIRST_STEP).where(switched & defined, step.minimum(size * limit))
+        step = aimed.where(accepted, step)
+        accepted = accepted & kept & defined
     if problem.section:
         leaving, arriving = (h * problem.velocity(t[:, 0], x.clone()) for x in (state.x, after))
         allowed = _allowed_error(problem, state, after)
@@ -305,10 +379,10 @@ def attempt(
         accepted = accepted & kept
         elapsed = arrived.double()
     following = state._replace(
-        x=after.where(accepted, state.x),
+        x=end.where(accepted, state.x),
         travelled=_travelled(state, after).where(accepted, state.travelled),
         elapsed=elapsed.where(accepted, state.elapsed),
-        step=step,
+        step=_bounded(problem, step, duration),
         attempts=attempts,
         tiny_steps=(state.tiny_steps + (step < size)).where(size < _TINY_STEP, 0.0),
     )
@@ -317,6 +391,11 @@ def attempt(
 
 def advanced(problem: Problem, state: State, t: Tensor, h: Tensor) -> Tensor:
     """The points after a step of size h and nothing else, for autograd to follow to `state.x`."""
+    if switching := problem.switching:
+        mode = switching.mode(t, state.x.detach(), h)
+        start = state._replace(x=switching.onto_surfaces(t, state.x, mode))
+        after = advanced(replace(_in_mode(problem, mode), switching=None), start, t, h)
+        return switching.settled(t + h, after, mode, h)
     if problem.method in _EXPLICIT_METHODS:
         return explicit.runge_kutta(problem.velocity, state.x, t, h)[0]
     return _extrapolated(problem, state, t, h)[0]
@@ -358,6 +437,52 @@ def clock(problem: Problem, state: State, size: Tensor, duration: Tensor) -> tup
     """The `(n, 1)` time t at which a step starts and its size h, both in the field's units."""
     span = problem.T * duration
     return (problem.t0 + span * state.elapsed).to(state.x), (span * size).to(state.x)
+
+
+def _bounded(problem: Problem, step: Tensor, duration: Tensor) -> Tensor:
+    """The `(n, 1)` steps, cut to the problem's `max_step`."""
+    if problem.max_step == math.inf:
+        return step
+    return step.minimum(problem.max_step / (problem.T * duration).abs())
+
+
+def _in_mode(problem: Problem, mode: Tensor) -> Problem:
+    """A switching problem with the smooth velocity of one mode for each of n trajectories.
+
+    That velocity also takes several consecutive rows for each trajectory.
+    """
+    switching = problem.switching
+    assert switching is not None
+
+    def velocity(t: Tensor, x: Tensor) -> Tensor:
+        modes = mode[:, None].expand(-1, len(x) // len(mode), -1).flatten(0, 1)
+        return switching.velocity(t[:, None], x, modes)
+
+    return replace(problem, velocity=velocity)
+
+
+def _event_steering(
+    problem: Problem, mode: Tensor, t: Tensor, h: Tensor, path: list[Tensor]
+) -> Steering:
+    """Judge steps by the guards of their modes. The `path` is the start, the stages and the end."""
+    assert problem.switching is not None
+    if not problem.switching.jumps:
+        return Steering(h == h, h != h, torch.full_like(h, torch.inf))
+    start, *stages, end = path
+    if problem.method in _EXPLICIT_METHODS:
+        shares = explicit.stage_shares()
+    else:
+        shares = [number / len(stages) for number in range(1, len(stages) + 1)]
+    points = {share: stage for share, stage in zip(shares, stages, strict=True) if share < 1}
+    nudge = events.NEAR_END * h
+    points[0.0], points[1.0] = start, end
+    points[events.NEAR_END] = start + nudge * problem.velocity(t[:, 0], start)
+    points[1 - events.NEAR_END] = end - nudge * problem.velocity((t + h)[:, 0], end)
+    shares = sorted(points)
+    times = torch.cat([t + share * h for share in shares])
+    states = torch.cat([points[share] for share in shares])
+    guards = problem.switching.guards(times, states, mode.repeat(len(shares), 1))
+    return events.steering(shares, guards.view(len(shares), len(t), -1))
 
 
 class _Trial(NamedTuple):

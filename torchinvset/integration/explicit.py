@@ -47,6 +47,11 @@ def runge_kutta(
     )
 
 
+def stage_shares() -> list[float]:
+    """The shares of a step at which the stages lie that `runge_kutta` returns."""
+    return _tableau()[1][_FIRST_ACCURATE_STAGE:]
+
+
 def error_ratio(errors: list[Tensor], allowed: Tensor) -> Tensor:
     """The `(n, 1)` errors as multiples of those `allowed`, so that a step passes at 1 or less.
 

@@ -160,7 +160,8 @@ def _attempt_with_one_clock(
     )
     parts = [old.index_copy(0, group, new) for old, new in zip(state, moved.state, strict=True)]
     accepted = torch.zeros_like(is_earliest).index_copy(0, group, moved.accepted)
-    return adaptive_step.Attempt(State(*parts), accepted, step, stages=[])
+    sizes = step.index_copy(0, group, moved.size)
+    return adaptive_step.Attempt(State(*parts), accepted, sizes, stages=[])
 
 
 def _rows(state: State, rows: Tensor) -> State:

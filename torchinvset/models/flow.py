@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from torch import Tensor, nn
 
 from ..base import checks
 from ..integration.adaptive_step import METHODS, Problem
+from ..integration.inspection import inspected
 from ..integration.integrator import integrate
 from .point_map import ScipyField
 
@@ -62,6 +64,9 @@ def euler_step(flow: Integrated, rows: Tensor) -> Tensor:
 class Integrated(nn.Module):
     """A map whose images come from an integration: the base of `Flow` and `PoincareMap`."""
 
+    #: Whether an earlier call has seen no switch in the field's code, which saves tracing it again.
+    _is_smooth = False
+
     def forward(self, points: Tensor) -> Tensor:
         """Integrate from each point to its image. Calling the map calls this method.
 
@@ -79,8 +84,14 @@ class Integrated(nn.Module):
         if not len(rows):
             return points.clone()
         integrator = _integrator.get()
-        ends = integrator(self, rows) if integrator else integrate(self._problem(rows), rows)
+        ends = integrator(self, rows) if integrator else self._on_tensors(rows)
         return ends.reshape(points.shape)
+
+    def _on_tensors(self, rows: Tensor) -> Tensor:
+        """The images of `(n, d)` points, by the integration loop on tensors."""
+        ode = inspected(replace(self._problem(rows), is_smooth=self._is_smooth), rows)
+        self._is_smooth = ode.is_smooth
+        return integrate(ode, rows)
 
     def _problem(self, points: Tensor) -> Problem:
         """The ODE to integrate from `(n, d)` points like these."""
@@ -96,6 +107,7 @@ class Flow(Integrated):
 
     Every trajectory takes its own adaptive steps, so a point's image does not depend on the rest of
     the batch. A trajectory that blows up within T gives NaN, which counts as having left the box.
+    Where the field jumps, a trajectory crosses or slides along the jump by Filippov's convention.
 
     Parameters
     ----------
@@ -117,6 +129,9 @@ class Flow(Integrated):
     max_steps : int, default 10_000
         The most integration steps, rejected ones included, that a trajectory may take to reach T.
         One that needs more raises a `RuntimeError`, unless it is blowing up.
+    max_step : float, default inf
+        The longest integration step, in the field's unit of time, as in SciPy's `solve_ivp`. It
+        keeps a step from passing over a narrow feature of the field.
     method : {"auto", "explicit", "implicit", "semilinear"}, default "auto"
         The integration scheme. "explicit" is Dormand and Prince's method of order 8, and "implicit"
         is the extrapolated linearly implicit Euler method. "semilinear" is the latter with one
@@ -139,8 +154,9 @@ class Flow(Integrated):
     0.367879
     """
 
-    # This default serves a Flow that was pickled without a method.
+    # These defaults serve a Flow that was pickled without them.
     method = "auto"
+    max_step = math.inf
     # Only the library sets these. See the fields of `Problem` with the same names.
     _rounding = 0.0
     _lenient = False
@@ -156,6 +172,7 @@ class Flow(Integrated):
         t0: float = 0.0,
         tolerance: float = 1e-8,
         max_steps: int = 10_000,
+        max_step: float = math.inf,
         method: str = "auto",
     ) -> None:
         super().__init__()
@@ -173,6 +190,8 @@ class Flow(Integrated):
                 f"tolerance {tolerance} is too coarse: use {LOOSEST_TOLERANCE} or less"
             )
         self.max_steps = checks.whole_number("max_steps", max_steps)
+        if max_step != math.inf:
+            self.max_step = checks.positive_number("max_step", max_step)
         if method not in METHODS:
             raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
         self.method = method
@@ -204,7 +223,7 @@ class Flow(Integrated):
             Whether `fun` depends on t. If it does so without `forced`, its first use raises a
             `ValueError`.
         **options
-            The other options of `Flow`: `t0`, `tolerance`, `max_steps` and `method`.
+            The other options of `Flow`: `t0`, `tolerance`, `max_steps`, `max_step` and `method`.
 
         Returns
         -------
@@ -229,7 +248,7 @@ class Flow(Integrated):
         field = field or (lambda x: ode.velocity(x[:, 0], x))
         flow = cls(field, T, tolerance=ode.tolerance, max_steps=ode.max_steps, method=method)
         flow._rounding, flow._checks_tangents = ode.rounding, ode.checks_tangents
-        flow._has_parameter = ode.has_parameter
+        flow._has_parameter, flow.max_step = ode.has_parameter, ode.max_step
         return flow
 
     def _with_step(self, T: float) -> Flow:
@@ -246,7 +265,8 @@ class Flow(Integrated):
         return flow
 
     def _key(self) -> tuple[Hashable, ...]:
-        return self.field, self.forced, self.T, self.t0, self.tolerance, self.max_steps, self.method
+        accuracy = self.tolerance, self.max_steps, self.max_step, self.method
+        return self.field, self.forced, self.T, self.t0, *accuracy
 
     def _problem(self, points: Tensor) -> Problem:
         if self.T is None:
@@ -267,6 +287,7 @@ class Flow(Integrated):
             lenient=self._lenient,
             checks_tangents=self._checks_tangents,
             has_parameter=self._has_parameter,
+            max_step=self.max_step,
         )
 
     def _velocity(self, form: str | None, t: Tensor, x: Tensor) -> Tensor:
@@ -299,6 +320,8 @@ class Flow(Integrated):
         text = f"T={self.T:g}" if self.T else "T=None"
         if self.forced:
             text += f", forced=True, t0={self.t0:g}"
+        if self.max_step != math.inf:
+            text += f", max_step={self.max_step:g}"
         if self.method != "auto":
             text += f", method={self.method!r}"
         return text

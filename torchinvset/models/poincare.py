@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..base import checks
 from ..integration.adaptive_step import Problem
+from ..integration.inspection import inspected
 from ..integration.integrator import integrate
 from ..integration.section import Section
 from .box import Box
@@ -105,7 +106,8 @@ class PoincareMap(Integrated):
         def with_clock(t: Tensor, x: Tensor) -> Tensor:
             return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)
 
-        ends = integrate(replace(ode, velocity=with_clock), torch.cat([rows, clock], 1))
+        starts = torch.cat([rows, clock], 1)
+        ends = integrate(inspected(replace(ode, velocity=with_clock), starts), starts)
         return ends[:, -1].reshape(points.shape[:-1])
 
     def extra_repr(self) -> str:

@@ -201,6 +201,7 @@ def _set_up(job: Job, flow: Flow, start: Start) -> Multistart:
     """Return the search, with a catalogue that keeps to the job's `avoid` and `constraint`."""
     units = job.units
     velocity = Field(flow, units)
+    job.settings |= velocity.settings
     # Each of these tests says which of some inner points must be left out.
     exclusions = []
     if job.avoid is not None:

@@ -208,6 +208,7 @@ def _system_flags(parser: argparse.ArgumentParser) -> None:
         help="your function is a field. With T, take its time-T map",
     )
     flag("--forced", action="store_true", help="the field depends on time: field(t, x)")
+    flag("--max-step", type=float, metavar="H", help="the longest step of a field's integrator")
     group = parser.add_argument_group("how your function is written")
     styles = group.add_mutually_exclusive_group()
     for style, words in [

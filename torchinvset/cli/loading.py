@@ -6,6 +6,7 @@ Flags give its parameters, say how it is written, and may replace its box.
 
 from __future__ import annotations
 
+import math
 import difflib
 import importlib.util
 import inspect
@@ -99,8 +100,9 @@ def _build_system(
 def _wrapped(f: Any, options: Namespace) -> Map:
     """The user's function as a map of tensors, by the flags that say how it is written."""
     T = None if options.flow == "auto" else options.flow
+    max_step = math.inf if options.max_step is None else options.max_step
     if options.scipy:
-        return Flow.from_scipy(f, T, forced=options.forced)
+        return Flow.from_scipy(f, T, forced=options.forced, max_step=max_step)
     if options.point and options.forced:
         raise ValueError("a forced field of one point, fun(t, y), takes --scipy and not --point")
     if options.point:
@@ -108,7 +110,9 @@ def _wrapped(f: Any, options: Namespace) -> Map:
     elif options.numpy:
         f = NumpyMap(f)
     if options.flow is not None or (options.section and not isinstance(f, Flow | FlowSystem)):
-        return Flow(f, T, forced=options.forced)
+        return Flow(f, T, forced=options.forced, max_step=max_step)
+    if options.max_step is not None:
+        raise ValueError("--max-step is for your own field: give it with --flow or --scipy")
     return f
 
 

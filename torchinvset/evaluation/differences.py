@@ -90,6 +90,8 @@ def accurate_jacobians(f: InnerMap, points: Tensor, durations: Tensor | None = N
 
 def field_jacobians(f: InnerMap | Field, points: Tensor) -> Tensor:
     """The field's `(n, d, d)` Jacobians, by forward differences toward the middle of the cube."""
+    if isinstance(f, Field) and (exact := f.switching_jacobians(points)) is not None:
+        return exact
     rounding = f.noise if isinstance(f, Field) else f.units.rounding
     steps = inward_steps(points, rounding**0.5)
     moved = f.velocities(shifted_along_axes(points, steps).flatten(0, 1))
@@ -103,6 +105,8 @@ def accurate_field_jacobians(field: Field, points: Tensor) -> Tensor:
     Each column takes the step with the least estimated error. If none gives a finite result, the
     column is that of `field_jacobians`.
     """
+    if (exact := field.switching_jacobians(points)) is not None:
+        return exact
     best = field_jacobians(field, points)
     least_errors = torch.full_like(best[:, :1], torch.inf)
 

@@ -12,7 +12,8 @@ from ..base.differences import (
     noise_probes,
 )
 from ..base.limits import check_limits
-from ..integration.inspection import inspected
+from ..integration.adaptive_step import THIN_LAYER, Problem
+from ..integration.inspection import anticipating, inspected
 from ..kernels.program import Untraceable
 from ..kernels.rowwise import CompiledRows
 from ..kernels.tracing import inlined, tangents, trace
@@ -38,6 +39,8 @@ _RATE_NOISE_DIVISOR = 16
 _TRACE_NOISES = 1e4
 #: The layer around a sliding surface is this thick, so that many random starts lie in it.
 _LAYER = 0.5
+#: A zero of the layered field is one of the true field if its speed is below this share of the rate.
+_AT_REST = 1e-6
 
 
 class Field:
@@ -52,6 +55,7 @@ class Field:
         if ode is None:
             raise ValueError("this Flow does more than integrate its field, so it needs a T")
         self._ode = inspected(ode, points.to(self._dtype), (units.center, units.radius))
+        self._inspected = self._ode
         #: What a result's `settings` should say about the field's jumps.
         self.settings = self._ode.settings
         self._level: Level | None = None
@@ -105,6 +109,34 @@ class Field:
         sizes = expected.abs() + expected.abs().nanmedian(0).values
         differs = (found - expected).abs() > _TRACE_NOISES * self.noise * sizes
         return None if differs.any() else kernel
+
+    def switching_jacobians(self, points: Tensor) -> Tensor | None:
+        """The exact `(n, d, d)` Jacobians of a field that jumps, or None for any other field."""
+        if not self.settings or self._level:
+            return None
+        return self._layered_jacobians(self._ode, points, _LAYER)
+
+    def reported_jacobians(self, zeros: Tensor) -> Tensor:
+        """The `(n, d, d)` Jacobians that show the stability of the zeros of a field that jumps.
+
+        A sliding surface is reached in a finite time, for which a huge rate stands. A zero that
+        only `anticipate` reveals has no linearization, and gets NaN.
+        """
+        given = self.units.to_user(zeros).double()
+        speeds = (self._inspected.motion(given[:, 0], given) / self.units.radius).abs().amax(1)
+        jacobians = self._layered_jacobians(self._inspected, zeros, THIN_LAYER)
+        return jacobians.masked_fill((speeds > _AT_REST * self.rate)[:, None, None], torch.nan)
+
+    def anticipate(self) -> None:
+        """Make zeros also of the equilibria that a relay holds by switching ever faster."""
+        points = self.units.to_user(self.samples).to(self._dtype)
+        self._ode = anticipating(self._inspected, points, (self.units.center, self.units.radius))
+
+    def _layered_jacobians(self, ode: Problem, points: Tensor, thickness: float) -> Tensor:
+        assert ode.switching is not None
+        given, radius = self.units.to_user(points).double(), self.units.radius
+        jacobians = ode.switching.layered_jacobians(given[:, :1], given, thickness)
+        return (jacobians * radius / radius[:, None]).to(points)
 
     def check_unchanged(self) -> None:
         """Raise ModelError if the field has a state that has changed it during the job."""

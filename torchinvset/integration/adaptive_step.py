@@ -94,7 +94,7 @@ _UNDEFINED_CUT = 0.3
 _STOP_ROUNDING = 1e-12
 #: The thickness of the layers in `Problem.motion`, as a share of the box. Few points of an orbit lie
 #: in so thin a layer, and yet the differences for a Jacobian fit into it.
-_THIN_LAYER = 1e-6
+THIN_LAYER = 1e-6
 #: A state slides along a section if its speed across is below this share of its largest.
 _TANGENT_SPEED = 1e-8
 
@@ -166,7 +166,7 @@ class Problem:
         """The entry of a result's `settings` that names the convention at jumps, if it has any."""
         return {"switching": "Filippov"} if self.switching and self.switching.jumps else {}
 
-    def motion(self, t: Tensor, x: Tensor, thickness: float = _THIN_LAYER) -> Tensor:
+    def motion(self, t: Tensor, x: Tensor, thickness: float = THIN_LAYER) -> Tensor:
         """The `velocity`, or Filippov's where the state slides. See `Filippov.layered`."""
         if self.switching and self.switching.jumps:
             return self.switching.layered(t[:, None], x, thickness)

@@ -46,7 +46,9 @@ def steering(shares: Sequence[float], guards: Tensor) -> Steering:
     ahead = (_AIM - last) * NEAR_END / rises[-1]
     from_start = (_AIM - first) * NEAR_END / rises[0]
     again = (1 + ahead).where((guards[-3] > _AIM) & (ahead < 0) & (1 + ahead > places[-3]), secant)
-    again = from_start.where((from_start > 0) & (from_start < places[2]) & (secant < places[2]), again)
+    again = from_start.where(
+        (from_start > 0) & (from_start < places[2]) & (secant < places[2]), again
+    )
     again = again.where(again < 1, _UNCLEAR_CUT)
     arrived = (last <= 0) & (last < first - _SLACK / 2)
     limit = ahead.where((rises[-1] < 0) & (last > 0), torch.inf)

@@ -3,7 +3,7 @@
 See Filippov, Differential Equations with Discontinuous Righthand Sides (1988). Where the fields f₀
 and f₁ on the two sides of a surface both point toward it, the state *slides* along the surface with
 the velocity f₀ + λ(f₁ − f₀), where the *weight* λ in [0, 1] makes that velocity tangent. On several
-surfaces at once, the jumps are added up, each with its own weight.
+surfaces at once, each has its own weight, and the fields of the sides are blended bilinearly.
 
 The *mode* of a trajectory says on which side of each surface it is, or that it slides there. In one
 mode the field is smooth. Each switch has a *guard*, which is positive for as long as the mode holds
@@ -22,9 +22,9 @@ import torch
 from torch import Tensor
 
 from ..kernels.matrices import inverses, times
-from ..kernels.on_tensors import evaluated
-from ..kernels.program import Program
+from ..kernels.on_tensors import Runnable, evaluated
 from ..kernels.tracing import frozen, tangents, trace
+from .explicit import Velocity
 from .surfaces import Reading, Surfaces
 
 #: A point within this many widths of an attracting surface slides. A step ends within one.
@@ -35,6 +35,10 @@ _TIE = 1e-3
 _WEIGHT_WIDTH = 1e-9
 #: The sweeps of the projected Gauss-Seidel method, which finds the mode where surfaces meet.
 _SWEEPS = 4
+#: The steps of Newton's method for the weights of surfaces whose jumps do not simply add up.
+_NEWTON_STEPS = 5
+#: In a layer a weight may be this far outside [0, 1], so that the end of a sliding segment slides.
+_LAYER_SLACK = 1e-7
 #: A crossing is corrected only if it is nearer in time than this share of the level's time scale.
 #: Otherwise the trajectory grazes the surface, and the linear correction does not hold.
 _LONGEST_DELAY = 1e-4
@@ -55,14 +59,46 @@ class _Mode(NamedTuple):
 
 
 class _Sides(NamedTuple):
-    """The field with given values of the switches, and the effect of raising each of k sliders."""
+    """The field with given values of the switches, and the effect of raising each of k sliders.
+
+    With the weights λ, the velocity gains λᵢ times a jump for each slider i, and λᵢλⱼ times a jump
+    for each of the c coupled `pairs`.
+    """
 
     reading: Reading
-    #: `(1, d, k)`: the jumps of the velocity.
+    pairs: list[tuple[int, int]]
+    #: `(1, d, k + c)`: the jumps of the velocity.
     jumps: Tensor
-    #: `(1, k)`: the rates of the sliders' levels, and `(1, k, k)` what each jump adds to them.
+    #: `(1, k)`: the rates of the sliders' levels, and `(1, k, k + c)` what each jump adds to them.
     rates: Tensor
     effects: Tensor
+
+    def terms(self, weights: Tensor) -> Tensor:
+        """The `(1, k + c)` factors of the jumps, for `(1, k)` weights."""
+        products = [weights[:, i, None] * weights[:, j, None] for i, j in self.pairs]
+        return torch.cat([weights, *products], 1)
+
+    def slopes(self, table: Tensor, weights: Tensor) -> Tensor:
+        """The `(1, ·, k)` derivatives by the weights of the `jumps` or `effects` times `terms`."""
+        columns = list(table[..., : weights.shape[1]].unbind(2))
+        for place, (i, j) in enumerate(self.pairs, weights.shape[1]):
+            columns[i] = columns[i] + table[..., place] * weights[:, j, None]
+            columns[j] = columns[j] + table[..., place] * weights[:, i, None]
+        return torch.stack(columns, 2)
+
+    def solved(self, weights: Tensor, sliding: Tensor, changes: Tensor) -> Tensor:
+        """The changes of the sliding weights that add these `changes` to their levels' rates."""
+        eye = torch.eye(weights.shape[1], dtype=changes.dtype, device=changes.device)
+        both = sliding[:, :, None] & sliding[:, None]
+        matrix = self.slopes(self.effects, weights).where(both, eye)
+        return times(inverses(matrix), changes.where(sliding, 0.0))
+
+    def balanced(self, weights: Tensor, sliding: Tensor, wanted: Tensor | float) -> Tensor:
+        """The weights that give the sliding levels the `wanted` rates, by Newton's method."""
+        for _ in range(_NEWTON_STEPS if self.pairs else 1):
+            rates = self.rates + times(self.effects, self.terms(weights))
+            weights = weights + self.solved(weights, sliding, wanted - rates)
+        return weights
 
 
 class Filippov:
@@ -88,19 +124,19 @@ class Filippov:
 
     def mode(self, t: Tensor, x: Tensor, direction: Tensor) -> Tensor:
         """The modes in which trajectories go on from these points."""
-        return evaluated(self._mode, t, x, direction) if self.jumps else x[:, :0]
+        return self._mode(t, x, direction) if self.jumps else x[:, :0]
 
     def velocity(self, t: Tensor, x: Tensor, mode: Tensor) -> Tensor:
         """The `(n, d)` velocities in these modes, which go on smoothly beyond their guards."""
-        return evaluated(self._velocity, t, x, mode)
+        return self._velocity(t, x, mode)
 
     def guards(self, t: Tensor, x: Tensor, mode: Tensor) -> Tensor:
         """The `(n, m)` guards of these modes."""
-        return evaluated(self._guards, t, x, mode)
+        return self._guards(t, x, mode)
 
     def onto_surfaces(self, t: Tensor, x: Tensor, mode: Tensor) -> Tensor:
         """The points, moved along the jumps onto the attracting surfaces on which they slide."""
-        return evaluated(self._onto, t, x, mode)
+        return self._onto(t, x, mode)
 
     def settled(self, t: Tensor, x: Tensor, mode: Tensor, direction: Tensor) -> Tensor:
         """The ends x of steps, corrected for the time that they have spent beyond a surface.
@@ -108,7 +144,7 @@ class Filippov:
         The correction is tiny, but its derivative is the saltation matrix. A point beyond the edge
         of the field's domain becomes NaN.
         """
-        return evaluated(self._settled, t, x, mode, direction)
+        return self._settled(t, x, mode, direction)
 
     def layered(self, t: Tensor, x: Tensor, thickness: float) -> Tensor:
         """A field without modes whose zeros are exactly Filippov's equilibria.
@@ -118,11 +154,45 @@ class Filippov:
         stabilization, so Newton's method can find a zero. On the surface the velocity is Filippov's,
         and outside the layer it is the field's own.
         """
-        return evaluated(self._layered, t, x, torch.full_like(t, thickness))
+        return self._layered(t, x, torch.full_like(t, thickness))
 
-    def _traced(self, function: Callable[..., list[Tensor]], *widths: int) -> Program:
+    def layered_jacobians(self, t: Tensor, x: Tensor, thickness: float) -> Tensor:
+        """The exact `(n, d, d)` Jacobians of `layered`. Differences could straddle its seams."""
+        entries = self._layered_slopes(t, x, torch.full_like(t, thickness))
+        return entries.reshape(-1, self._dim, self._dim)
+
+    def anticipating(self) -> Velocity | None:
+        """A field with the same equilibria, whose switches that cannot slide look ahead.
+
+        A relay that acts on an acceleration never slides, and yet holds an equilibrium on its
+        surface. If its level h is replaced by h + ḣ / rate, that point lies on a sliding surface.
+        Returns None if no switch needs that.
+        """
+        blind = torch.tensor([j not in self._sliders for j in range(self._count)], device="cpu")
+        blind &= ~self._surfaces.whole
+        if not blind.any():
+            return None
+
+        def field(t: Tensor, x: Tensor) -> list[Tensor]:
+            natural = self._natural(t, x)
+            ahead = natural.levels + _rates(natural.levels, t, x, natural.velocity) / self._rates
+            return [self._surfaces.read(t, x, blind[None], (ahead > 0).to(x)).velocity]
+
+        program = self._traced(field)
+        return lambda t, x: program(t[:, None], x)
+
+    @cached_property
+    def _layered_slopes(self) -> Runnable:
+        def slopes(t: Tensor, x: Tensor, thickness: Tensor) -> list[Tensor]:
+            eye = torch.eye(self._dim, dtype=x.dtype, device=x.device)
+            return [tangents(self._layered(t, x, thickness), x, eye[None])]
+
+        return self._traced(slopes, 1)
+
+    def _traced(self, function: Callable[..., list[Tensor]], *widths: int) -> Runnable:
+        """The trace of a function of t, x and further arguments with these `widths`."""
         sizes = (1, self._dim, *widths)
-        return trace(function, [self._widths.new_zeros(1, size) for size in sizes])
+        return Runnable(trace(function, [self._widths.new_zeros(1, size) for size in sizes]))
 
     def _split(self, mode: Tensor) -> _Mode:
         return _Mode(*mode.view(1, 3, self._count).unbind(1))
@@ -143,17 +213,14 @@ class Filippov:
         reading = self._read(t, x, values)
         raised = torch.eye(self._count, dtype=x.dtype, device=x.device)[self._sliders]
         jumps = [self._read(t, x, values + row).velocity - reading.velocity for row in raised]
+        for i, j in (pairs := self._surfaces.coupled):
+            both = self._read(t, x, values + raised[i] + raised[j]).velocity - reading.velocity
+            jumps.append(both - jumps[i] - jumps[j])
         # The far side of a surface that is not near may be undefined.
         stacked = torch.stack(jumps, 2).nan_to_num(0.0, 0.0, 0.0)
         levels = reading.levels[:, self._sliders]
         rates = _rates(levels, t, x, reading.velocity)
-        return _Sides(reading, stacked, rates, tangents(levels, x, stacked))
-
-    def _weights(self, sides: _Sides, sliding: Tensor, changes: Tensor) -> Tensor:
-        """The `(1, k)` weights of the jumps that add these `changes` to the sliding levels' rates."""
-        eye = torch.eye(len(self._sliders), dtype=changes.dtype, device=changes.device)
-        matrix = sides.effects.where(sliding[:, :, None] & sliding[:, None], eye)
-        return times(inverses(matrix), changes.where(sliding, 0.0))
+        return _Sides(reading, pairs, stacked, rates, tangents(levels, x, stacked))
 
     def _held(self, t: Tensor, x: Tensor, mode: _Mode) -> list[Tensor]:
         """The velocity in this mode, its guards, and the point on its attracting surfaces."""
@@ -166,19 +233,21 @@ class Filippov:
             return [reading.velocity, guards, x]
         sliding, gains = mode.sliding[:, own] > 0, mode.gains[:, own]
         heights = self._nearest(levels)[0][:, own]
-        weights = self._weights(sides, sliding, gains * heights - sides.rates)
+        weights = sides.balanced(mode.sliding[:, own] / 2, sliding, gains * heights)
         margins = weights.minimum(1 - weights) / self._weight_width
         for place, j in enumerate(own):
             guards[:, j] = margins[:, place].where(sliding[:, place], guards[:, j])
-        back = self._weights(sides, sliding, -heights.where(gains == 0, 0.0))
-        velocity = reading.velocity + times(sides.jumps, weights)
-        return [velocity, guards, x + times(sides.jumps, back)]
+        back = sides.solved(weights, sliding, -heights.where(gains == 0, 0.0))
+        velocity = reading.velocity + times(sides.jumps, sides.terms(weights))
+        return [velocity, guards, x + times(sides.slopes(sides.jumps, weights), back)]
 
     @cached_property
     def _weight_width(self) -> float:
         return max(_WEIGHT_WIDTH, self._surfaces.region.eps / _TIE)
 
-    def _mode_at(self, t: Tensor, x: Tensor, direction: Tensor, thickness: Tensor | None = None) -> _Mode:
+    def _mode_at(
+        self, t: Tensor, x: Tensor, direction: Tensor, thickness: Tensor | None = None
+    ) -> _Mode:
         """The mode at a point. With a `thickness`, it is that of the `layered` field."""
         natural, way = self._natural(t, x), direction.sign()
         none = torch.zeros_like(natural.values)
@@ -202,7 +271,8 @@ class Filippov:
         near = near & torch.tensor([j in own for j in range(self._count)], device=x.device)
         sides = self._sides(t, x, low.where(near, values))
         flags = (each[:, own] for each in (near, tied, escapes))
-        weights, slides, repels = self._balanced(sides, way, (values - low)[:, own], *flags)
+        slack = 0.0 if thickness is None else _LAYER_SLACK
+        weights, slides, repels = _chosen(sides, way, (values - low)[:, own], slack, *flags)
         values, sliding, gains = values.clone(), none.clone(), none.clone()
         for place, j in enumerate(own):
             side = (weights[:, place] > 1 / 2) & ~slides[:, place]
@@ -210,33 +280,6 @@ class Filippov:
             sliding[:, j] = slides[:, place].to(low)
             gains[:, j] = repulsion[:, j].where(repels[:, place], attraction[:, j])
         return _Mode(values, sliding, gains)
-
-    def _balanced(
-        self, sides: _Sides, way: Tensor, side: Tensor, near: Tensor, tied: Tensor, escapes: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The sliders' weights, which of them slide, and which of those repel. All are `(1, k)`.
-
-        `side` is 0 or 1 for the side that the point is on. Only the `near` surfaces may slide, and
-        a repelling one only if it is among the `escapes`.
-        """
-        count = len(self._sliders)
-        rates, effects = way * sides.rates, way[:, :, None] * sides.effects
-        weights = list(side.where(near, 0.0).unbind(1))
-        slides, repels = list(near.unbind(1)), list(near.unbind(1))
-        for j in list(range(count)) * (_SWEEPS if count > 1 else 1):
-            others = (effects[:, j, i] * weights[i] for i in range(count) if i != j)
-            below = sum(others, rates[:, j])
-            above = below + effects[:, j, j]
-            repels[j] = escapes[:, j] & (below < 0) & (above > 0)
-            slides[j] = near[:, j] & (repels[j] | ((below > 0) & (above < 0)))
-            leaving = (below + above > 0).to(side).where(tied[:, j], side[:, j])
-            weights[j] = (below / (below - above)).where(slides[j], leaving).where(near[:, j], 0.0)
-        found, sliding = torch.stack(weights, 1), torch.stack(slides, 1)
-        if count > 1:  # The sweeps converge slowly, so the weights are then solved for exactly.
-            fixed = sides.rates + times(sides.effects, found.where(~sliding, 0.0))
-            found = self._weights(sides, sliding, -fixed).where(sliding, found)
-            sliding = sliding & (found > 0) & (found < 1)
-        return found, sliding, torch.stack(repels, 1)
 
     def _settle(self, t: Tensor, x: Tensor, packed: Tensor, direction: Tensor) -> list[Tensor]:
         """See `settled`."""
@@ -290,6 +333,38 @@ class Filippov:
         if under_roots.shape[1]:
             velocity = velocity.where(~self._is_undefined(t, x, under_roots), torch.nan)
         return [velocity]
+
+
+def _chosen(
+    sides: _Sides, way: Tensor, side: Tensor, slack: float, *flags: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The sliders' weights, which of them slide, and which of those repel. All are `(1, k)`.
+
+    `side` is 0 or 1 for the side that the point is on, and a weight may be `slack` outside [0, 1].
+    The three `flags` say which surfaces are near, on which the side is tied, and which may slide
+    even if they repel.
+    """
+    (near, tied, escapes), count = flags, side.shape[1]
+    weights = side.where(near, 0.0)
+    slides, repels = list(near.unbind(1)), list(near.unbind(1))
+    for j in list(range(count)) * (_SWEEPS if count > 1 else 1):
+        rates = []
+        for end in (0.0, 1.0):
+            weights[:, j] = end
+            added = (sides.effects[:, j] * sides.terms(weights)).sum(1)
+            rates.append(way[:, 0] * (sides.rates[:, j] + added))
+        below, above = rates
+        weight = below / (below - above)
+        opposed = near[:, j] & (weight > -slack) & (weight < 1 + slack)
+        repels[j] = opposed & escapes[:, j] & (below < above)
+        slides[j] = repels[j] | (opposed & (below > above))
+        leaving = (below + above > 0).to(side).where(tied[:, j], side[:, j])
+        weights[:, j] = weight.where(slides[j], leaving).where(near[:, j], 0.0)
+    sliding = torch.stack(slides, 1)
+    if count > 1:  # The sweeps converge slowly, so the weights are then solved for exactly.
+        weights = sides.balanced(weights, sliding, 0.0)
+        sliding = sliding & (weights > -slack) & (weights < 1 + slack)
+    return weights, sliding, torch.stack(repels, 1)
 
 
 def _rates(levels: Tensor, t: Tensor, x: Tensor, velocity: Tensor) -> Tensor:

@@ -32,8 +32,8 @@ _FEWEST_SAMPLES = 8
 _PULSE_SAMPLES = 2
 #: With more abrupt times than this, a bound on every step is cheaper than a list of them.
 _MOST_STOPS = 64
-#: The most surfaces that may slide. The work of each evaluation grows with their cube.
-_MOST_SLIDERS = 8
+#: The most rounds of anticipation. Each multiplies the size of the field.
+_MOST_ANTICIPATIONS = 3
 #: A trace is the field if the two differ by less than this share, which allows for float32.
 _FAITHFUL = 1e-4
 #: Without a box, no axis counts as smaller than this share of the largest.
@@ -64,6 +64,23 @@ def inspected(
     if problem.is_smooth or problem.one_clock:
         return problem
     return _with_switching(problem, region, samples, points)
+
+
+def anticipating(problem: Problem, points: Tensor, box: tuple[Tensor, Tensor]) -> Problem:
+    """An `inspected` problem whose equilibria on a surface all slide. It is not for integration.
+
+    Each round of `Filippov.anticipating` lowers by one the order of the derivative that a relay
+    acts on.
+    """
+    for _ in range(min(points.shape[1] - 1, _MOST_ANTICIPATIONS)):
+        field = problem.switching.anticipating() if problem.switching else None
+        if field is None:
+            break
+        ahead = inspected(replace(problem, velocity=field), points, box)
+        if ahead.switching is problem.switching:
+            break
+        problem = ahead
+    return problem
 
 
 def _region(problem: Problem, points: Tensor, box: tuple[Tensor, Tensor] | None) -> Region:
@@ -100,13 +117,15 @@ def _with_switching(problem: Problem, region: Region, samples: Tensor, like: Ten
     """The problem with Filippov's motion, if its field can be traced and needs that."""
     t, x = samples[:, 0], samples[:, 1:]
     try:
-        field = trace(lambda t, x: [problem.velocity(t.to(like.dtype), x.to(like.dtype))], (t[:1], x[:1]))
+        field = trace(
+            lambda t, x: [problem.velocity(t.to(like.dtype), x.to(like.dtype))], (t[:1], x[:1])
+        )
     except Untraceable:
         return replace(problem, is_smooth=True)
     if not may_switch(field):
         return replace(problem, is_smooth=True)
     found = surfaces.find(field, region, samples)
-    if found is None or len(found.sliders) > _MOST_SLIDERS:
+    if found is None or len(found.sliders) > surfaces.MOST_SLIDERS:
         return problem
     expected = problem.velocity(t.to(like), x.to(like, copy=True))
     # A trace holds the field's parameters as constants, so autograd could not reach them.

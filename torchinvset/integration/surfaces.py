@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,8 @@ from .switches import Switch
 #: With more candidates than this, a field is integrated as if it were smooth. The test of each
 #: takes a batch of its own.
 _MOST_CANDIDATES = 96
+#: The most surfaces that may slide. The work of each evaluation grows with their cube.
+MOST_SLIDERS = 8
 #: The Newton steps toward a surface. They are too few to reach a double zero, as under the root of
 #: a norm, which no trajectory crosses.
 _PROJECTION_STEPS = 7
@@ -72,6 +75,8 @@ class Surfaces:
     whole: Tensor
     #: The switches whose jump changes the rate of their own level, which sliding requires.
     sliders: list[int]
+    #: The pairs of places in `sliders` whose jumps do not simply add up.
+    coupled: list[tuple[int, int]]
     #: `(m + r,)`: the width of each surface and then of each root's zero, in units of its level.
     widths: Tensor
     #: `(m + r,)`: the typical rate at which each level changes, over its scale.
@@ -101,7 +106,9 @@ def find(field: Program, region: Region, samples: Tensor) -> Surfaces | None:
     # A rounding that feeds a level is held too, so that the level is smooth within a step.
     feeding = switches.upstream(field, [groups[j][0][0] for j in jumps])
     kept = [
-        j for j, group in enumerate(groups) if j in jumps or (probe.whole[j] and group[0][0] in feeding)
+        j
+        for j, group in enumerate(groups)
+        if j in jumps or (probe.whole[j] and group[0][0] in feeding)
     ]
     roots = probe.vanishing_roots()
     if not kept and not roots:
@@ -114,7 +121,31 @@ def find(field: Program, region: Region, samples: Tensor) -> Surfaces | None:
     )
     sliders = [place for place, j in enumerate(kept) if j in slides]
     widths, rates = probe.widths[kept + roots], probe.rates[kept + roots]
-    return Surfaces(traced, program, probe.whole[kept], sliders, widths, rates, region)
+    coupled = _coupled(program, len(kept), sliders, samples)
+    return Surfaces(traced, program, probe.whole[kept], sliders, coupled, widths, rates, region)
+
+
+def _coupled(
+    program: Program, count: int, sliders: list[int], samples: Tensor
+) -> list[tuple[int, int]]:
+    """The pairs of sliders for which the jump of one depends on the value of the other."""
+    if not 1 < len(sliders) <= MOST_SLIDERS:
+        return []
+    t, x, free = samples[:, :1], samples[:, 1:], samples.new_zeros(len(samples), count)
+    values = _read(program, t, x, free, free).values
+
+    def flipped(*places: int) -> Tensor:
+        chosen, given = [sliders[place] for place in places], values.clone()
+        given[:, chosen] = (given[:, chosen] - 1).where(given[:, chosen] > 0, given[:, chosen] + 1)
+        return _read(program, t, x, free + 1, given).velocity
+
+    base, singles = flipped(), [flipped(place) for place in range(len(sliders))]
+    least = _LEAST_JUMP * _typical(base.abs().T)
+    return [
+        (i, j)
+        for i, j in combinations(range(len(sliders)), 2)
+        if ((flipped(i, j) - singles[i] - singles[j] + base).abs() > least).any()
+    ]
 
 
 def _grouped(

@@ -7,12 +7,14 @@ followed by autograd. It serves programs that have been rewritten, and so have n
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .program import Program
+from .rowwise import CompiledRows
 from .tracing import inlined, is_tracing
 
 #: The operations that torch has under another name, or with another type of result.
@@ -25,6 +27,30 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "roundeven": torch.round,
     "freeze": torch.detach,
 }
+#: A program is compiled once it has run this many nodes, which take about as long as compiling.
+_NODES_BEFORE_COMPILING = 60_000
+
+
+class Runnable:
+    """A program that is `evaluated` at first, and compiled for the CPU once it is in heavy use."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._nodes_run = program, 0
+        self._kernel: CompiledRows | None = None
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        """Return the `(n, m)` outputs for `(n, ·)` arguments."""
+        program = self._program
+        if is_tracing() or any(each.requires_grad or each.is_cuda for each in arguments):
+            return evaluated(program, *arguments)
+        self._nodes_run += len(program.code)
+        if self._nodes_run < _NODES_BEFORE_COMPILING:
+            return evaluated(program, *arguments)
+        rows = torch.cat(arguments, 1)
+        if self._kernel is None:
+            example = rows.new_zeros(1, program.inputs, dtype=torch.float64)
+            self._kernel = CompiledRows(partial(inlined, program), example, len(program.outputs))
+        return self._kernel(rows).to(rows)
 
 
 def operation(name: str) -> Callable[..., Tensor]:

@@ -23,6 +23,7 @@ from ..kernels.tracing import trace
 from .numpy_map import NumpyMap
 from .plain_python.rebinding import rebound
 from .plain_python.symbols import UNDEFINED, Symbol, Unliftable, on_every_path
+from .time_dependence import depends_on_time
 
 #: The most points at which the lifted form is compared with the function itself. Each costs a call
 #: in Python.
@@ -32,10 +33,6 @@ _LIFTING_TOLERANCE = 1e-9
 #: A function that is undefined at every point of a batch with more rows than this is taken to be
 #: faulty, since no real domain is so small a part of the box.
 _MOST_UNDEFINED = 100
-#: A field that is not forced must be the same at these arbitrary times as at time 0, to within the
-#: relative tolerance below, which allows only for rounding.
-_OTHER_TIMES = (0.37, 11.3, 257.1)
-_TIME_TOLERANCE = 1e-12
 #: The most characters that a function's `args` take up in a message.
 _LONGEST_ARGS_TEXT = 200
 
@@ -258,14 +255,14 @@ class ScipyField(_Pointwise):
         is_first_call = points.shape[-1] not in self._obstacles
         zero = points.new_zeros(len(points))
         velocities = self._evaluate([zero], points)
-        if not is_first_call:
-            return velocities
-        for time in _OTHER_TIMES:
-            later = self._evaluate([zero + time], points)
-            if not torch.allclose(later, velocities, rtol=_TIME_TOLERANCE, atol=0, equal_nan=True):
-                self._obstacles.clear()  # so that the next call is checked again
-                raise ModelError(
-                    f"{self.extra_repr()} depends on t. Pass forced=True, with the period of the "
-                    "forcing as T"
-                )
+        rows = points.reshape(-1, points.shape[-1])
+        if is_first_call and len(rows) and depends_on_time(self._at_times, rows):
+            self._obstacles.clear()  # so that the next call is checked again
+            raise ModelError(
+                f"{self.extra_repr()} depends on t. Pass forced=True, with the period of the "
+                "forcing as T"
+            )
         return velocities
+
+    def _at_times(self, times: Tensor, rows: Tensor) -> Tensor:
+        return self._evaluate([times], rows)

@@ -233,6 +233,7 @@ class _Attempt:
             settings["T"] = self._T
         settings |= {"backend": request.backend, "device": str(self._job.device)}
         settings |= {"dtype": str(request.dtype), "kernels": f.engine_description}
+        settings |= f.ode.settings if f.ode else {}
         settings["evaluations"] = f.effort.evaluations
         if f.gpu:
             settings["device_kernels"] = " and ".join(sorted(f.gpu.used)) or "none"

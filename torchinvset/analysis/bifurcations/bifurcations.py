@@ -192,6 +192,8 @@ def _answer(
     # The map may wrap an axis by itself, which is then periodic too.
     box = Box(job.box.bounds, family.periodic, names=job.box.names)
     job.settings["longest"] = exploration.longest
+    if finished and family.coarse.ode:
+        job.settings |= family.coarse.ode.settings
     if family.chosen_step:
         job.settings["T"] = family.chosen_step
     if scan := exploration.scan:

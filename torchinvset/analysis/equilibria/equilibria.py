@@ -201,6 +201,7 @@ def _set_up(job: Job, flow: Flow, start: Start) -> Multistart:
     """Return the search, with a catalogue that keeps to the job's `avoid` and `constraint`."""
     units = job.units
     velocity = Field(flow, units)
+    velocity.anticipate()
     job.settings |= velocity.settings
     # Each of these tests says which of some inner points must be left out.
     exclusions = []
@@ -246,6 +247,8 @@ def _answer(job: Job, search: Multistart, finished: bool) -> Equilibria:
     # The eigenvalues must be those of the user's field, without the pull toward a level.
     velocity.pull_to(None)
     jacobians = accurate_field_jacobians(velocity, points).nan_to_num(0.0, 0.0, 0.0)
+    if velocity.settings:  # The field jumps.
+        jacobians = velocity.reported_jacobians(points).nan_to_num(0.0, 0.0, 0.0)
     values = torch.linalg.eigvals(jacobians)
     values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
 

@@ -84,6 +84,8 @@ class FieldZeros:
         See `zeros` for `drag`.
         """
         found, unfinished, work = zeros(self.field, starts, self._tolerance, _STEPS, drag)
+        if self.field.settings:  # The last step may have run off the end of a sliding segment.
+            found = found[self._vanishes(found, _REGULAR_SLACK)]
         # Where the slopes vanish too, a point can be a zero without meeting Newton's tolerance.
         found = self._new(torch.cat([found, unfinished[self._vanishes(unfinished)]]))
         least_slopes, _ = self._flattest(found)

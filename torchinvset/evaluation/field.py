@@ -12,7 +12,8 @@ from ..base.differences import (
     noise_probes,
 )
 from ..base.limits import check_limits
-from ..integration.adaptive_step import THIN_LAYER, Problem
+from ..integration.adaptive_step import Problem
+from ..integration.filippov import THIN_LAYER
 from ..integration.inspection import anticipating, inspected
 from ..kernels.program import Untraceable
 from ..kernels.rowwise import CompiledRows

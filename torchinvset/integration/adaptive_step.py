@@ -23,7 +23,7 @@ from torch import Tensor
 
 from . import events, explicit, implicit
 from .explicit import STABILITY_LIMIT, Velocity, squared_length
-from .filippov import Filippov
+from .filippov import THIN_LAYER, Filippov
 from .implicit import LinearPart
 from .section import Section, Steering, at_rest
 
@@ -92,9 +92,6 @@ _STIFF_REMAINING_STEPS = 100
 _UNDEFINED_CUT = 0.3
 #: A stop counts as passed once it is no more than this share of the duration ahead.
 _STOP_ROUNDING = 1e-12
-#: The thickness of the layers in `Problem.motion`, as a share of the box. Few points of an orbit lie
-#: in so thin a layer, and yet the differences for a Jacobian fit into it.
-THIN_LAYER = 1e-6
 #: A state slides along a section if its speed across is below this share of its largest.
 _TANGENT_SPEED = 1e-8
 

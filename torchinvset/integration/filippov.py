@@ -27,6 +27,9 @@ from ..kernels.tracing import frozen, tangents, trace
 from .explicit import Velocity
 from .surfaces import Reading, Surfaces
 
+#: The thickness of a layer that is to change the velocity at hardly any point of an orbit, as a
+#: share of the region. The differences for a Jacobian still fit into it.
+THIN_LAYER = 1e-6
 #: A point within this many widths of an attracting surface slides. A step ends within one.
 _CAPTURE = 2.0
 #: Within this many widths, only rounding decides the side of a point. The field then decides it.
@@ -145,6 +148,12 @@ class Filippov:
         of the field's domain becomes NaN.
         """
         return self._settled(t, x, mode, direction)
+
+    def repels(self, x: Tensor, direction: float) -> Tensor:
+        """`(n,)`: which points of an autonomous field are on a surface that both sides leave."""
+        t = torch.zeros_like(x[:, :1])
+        _, sliding, gains = self.mode(t, x, t - direction).split(self._count, 1)
+        return ((sliding > 0) & (gains == 0)).any(1)  # In reverse, such a surface attracts.
 
     def layered(self, t: Tensor, x: Tensor, thickness: float) -> Tensor:
         """A field without modes whose zeros are exactly Filippov's equilibria.
@@ -328,8 +337,13 @@ class Filippov:
 
     def _layer(self, t: Tensor, x: Tensor, thickness: Tensor) -> list[Tensor]:
         """See `layered`."""
-        velocity = self._held(t, x, self._mode_at(t, x, torch.ones_like(t), thickness))[0]
-        under_roots = self._natural(t, x).under_roots
+        mode = self._mode_at(t, x, torch.ones_like(t), thickness)
+        velocity = self._held(t, x, mode)[0]
+        _, levels, _, under_roots = self._natural(t, x)
+        # A thin layer would make a speed of the rounding in a point that is on the surface.
+        on = (self._nearest(levels)[0].abs() <= _CAPTURE * self._widths) & (thickness <= THIN_LAYER)
+        sliding = self._held(t, x, mode._replace(gains=mode.gains.where(~on, 0.0)))[0]
+        velocity = velocity + frozen(sliding - velocity)
         if under_roots.shape[1]:
             velocity = velocity.where(~self._is_undefined(t, x, under_roots), torch.nan)
         return [velocity]

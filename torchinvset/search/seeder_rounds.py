@@ -23,7 +23,7 @@ from torch import Tensor
 from ..base.cube import confine
 from ..evaluation.strided import Strided
 from ..orbits.transitions import Transitions
-from . import seeders
+from . import seeders, sliding_orbits
 from .backward_orbits import source_points
 from .discoveries import Discoveries
 from .outline import Outline, stride_of
@@ -47,6 +47,10 @@ class Seeder(NamedTuple):
 
 def _is_flow(search: Search, region: Region) -> bool:
     return search.f.continuous
+
+
+def _jumps(search: Search, region: Region) -> bool:
+    return bool(search.f.continuous and search.f.ode and search.f.ode.settings)
 
 
 def _has_jacobians(search: Search, region: Region) -> bool:
@@ -91,10 +95,12 @@ SEEDERS = {
     "fed by sources": Seeder(
         seeders.holes_fed_by_sources, (_is_flow, _has_covering, _knows_no_source)
     ),
+    "on surfaces": Seeder(sliding_orbits.equilibria_on_surfaces, (_jumps,)),
+    "fed by surfaces": Seeder(sliding_orbits.fed_by_surfaces, (_jumps,)),
 }
 
 #: With an empty pool, there is nothing yet to connect.
-FIRST_ROUND = ("random starts", "fixed points and attractors", "cycles")
+FIRST_ROUND = ("on surfaces", "random starts", "fixed points and attractors", "cycles")
 #: Orbits that are their own past and future, and so need no other orbit.
 RECURRENT_ROUND = ("fixed points and attractors", "cycles", "stationary orbits")
 #: "fed by cycles" takes a hole for one that forward orbits cannot fill. So it comes before the
@@ -110,6 +116,7 @@ THOROUGH_ROUND = (
     "steep cycles",
     "connections",
     "fed by sources",
+    "fed by surfaces",
 )
 
 

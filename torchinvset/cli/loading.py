@@ -6,10 +6,10 @@ Flags give its parameters, say how it is written, and may replace its box.
 
 from __future__ import annotations
 
-import math
 import difflib
 import importlib.util
 import inspect
+import math
 import numbers
 import sys
 from argparse import Namespace

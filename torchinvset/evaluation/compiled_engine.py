@@ -242,7 +242,7 @@ class _FlowSteps(_Steps):
         super().__init__(units, domain)
         arguments = (example.new_full((1,), ode.t0), ode.lifted(units.to_user(example)))
         # The field is traced once, and that trace is inlined at each stage of the scheme.
-        field = trace(lambda t, x: [ode.velocity(t, x)], arguments)
+        field = ode.program or trace(lambda t, x: [ode.velocity(t, x)], arguments)
         self._ode = replace(ode, velocity=partial(inlined, field))
         #: The number of the flow's axes, which include that of a section.
         self._size = arguments[1].shape[1]

@@ -40,14 +40,18 @@ _RATE_NOISE_DIVISOR = 16
 _TRACE_NOISES = 1e4
 #: The layer around a sliding surface is this thick, so that many random starts lie in it.
 _LAYER = 0.5
-#: A zero of the layered field is one of the true field if its speed is below this share of the rate.
+#: A zero of the layered field is a true one if its speed is below this share of the rate.
 _AT_REST = 1e-6
 
 
 class Field:
-    """The checked field of a flow that is not forced, as a function of points of the cube."""
+    """The checked field of a flow that is not forced, as a function of points of the cube.
 
-    def __init__(self, flow: Flow, units: Units) -> None:
+    Where it jumps, it is Filippov's field with a layer around each sliding surface, so its zeros
+    are Filippov's equilibria. A `raw` field is the user's own, and saves the look for jumps.
+    """
+
+    def __init__(self, flow: Flow, units: Units, raw: bool = False) -> None:
         self.units, self.dim, self.periodic = units, units.dim, units.periodic
         self.samples = samples_of(units)
         points = units.to_user(self.samples)
@@ -55,8 +59,9 @@ class Field:
         ode, _ = flows_in(self._adopted, points.to(self._dtype))
         if ode is None:
             raise ValueError("this Flow does more than integrate its field, so it needs a T")
-        self._ode = inspected(ode, points.to(self._dtype), (units.center, units.radius))
-        self._inspected = self._ode
+        if not raw:
+            ode = inspected(ode, points.to(self._dtype), (units.center, units.radius))
+        self._ode = self._inspected = ode
         #: What a result's `settings` should say about the field's jumps.
         self.settings = self._ode.settings
         self._level: Level | None = None

@@ -123,7 +123,7 @@ def _within_its_noise(flow: Flow, units: Units) -> Flow:
 
     A field that takes float64 but computes in float32 could never meet a fine tolerance.
     """
-    field = Field(flow, units)
+    field = Field(flow, units, raw=True)
     harmless_noise = max(
         flow.tolerance / _LEAST_NOISES_IN_TOLERANCE,
         _ROUNDINGS_IN_SINGLE_PRECISION * field.rounding,

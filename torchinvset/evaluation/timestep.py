@@ -47,7 +47,7 @@ def natural_step(flow: Flow, units: Units) -> float:
     The step starts from the field's fastest motion, and grows as the transients die away. So a
     stiff field gets the step of its slow motion.
     """
-    rate = Field(flow, units).rate
+    rate = Field(flow, units, raw=True).rate
     first_step = _FIRST_BEND / rate if rate else 1.0
     f = InnerMap(flow._with_step(first_step), units)
     points = f.samples[::2].double()

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..kernels.program import Program
 from . import events, explicit, implicit
 from .explicit import STABILITY_LIMIT, Velocity, squared_length
 from .filippov import THIN_LAYER, Filippov
@@ -88,7 +89,7 @@ _STIFF_ATTEMPTS = 16
 _STIFF_REMAINING_STEPS = 100
 
 # Fields that switch.
-#: A step that ends beyond the edge of the field's domain is tried again with this share of its size.
+#: A step that ends beyond the edge of the field's domain is cut to this share of its size.
 _UNDEFINED_CUT = 0.3
 #: A stop counts as passed once it is no more than this share of the duration ahead.
 _STOP_ROUNDING = 1e-12
@@ -157,6 +158,10 @@ class Problem:
     switching: Filippov | None = None
     stops: tuple[float, ...] = ()
     is_smooth: bool = False
+    #: Whether the field has more jumps than are followed. Tiny steps are then an error.
+    may_chatter: bool = False
+    #: The trace of `velocity`, if the inspection has made one.
+    program: Program | None = None
 
     @property
     def settings(self) -> dict[str, str]:
@@ -404,6 +409,11 @@ def is_stiff(state: State) -> Tensor:
     return (state.held >= _STIFF_ATTEMPTS) & far_to_go
 
 
+def has_stalled(state: State) -> Tensor:
+    """`(n, 1)`: the trajectories whose steps have stayed tiny for longer than a crossing takes."""
+    return state.tiny_steps > _MOST_TINY_STEPS
+
+
 def failures(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     """Two `(n, 1)` masks: the trajectories that are lost, and those that are stuck."""
     # A trajectory that can still finish at its present step size is never given up.
@@ -411,11 +421,9 @@ def failures(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     size, first_size = (x.abs().amax(1, keepdim=True) for x in (state.x, state.origin))
     growth = size / first_size.clamp(min=1)
     spent = state.attempts >= problem.max_steps
-    lost = (
-        (growth > _BLOW_UP_GROWTH)
-        | (spent & (growth > _ESCAPE_GROWTH))
-        | (state.tiny_steps > _MOST_TINY_STEPS)
-    )
+    lost = (growth > _BLOW_UP_GROWTH) | (spent & (growth > _ESCAPE_GROWTH))
+    if not problem.may_chatter:
+        lost = lost | has_stalled(state)
     if problem.lenient:
         lost = lost | spent
     if problem.section:  # the time to the end is unknown, so `hopeless` does not apply

@@ -160,8 +160,8 @@ class Filippov:
 
         Where a surface slides, it has a layer of about this `thickness`, as a share of the region.
         In the layer, the height above the surface decays or grows exponentially, as in Baumgarte's
-        stabilization, so Newton's method can find a zero. On the surface the velocity is Filippov's,
-        and outside the layer it is the field's own.
+        stabilization, so Newton's method can find a zero. On the surface the velocity is
+        Filippov's, and outside the layer it is the field's own.
         """
         return self._layered(t, x, torch.full_like(t, thickness))
 

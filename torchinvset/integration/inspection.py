@@ -20,7 +20,7 @@ from .adaptive_step import Problem
 from .filippov import Filippov
 from .pulses import abrupt_times
 from .surfaces import Region
-from .switches import may_switch
+from .switches import candidates, canonical, may_switch
 
 #: The points from which the surfaces are sought. A jump on a far smaller share of its surface than
 #: one in this many may be missed.
@@ -116,17 +116,22 @@ def _with_stops(problem: Problem, states: Tensor, eps: float) -> Problem:
 def _with_switching(problem: Problem, region: Region, samples: Tensor, like: Tensor) -> Problem:
     """The problem with Filippov's motion, if its field can be traced and needs that."""
     t, x = samples[:, 0], samples[:, 1:]
+    dtype = like.dtype
     try:
-        field = trace(
-            lambda t, x: [problem.velocity(t.to(like.dtype), x.to(like.dtype))], (t[:1], x[:1])
-        )
+        field = trace(lambda t, x: [problem.velocity(t.to(dtype), x.to(dtype))], (t[:1], x[:1]))
     except Untraceable:
         return replace(problem, is_smooth=True)
+    problem = replace(problem, program=field if dtype == torch.float64 else None)
     if not may_switch(field):
         return replace(problem, is_smooth=True)
-    found = surfaces.find(field, region, samples)
-    if found is None or len(found.sliders) > surfaces.MOST_SLIDERS:
-        return problem
+    rewritten = canonical(field)
+    suspects = candidates(rewritten)
+    found = surfaces.find(field, rewritten, suspects, region, samples)
+    if found is None:
+        too_many = len(suspects.switches) > surfaces.MOST_CANDIDATES
+        return replace(problem, is_smooth=not suspects.switches, may_chatter=too_many)
+    if len(found.sliders) > surfaces.MOST_SLIDERS:
+        return replace(problem, may_chatter=True)
     expected = problem.velocity(t.to(like), x.to(like, copy=True))
     # A trace holds the field's parameters as constants, so autograd could not reach them.
     if expected.requires_grad:

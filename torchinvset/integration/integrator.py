@@ -15,6 +15,7 @@ from torch import Tensor
 from ..base.limits import check_limits
 from . import adaptive_step
 from .adaptive_step import Problem, State, TooStiff
+from .chatter import chatters
 
 #: With up to this many axes, a Jacobian for each trajectory costs about as little as a constant
 #: one, so the semilinear scheme is not tried.
@@ -121,6 +122,8 @@ def _advance(
             observer(rows[good], [stage[good] for stage in stages])
         state = after
         lost, stuck = (flags[:, 0] for flags in adaptive_step.failures(problem, state))
+        if lost.any() and not (problem.lenient or problem.switching):
+            _check_for_chatter(problem, state, durations, lost)
         if problem.method == "auto":
             stuck |= adaptive_step.is_stiff(state)[:, 0] & ~lost
         elif stuck.any():
@@ -133,6 +136,16 @@ def _advance(
             going = (~done).nonzero()[:, 0]
             rows, durations, state = rows[going], durations[going], _rows(state, going)
     return torch.cat(stiff_rows), torch.cat(stiff_rates)
+
+
+def _check_for_chatter(problem: Problem, state: State, durations: Tensor, lost: Tensor) -> None:
+    """Raise `TooStiff` if one of the `lost` trajectories has only stalled on a jump."""
+    stalled = lost & adaptive_step.has_stalled(state)[:, 0]
+    if stalled.any():
+        t = adaptive_step.clock(problem, state, state.step, durations)[0][stalled, 0]
+        chattering = chatters(problem.velocity, t, state.x[stalled], problem.T)
+        if chattering.any():
+            raise TooStiff.at(problem, state.origin[stalled][chattering][0])
 
 
 def _attempt(problem: Problem, state: State, durations: Tensor) -> adaptive_step.Attempt:

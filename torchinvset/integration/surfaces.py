@@ -22,7 +22,7 @@ from .switches import Switch
 
 #: With more candidates than this, a field is integrated as if it were smooth. The test of each
 #: takes a batch of its own.
-_MOST_CANDIDATES = 96
+MOST_CANDIDATES = 96
 #: The most surfaces that may slide. The work of each evaluation grows with their cube.
 MOST_SLIDERS = 8
 #: The Newton steps toward a surface. They are too few to reach a double zero, as under the root of
@@ -94,14 +94,18 @@ def _read(program: Program, t: Tensor, x: Tensor, held: Tensor, values: Tensor) 
     return Reading(*outputs.split([dim, count, count, outputs.shape[1] - dim - 2 * count], 1))
 
 
-def find(field: Program, region: Region, samples: Tensor) -> Surfaces | None:
-    """The surfaces of a field, judged from `(n, 1 + d)` times and states, or None if it has none."""
-    traced, field = field, switches.canonical(field)
-    found = switches.candidates(field)
-    if not 0 < len(found.switches) + len(found.roots) <= _MOST_CANDIDATES:
+def find(
+    traced: Program, field: Program, found: switches.Candidates, region: Region, samples: Tensor
+) -> Surfaces | None:
+    """The surfaces of a `traced` field, or None if it has none.
+
+    `field` is its canonical form, `found` are the candidates in that, and the `samples` are
+    `(n, 1 + d)` times and states from all over the region.
+    """
+    if not 0 < len(found.switches) + len(found.roots) <= MOST_CANDIDATES:
         return None
     groups, ties = _grouped(field, found, samples)
-    probe = _Probe(field, groups, found.roots, region, samples)
+    probe = _Probe(field, groups, found.roots, list(ties), region, samples)
     jumps, slides = probe.jumps()
     # A rounding that feeds a level is held too, so that the level is smooth within a step.
     feeding = switches.upstream(field, [groups[j][0][0] for j in jumps])
@@ -195,11 +199,12 @@ class _Probe:
         field: Program,
         groups: Sequence[Switch],
         roots: Sequence[int],
+        ties: Sequence[int],
         region: Region,
         samples: Tensor,
     ) -> None:
         self._region, self._count = region, len(groups)
-        self._program = switches.holdable(field, groups, dict.fromkeys(roots, 0.0))
+        self._program = switches.holdable(field, groups, dict.fromkeys(roots, 0.0), ties)
         whole = [field.code[group[0][0]][0] == "floor" for group in groups] + [False] * len(roots)
         self.whole = torch.tensor(whole, device="cpu")
         points = samples.expand(len(whole), -1, -1)

@@ -117,7 +117,7 @@ def canonical(field: Program) -> Program:
 
 
 def candidates(field: Program) -> Candidates:
-    """The nodes of a `canonical` program that may matter. Plain kinks, as of `max`, are left out."""
+    """The nodes of a `canonical` program that may matter, without plain kinks as of `max`."""
     code = field.code
     varies: list[bool] = []  # whether a node changes between the jumps
     users: dict[int, list[int]] = {}

@@ -90,8 +90,12 @@ class Integrated(nn.Module):
     def _on_tensors(self, rows: Tensor) -> Tensor:
         """The images of `(n, d)` points, by the integration loop on tensors."""
         ode = inspected(replace(self._problem(rows), is_smooth=self._is_smooth), rows)
-        self._is_smooth = ode.is_smooth
-        return integrate(ode, rows)
+        was_skipped, self._is_smooth = self._is_smooth, ode.is_smooth
+        ends = integrate(ode, rows)
+        if was_skipped and ends.isnan().any():  # These points may reach the zero of a root.
+            ode = inspected(self._problem(rows), rows)
+            return integrate(ode, rows) if ode.switching else ends
+        return ends
 
     def _problem(self, points: Tensor) -> Problem:
         """The ODE to integrate from `(n, d)` points like these."""

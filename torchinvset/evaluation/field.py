@@ -12,6 +12,9 @@ from ..base.differences import (
     noise_probes,
 )
 from ..base.limits import check_limits
+from ..integration.adaptive_step import Problem
+from ..integration.filippov import THIN_LAYER
+from ..integration.inspection import anticipating, inspected
 from ..kernels.program import Untraceable
 from ..kernels.rowwise import CompiledRows
 from ..kernels.tracing import inlined, tangents, trace
@@ -35,12 +38,20 @@ _RATE_QUANTILE = 0.75
 _RATE_NOISE_DIVISOR = 16
 #: A trace reproduces the field if the two differ by less than this many times the noise.
 _TRACE_NOISES = 1e4
+#: The layer around a sliding surface is this thick, so that many random starts lie in it.
+_LAYER = 0.5
+#: A zero of the layered field is a true one if its speed is below this share of the rate.
+_AT_REST = 1e-6
 
 
 class Field:
-    """The checked field of a flow that is not forced, as a function of points of the cube."""
+    """The checked field of a flow that is not forced, as a function of points of the cube.
 
-    def __init__(self, flow: Flow, units: Units) -> None:
+    Where it jumps, it is Filippov's field with a layer around each sliding surface, so its zeros
+    are Filippov's equilibria. A `raw` field is the user's own, and saves the look for jumps.
+    """
+
+    def __init__(self, flow: Flow, units: Units, raw: bool = False) -> None:
         self.units, self.dim, self.periodic = units, units.dim, units.periodic
         self.samples = samples_of(units)
         points = units.to_user(self.samples)
@@ -48,7 +59,11 @@ class Field:
         ode, _ = flows_in(self._adopted, points.to(self._dtype))
         if ode is None:
             raise ValueError("this Flow does more than integrate its field, so it needs a T")
-        self._ode = ode
+        if not raw:
+            ode = inspected(ode, points.to(self._dtype), (units.center, units.radius))
+        self._ode = self._inspected = ode
+        #: What a result's `settings` should say about the field's jumps.
+        self.settings = self._ode.settings
         self._level: Level | None = None
         #: The rounding of a point in the dtype that the field computes in, as an inner distance.
         self.rounding = units.rounding * torch.finfo(self._dtype).eps / torch.finfo(units.dtype).eps
@@ -70,7 +85,8 @@ class Field:
         check_limits()
         given = self.units.to_user(points)
         # The field ignores the time, so any column serves for that.
-        own = self._ode.velocity(given[:, 0].to(self._dtype), given.to(self._dtype, copy=True))
+        times = given[:, 0].to(self._dtype)
+        own = self._ode.motion(times, given.to(self._dtype, copy=True), _LAYER)
         if self._level:
             own = own + (self.rate or 1.0) * (self._level.nearer(given) - given)
         return (own / self.units.radius).to(points)
@@ -99,6 +115,34 @@ class Field:
         sizes = expected.abs() + expected.abs().nanmedian(0).values
         differs = (found - expected).abs() > _TRACE_NOISES * self.noise * sizes
         return None if differs.any() else kernel
+
+    def switching_jacobians(self, points: Tensor) -> Tensor | None:
+        """The exact `(n, d, d)` Jacobians of a field that jumps, or None for any other field."""
+        if not self.settings or self._level:
+            return None
+        return self._layered_jacobians(self._ode, points, _LAYER)
+
+    def reported_jacobians(self, zeros: Tensor) -> Tensor:
+        """The `(n, d, d)` Jacobians that show the stability of the zeros of a field that jumps.
+
+        A sliding surface is reached in a finite time, for which a huge rate stands. A zero that
+        only `anticipate` reveals has no linearization, and gets NaN.
+        """
+        given = self.units.to_user(zeros).double()
+        speeds = (self._inspected.motion(given[:, 0], given) / self.units.radius).abs().amax(1)
+        jacobians = self._layered_jacobians(self._inspected, zeros, THIN_LAYER)
+        return jacobians.masked_fill((speeds > _AT_REST * self.rate)[:, None, None], torch.nan)
+
+    def anticipate(self) -> None:
+        """Make zeros also of the equilibria that a relay holds by switching ever faster."""
+        points = self.units.to_user(self.samples).to(self._dtype)
+        self._ode = anticipating(self._inspected, points, (self.units.center, self.units.radius))
+
+    def _layered_jacobians(self, ode: Problem, points: Tensor, thickness: float) -> Tensor:
+        assert ode.switching is not None
+        given, radius = self.units.to_user(points).double(), self.units.radius
+        jacobians = ode.switching.layered_jacobians(given[:, :1], given, thickness)
+        return (jacobians * radius / radius[:, None]).to(points)
 
     def check_unchanged(self) -> None:
         """Raise ModelError if the field has a state that has changed it during the job."""

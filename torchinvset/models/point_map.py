@@ -4,13 +4,14 @@ Calling such a function for each point is hundreds of times slower than a kernel
 it is run on symbols that stand for whole columns of a batch (see `plain_python`), which turns it
 into tensor operations that can be traced. The lifted form is used only if it gives the same values
 as the function itself. Otherwise the function is called point by point, with a warning.
+That is decided afresh for each run, since the function's parameters may have changed.
 """
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -19,15 +20,25 @@ from torch import Tensor, nn
 from ..base.checks import ModelError
 from ..base.limits import check_limits
 from ..kernels.program import Untraceable
-from ..kernels.tracing import trace
+from ..kernels.tracing import is_tracing, trace
 from .numpy_map import NumpyMap
 from .plain_python.rebinding import rebound
-from .plain_python.symbols import UNDEFINED, Symbol, Unliftable, on_every_path
+from .plain_python.symbols import (
+    UNDEFINED,
+    Symbol,
+    Unliftable,
+    noticing_refusals,
+    on_every_path,
+    symbol_array,
+)
 
 #: The most points at which the lifted form is compared with the function itself. Each costs a call
 #: in Python.
 _COMPARED = 200
-#: Their values may differ by this share, which leaves room for the rounding of torch and NumPy.
+#: A new run repeats the comparison at its first batch of at least this many points, which are its
+#: samples of the box. A smaller batch would show less than the last comparison did.
+_FEWEST_COMPARED = 100
+#: The values may differ by this share, which leaves room for the rounding of torch and NumPy.
 _LIFTING_TOLERANCE = 1e-9
 #: A function that is undefined at every point of a batch with more rows than this is taken to be
 #: faulty, since no real domain is so small a part of the box.
@@ -53,8 +64,19 @@ class _Shared(dict[int, str]):
     A job works on a copy of a module. What the job learns is thus kept, and a warning comes once.
     """
 
+    #: A token for the latest run, and the token of the run that the entries belong to.
+    latest_run: ClassVar[object] = None
+    run: object = None
+    #: The last warning, which a later run does not repeat.
+    warning = ""
+
     def __deepcopy__(self, memory: Any) -> _Shared:
         return self
+
+
+def begin_run() -> None:
+    """Have every wrapper of plain Python check its function again, at its next use."""
+    _Shared.latest_run = object()
 
 
 class _Pointwise(nn.Module):
@@ -70,6 +92,15 @@ class _Pointwise(nn.Module):
         #: For each number of axes that has been tried: why the function cannot be lifted, or "" if
         #: it can.
         self._obstacles = _Shared()
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """Call `forward`, after forgetting what an earlier run has learnt."""
+        known = self._obstacles
+        if known.run is not known.latest_run and arguments and not is_tracing():
+            if np.prod(np.shape(arguments[-1])[:-1]) >= _FEWEST_COMPARED:
+                known.clear()
+                known.run = known.latest_run
+        return super().__call__(*arguments, **keywords)
 
     def extra_repr(self) -> str:
         """The function's name and its arguments, for `repr` and for messages."""
@@ -95,18 +126,24 @@ class _Pointwise(nn.Module):
         """Record whether the function can be lifted for `dim` axes, and warn if it cannot."""
         self._obstacles[dim] = obstacle
         if obstacle:
-            warnings.warn(
-                f"{self.extra_repr()} is called for one point at a time, which is hundreds of "
-                f"times slower than compiled, since {obstacle}",
-                stacklevel=2,
+            self._warn(
+                "is called for one point at a time, which is hundreds of times slower than "
+                f"compiled, since {obstacle}"
             )
+
+    def _warn(self, text: str) -> None:
+        """Warn with the function's name and then this text, unless that was the last warning."""
+        if text != self._obstacles.warning:
+            warnings.warn(f"{self.extra_repr()} {text}", stacklevel=3)
+            self._obstacles.warning = text
 
     def _lifted(self, times: list[Tensor], rows: Tensor) -> Tensor:
         """The `(n, d)` values from a run on symbols. Raises `Unliftable` if there can be none."""
 
         def call() -> np.ndarray:
-            point = np.array([*map(Symbol, rows.unbind(1))], object)
-            values = rebound(self.function)(*map(Symbol, times), point, *map(rebound, self.args))
+            point = symbol_array([*map(Symbol, rows.unbind(1))])
+            clocks = (Symbol(t, float) for t in times)
+            values = rebound(self.function)(*clocks, point, *map(rebound, self.args))
             return _flat(values, object, len(point))
 
         with np.errstate(all="ignore"):
@@ -145,7 +182,8 @@ class _Pointwise(nn.Module):
         rows = rows[:_COMPARED].double()
         expected = self._reference_values(times, rows)
         try:
-            found = self._lifted(times, rows)
+            with noticing_refusals():
+                found = self._lifted(times, rows)
         except Unliftable as reason:
             return str(reason)
         except Exception as error:
@@ -159,8 +197,7 @@ class _Pointwise(nn.Module):
         try:
             trace(lambda point, *time: [self._lifted(list(time), point)], example)
         except Untraceable as reason:
-            text = f"{self.extra_repr()} is not compiled, which makes a flow many times slower"
-            warnings.warn(f"{text}, since {reason}", stacklevel=2)
+            self._warn(f"is not compiled, which makes a flow many times slower, since {reason}")
         return ""
 
     def _reference_values(self, times: list[Tensor], rows: Tensor) -> Tensor:
@@ -200,9 +237,9 @@ def _flat(values: Any, dtype: type, dim: int) -> np.ndarray:
 class PointMap(_Pointwise):
     """A map that is written for one point, in plain Python.
 
-    The function may use `math`, NumPy, lists and `if`, and is still compiled. If it needs the
-    actual value of a coordinate, as for an index or a `while` loop, it is called point by point,
-    which is hundreds of times slower, and a warning says why.
+    The function may use `math`, NumPy, lists, `if` and `try`, and is still compiled. If it needs
+    the actual value of a coordinate, as for an index, a key of a dict or a `while` loop, it is
+    called point by point, which is hundreds of times slower, and a warning says why.
 
     Parameters
     ----------

@@ -19,6 +19,7 @@ from ..evaluation.constraint import Level
 from ..evaluation.inner_map import InnerMap
 from ..evaluation.preparation import RowFunction, model
 from ..models.box import Box, BoxLike, own_box
+from ..models.point_map import begin_run
 from ..models.units import Units
 from ..models.validation import chosen_device
 from ..neighbors import Neighbors
@@ -51,6 +52,7 @@ class Job:
         avoid: RowFunction | None = None,
         constraint: RowFunction | None = None,
     ) -> None:
+        begin_run()
         self.system, self.deadline = system, deadline
         self.device, self.dtype = chosen_device(system, device), checks.float_dtype(dtype)
         self.seed = checks.whole_number("seed", seed, 0)

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import builtins
 import math
-import sys
 from collections.abc import Callable
 from functools import partial, reduce
 from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
@@ -18,13 +17,26 @@ from typing import Any
 
 import numpy as np
 
+from .errors import LIBRARIES
 from .functions import FUNCTIONS
-from .symbols import Symbol, applied, in_numpy
+from .symbols import (
+    Symbol,
+    SymbolArray,
+    Unliftable,
+    applied,
+    in_math,
+    in_numpy,
+    is_guarded,
+    kind_of,
+    symbol_array,
+)
 
-#: The packages whose code is not the user's, and is therefore not copied.
-_LIBRARIES = {"numpy", "scipy", "torch", "numba", "torchinvset", *sys.stdlib_module_names}
-#: Those among them whose functions have stand-ins.
+#: The libraries whose functions have stand-ins.
 _NUMERIC_MODULES = ("math", "numpy", "scipy")
+#: NumPy's elementwise functions that are no ufuncs.
+_OTHER_ELEMENTWISE = (np.where, np.clip, np.nan_to_num)
+#: NumPy's functions for the largest and the least entry.
+_EXTREMES = (np.max, np.min, np.amax, np.amin)
 #: NumPy's functions that make an array to be filled in, and those that make one from given values.
 _ALLOCATORS = (np.zeros, np.ones, np.empty, np.full, np.zeros_like, np.ones_like, np.empty_like)
 _CONVERSIONS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
@@ -33,8 +45,12 @@ _CONVERSIONS = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 def rebound(value: Any) -> Any:
     """The stand-in for a value that a user's function looks up, or the value if it needs none."""
     # Elementwise functions, with a form for tensors or without one.
-    numeric = isinstance(value, np.ufunc | BuiltinFunctionType)
-    if (numeric or value is np.where or value is np.clip) and value.__name__ in FUNCTIONS:
+    if value is math.remainder:  # NumPy's function of this name is another one
+        return value
+    if isinstance(value, BuiltinFunctionType) and value.__module__ == "math":
+        return partial(_from_math, value) if value.__name__ in FUNCTIONS else value
+    numeric = isinstance(value, np.ufunc) or any(value is each for each in _OTHER_ELEMENTWISE)
+    if numeric and value.__name__ in FUNCTIONS:
         return _Elementwise(value, value.__name__)
     if isinstance(value, np.ufunc) and value.nout == 1 and value.signature is None:
         return _Elementwise(value, None)
@@ -42,6 +58,10 @@ def rebound(value: Any) -> Any:
         return _interpolated
     if callable(value) and type(value).__module__.startswith("scipy.interpolate"):
         return _Elementwise(value, None)
+    if any(value is extreme for extreme in _EXTREMES):
+        return lambda values, *more, **options: value(
+            symbol_array(values) if _is_symbolic(values) else values, *more, **options
+        )
     # Functions that make arrays, which must be able to hold symbols.
     if any(value is allocator for allocator in _ALLOCATORS):
         return lambda *shape, **options: _as_object_array(value(*shape, **options))
@@ -53,16 +73,31 @@ def rebound(value: Any) -> Any:
         return partial(rebound(value.func), *map(rebound, value.args), **keywords)
     if isinstance(value, ModuleType):
         package = value.__name__.partition(".")[0]
-        return _Proxy(value) if package in _NUMERIC_MODULES or package not in _LIBRARIES else value
+        return _Proxy(value) if package in _NUMERIC_MODULES or package not in LIBRARIES else value
     if isinstance(value, MethodType) and _is_users(value):
         return MethodType(rebound(value.__func__), _Proxy(value.__self__))
     if type(value).__module__.startswith("numba") and hasattr(value, "py_func"):
         return rebound(value.py_func)
+    if type(value).__module__ == "functools" and hasattr(value, "cache_info"):
+        return partial(_past_cache, value)
     if isinstance(value, FunctionType):
         return partial(_call_rebound, value) if _is_users(value) else value
     if callable(value) and not isinstance(value, type) and _is_users(type(value)):
         return _Proxy(value)
     return value
+
+
+def _from_math(function: Callable[..., Any], /, *arguments: Any) -> Any:
+    """Call a function of `math` on numbers or symbols."""
+    if _is_symbolic(arguments):
+        return in_math(function.__name__, *arguments)
+    return function(*arguments)
+
+
+def _past_cache(cached: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """Call a function that has a `functools.cache`, which symbols go past since they have no hash."""
+    is_symbolic = _is_symbolic([*arguments, *keywords.values()])
+    return (rebound(cached.__wrapped__) if is_symbolic else cached)(*arguments, **keywords)
 
 
 def _interpolated(x: Any, *table: Any, **options: Any) -> Any:
@@ -72,7 +107,7 @@ def _interpolated(x: Any, *table: Any, **options: Any) -> Any:
 
 def _is_users(value: Any) -> bool:
     """Whether a function, method or class was defined outside the known libraries."""
-    return str(getattr(value, "__module__", "")).partition(".")[0] not in _LIBRARIES
+    return str(getattr(value, "__module__", "")).partition(".")[0] not in LIBRARIES
 
 
 def _call_rebound(function: FunctionType, /, *arguments: Any, **keywords: Any) -> Any:
@@ -123,6 +158,8 @@ class _Elementwise(_Proxy):
         self._plain, self._name = original, name
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if self._name == "nan_to_num" and (keywords or arguments[1:]) and _is_symbolic(arguments):
+            raise Unliftable("it gives options to nan_to_num")  # which would pass over symbols
         if keywords or not any(map(_is_symbolic, arguments)):
             return self._plain(*arguments, **keywords)
         if self._name == "clip":  # a bound may be left out
@@ -143,13 +180,15 @@ def _is_symbolic(value: Any) -> bool:
 
 def _as_object_array(array: np.ndarray) -> np.ndarray:
     """An array of floats as one of objects, which can hold symbols. Any other is left as it is."""
-    return array.astype(object) if array.dtype == float else array
+    return symbol_array(array) if array.dtype == float else array
 
 
 def _converted(convert: Callable[..., Any], values: Any, dtype: Any = None, **options: Any) -> Any:
     """Call one of `_CONVERSIONS`, with objects in place of floats if the values hold symbols."""
     if _is_symbolic(values) and dtype in (None, np.float64, "float64", "float", _Float):
-        return convert(values, dtype=object, **options)
+        array = convert(values, dtype=object, **options)
+        array.view(SymbolArray)[...] = array
+        return array.view(SymbolArray)
     return convert(values, dtype=float if dtype is _Float else dtype, **options)
 
 
@@ -160,15 +199,15 @@ class _StandIn(type):
     """
 
     def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, cls.__base__ or object) or (
-            cls is _Float and type(value) is Symbol
-        )
+        return isinstance(value, cls.__base__ or object)
 
     def __call__(cls, value: Any = 0, *more: Any) -> Any:
         if not _is_symbolic(value):
             return (cls.__base__ or object)(value, *more)
         value = np.asarray(value).item()
-        return value + 0.0 if cls is _Float else math.trunc(value)
+        if not isinstance(value, Symbol):
+            return (cls.__base__ or object)(value)
+        return Symbol((value + 0.0).column, float) if cls is _Float else math.trunc(value)
 
 
 class _Float(float, metaclass=_StandIn):
@@ -179,12 +218,45 @@ class _Int(int, metaclass=_StandIn):
     dtype = np.dtype(int)
 
 
-def _extreme(plain: Callable[..., Any], name: str, *values: Any, **options: Any) -> Any:
-    """The built-in `min` or `max`, which on symbols is one operation and not a branch."""
+class _TypeStandIn(_StandIn):
+    """The metaclass of the stand-in for `type`, which answers as it would for plain numbers."""
+
+    def __call__(cls, value: Any = None, *more: Any) -> Any:
+        if more:
+            return type(value, *more)
+        if (kind := kind_of(value)) is None:
+            raise Unliftable("it asks for a type that depends on the point")
+        return {float: _Float, int: _Int, SymbolArray: np.ndarray}.get(kind, kind)
+
+
+class _Type(type, metaclass=_TypeStandIn):
+    pass
+
+
+def _has_attribute(value: Any, name: str) -> bool:
+    """The built-in `hasattr`, which for a symbol asks the type of its number."""
+    return hasattr(value.__class__ if isinstance(value, Symbol) else value, name)
+
+
+def _extreme(plain: Callable[..., Any], beats: str, *values: Any, **options: Any) -> Any:
+    """The built-in `min` or `max`, which on symbols is one operation and not a branch.
+
+    As in Python, a value replaces the best so far only if it `beats` it, which no NaN does. Inside
+    a `try` it is a branch after all, since the winner's type may decide on an error.
+    """
     given = list(values[0]) if len(values) == 1 else values
     if options or not _is_symbolic(given):
         return plain(given, **options)
-    return reduce(np.frompyfunc(partial(applied, name), 2, 1), given)
+    if len({kind_of(each) for each in given}) > 1 and is_guarded():
+        return plain(given)
+
+    def better(best: Any, other: Any) -> Any:
+        if not _is_symbolic([best, other]):
+            return plain(best, other)
+        column = applied("where", applied(beats, other, best), other, best).column
+        return Symbol(column, kind_of(best) if kind_of(best) is kind_of(other) else None)
+
+    return reduce(np.frompyfunc(better, 2, 1), given)
 
 
 #: The built-in names of a copied function. An import inside it is rebound too, and `print` is
@@ -192,8 +264,10 @@ def _extreme(plain: Callable[..., Any], name: str, *values: Any, **options: Any)
 _BUILTINS = vars(builtins) | {
     "float": _Float,
     "int": _Int,
-    "min": partial(_extreme, min, "minimum"),
-    "max": partial(_extreme, max, "maximum"),
+    "type": _Type,
+    "hasattr": _has_attribute,
+    "min": partial(_extreme, min, "less"),
+    "max": partial(_extreme, max, "greater"),
     "print": lambda *words, **options: None,
     "__import__": lambda *arguments, **options: rebound(__import__(*arguments, **options)),
 }

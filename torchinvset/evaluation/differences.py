@@ -31,6 +31,8 @@ Fourth order:
 - `accurate_field_jacobians` gives the eigenvalues of equilibria, which users see. It extrapolates
   central differences, and tries several steps.
 
+At a kink none of these can be trusted, and `kinks.py` mends those that users see.
+
 The noise itself is measured by fourth differences, in `InnerMap` and in `Field`. At a small step
 they cancel a smooth function and leave its rounding errors.
 """

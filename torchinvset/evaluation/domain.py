@@ -7,6 +7,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+#: The scatter of a coordinate is at most this share of it, so that it never changes its sign.
+_MOST_RELATIVE_SCATTER = 1e-6
+#: The digits of this over 1 + |x| after the point serve as a random number. A larger value mixes
+#: better, and leaves fewer digits. A product would not do: a linear map would carry it along.
+_HASH_NUMERATOR = 3_141_592_653.589793
+
 
 @dataclass
 class Domain:
@@ -27,6 +33,10 @@ class Domain:
     reach: float = 1.0
     #: A factor just below 1 on each point of a simulation. See `InnerMap.prepare_long_runs`.
     dither: float = 1.0
+    #: The most by which a simulation moves each coordinate toward 0, by an amount that is as good
+    #: as random and yet depends only on that coordinate. Unlike the dither, it gives a map whose
+    #: slopes are powers of 2 new digits that are independent of the old, as statistics need.
+    scatter: float = 0.0
     #: Whether a flow's simulation chooses its step size afresh at each sample, as the map does.
     restarts: bool = False
 
@@ -39,4 +49,8 @@ class Domain:
         """The inner points from which a simulation goes on, after it has reached these images."""
         if self.dither != 1:
             images = images * self.dither
+        if self.scatter:
+            shares = (_HASH_NUMERATOR / (1 + images.abs())).frac()
+            most = (_MOST_RELATIVE_SCATTER * images).clamp(-self.scatter, self.scatter)
+            images = images - shares * most
         return images.clamp(-self.reach, self.reach)

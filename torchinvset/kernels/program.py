@@ -208,6 +208,19 @@ class _Term:
         return self.then("neg")
 
 
+def _divisor(term: _Term) -> _Term:
+    """The term, with infinity in place of 0, so that a quotient by it is 0 and not NaN there.
+
+    A norm has no derivative at 0, but a product such as x·|x| has, and a NaN would spoil it.
+    """
+    return term.then("select", term, math.inf)
+
+
+def _finite(term: _Term) -> _Term:
+    """The term, or 0 where it is not finite, for the same purpose as `_divisor`."""
+    return term.then("fabs").then("lt", math.inf).then("select", term, 0)
+
+
 #: The operations whose derivative is zero. "freeze" is the identity, but hides its derivative.
 _ZERO_DERIVATIVE = ("lt", "le", "eq", "floor", "ceil", "trunc", "roundeven", "freeze")
 
@@ -220,18 +233,18 @@ _PARTIALS: dict[str, list[Callable[..., _Term]]] = {
     "mul": [lambda s, y, a, b: s * b, lambda s, y, a, b: s * a],
     "div": [lambda s, y, a, b: s / b, lambda s, y, a, b: -s * (y / b)],
     "pow": [
-        lambda s, y, a, b: s * (b * a.then("pow", b - 1)),
-        lambda s, y, a, b: s * (y * a.then("log")),
+        lambda s, y, a, b: s * _finite(b * a.then("pow", b - 1)),
+        lambda s, y, a, b: s * _finite(y * a.then("log")),
     ],
     "atan2": [
-        lambda s, y, a, b: s * (b / (a * a + b * b)),
-        lambda s, y, a, b: -s * (a / (a * a + b * b)),
+        lambda s, y, a, b: s * (b / _divisor(a * a + b * b)),
+        lambda s, y, a, b: -s * (a / _divisor(a * a + b * b)),
     ],
-    "hypot": [lambda s, y, a, b: s * (a / y), lambda s, y, a, b: s * (b / y)],
+    "hypot": [lambda s, y, a, b: s * (a / _divisor(y)), lambda s, y, a, b: s * (b / _divisor(y))],
     "fmod": [lambda s, y, a, b: s, lambda s, y, a, b: s * ((y - a) / b).then("roundeven")],
     "neg": [lambda s, y, a: -s],
     "fabs": [lambda s, y, a: a.then("lt", 0).then("select", -s, s)],
-    "sqrt": [lambda s, y, a: s / (y + y)],
+    "sqrt": [lambda s, y, a: s / _divisor(y + y)],
     "exp": [lambda s, y, a: s * y],
     "exp2": [lambda s, y, a: s * (y * math.log(2))],
     "expm1": [lambda s, y, a: s * (y + 1)],

@@ -98,15 +98,7 @@ class PoincareMap(Integrated):
         """
         points = points if isinstance(points, Tensor) else torch.tensor(points, dtype=torch.float64)
         rows = points.reshape(-1, points.shape[-1])
-        ode = self._problem(rows)
-        # The time is integrated as one more axis, whose velocity is 1.
-        clock = torch.zeros_like(rows[:, :1])
-
-        def with_clock(t: Tensor, x: Tensor) -> Tensor:
-            return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)
-
-        ends = integrate(replace(ode, velocity=with_clock), torch.cat([rows, clock], 1))
-        return ends[:, -1].reshape(points.shape[:-1])
+        return return_times(self._problem(rows), rows).reshape(points.shape[:-1])
 
     def extra_repr(self) -> str:
         """The settings that `repr` shows."""
@@ -137,3 +129,14 @@ class PoincareMap(Integrated):
         # It counts as forced because, as for a forced flow, no point of the map lies between a
         # point and its image.
         return replace(ode, section=section, forced=True, method=method)
+
+
+def return_times(ode: Problem, rows: Tensor) -> Tensor:
+    """The `(n,)` times in which points of a problem's section return to it, or NaN."""
+    # The time is integrated as one more axis, whose velocity is 1.
+    clock = torch.zeros_like(rows[:, :1])
+
+    def with_clock(t: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)
+
+    return integrate(replace(ode, velocity=with_clock), torch.cat([rows, clock], 1))[:, -1]

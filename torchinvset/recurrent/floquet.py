@@ -1,7 +1,8 @@
 """Floquet multipliers: the eigenvalues of the product of the Jacobians around a cycle.
 
 That product is the monodromy matrix. It overflows on a long or steep cycle, so it is kept as a
-matrix of moderate size times a power of 2.
+matrix of moderate size times a power of 2. The `multipliers` here serve a search's decisions. Those
+that users see come from `log_multipliers.py`, which takes more care over the Jacobians.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from ..evaluation.differences import accurate_jacobians
 from ..evaluation.inner_map import InnerMap
 from ..orbits.krylov import leading_multipliers
 from ..orbits.paths import Paths
+from . import periodic_qr
 from .cycles import Cycles, is_moving
 
 #: A multiplier whose modulus is this close to 1 is reported as neutral.
@@ -27,6 +29,9 @@ _ALONG_FLOW = 2
 _HUGE_SLOPE = 1e150
 #: A multiplier is taken from the inverse product only if that has this much less rounding error.
 _INVERSE_ADVANTAGE = 1e3
+#: A multiplier that is this many times less than the largest, and as many times more than the
+#: least, has too few digits in both products.
+_BETWEEN_EXTREMES = 1e5
 #: The error of a multiplier, over that of one image. It allows for a badly conditioned cycle.
 _CONDITIONING = 1e3
 #: Difference quotients turn an error e of the images into about e to this power.
@@ -50,7 +55,7 @@ def multipliers(f: InnerMap, cycles: Cycles, *, free_period: bool = False) -> Te
     count = f.dim - 1 if free_period else f.dim
     if not len(cycles) or not count:
         return cycles.last_durations.new_empty(len(cycles), count, dtype=torch.complex128)
-    return spectrum(_factors(f, cycles, across_flow=free_period))
+    return spectrum(_factors(f, cycles, across=free_period))
 
 
 def is_neutral(values: Tensor) -> Tensor:
@@ -116,8 +121,54 @@ def exponents(f: InnerMap, cycles: Cycles) -> Tensor:
 def spectrum(factors: Paths) -> Tensor:
     """The eigenvalues of the product of each sequence of matrices, by falling modulus.
 
-    The first matrix acts first. Rounding in the product swamps its small eigenvalues, so those
-    come from the product of the inverses.
+    The first matrix acts first. One that lies between far larger and far smaller ones may be lost.
+    """
+    values, powers, _ = _from_both_ends(factors)
+    parts = (part * powers.exp2() for part in (values.real, values.imag))
+    return by_modulus(torch.complex(*(part.nan_to_num(0, math.inf, -math.inf) for part in parts)))
+
+
+def log_spectrum(factors: Paths) -> Tensor:
+    """The complex logarithms of the `spectrum`, all with their digits, by falling real part."""
+    values, powers, resolved = _from_both_ends(factors)
+    logs = torch.complex(values.abs().log() + math.log(2) * powers, values.angle())
+    for length in factors.counts[~resolved].unique().tolist():
+        chosen = ~resolved & (factors.counts == length)
+        stacked = (
+            factors.values[chosen[factors.owners]].nan_to_num(0, 0, 0).unflatten(0, (-1, length))
+        )
+        logs[chosen] = torch.from_numpy(periodic_qr.log_eigenvalues(stacked.cpu().numpy())).to(logs)
+    # A negative multiplier has the angle π, whichever zero its imaginary part was.
+    logs.imag[logs.imag == -math.pi] = math.pi
+    return by_real_part(logs)
+
+
+def from_logs(logs: Tensor) -> Tensor:
+    """The multipliers with these logarithms. A real one stays real, even if it overflows."""
+    sizes, angles = logs.real.exp(), logs.imag
+    return torch.complex(
+        sizes * angles.cos(), (sizes * angles.sin()).where(angles % math.pi != 0, 0)
+    )
+
+
+def by_real_part(values: Tensor) -> Tensor:
+    """Sort each row by falling real part."""
+    return values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
+
+
+def across_flow(factors: Paths, velocities: Tensor) -> Paths:
+    """The parts of closed orbits' Jacobians between the planes across the velocities at each."""
+    bases = torch.linalg.qr(velocities[..., None], mode="complete").Q[..., 1:]
+    owners = factors.owners
+    following = factors.first[owners] + (factors.times + 1) % factors.counts[owners]
+    return Paths(bases[following].mT @ factors.values @ bases, factors.counts)
+
+
+def _from_both_ends(factors: Paths) -> tuple[Tensor, Tensor, Tensor]:
+    """The `(m, d)` eigenvalues over powers of 2, those powers, and `(m,)` flags if all are good.
+
+    Rounding in the product swamps its small eigenvalues, so those come from the product of the
+    inverses.
     """
     large, growth = _scaled_eigenvalues(factors)
     inverses = Paths(torch.linalg.inv_ex(factors.values)[0], factors.counts).reversed()
@@ -126,11 +177,11 @@ def spectrum(factors: Paths) -> Tensor:
     small, decay = _scaled_eigenvalues(inverses)
     small = 1 / small.flip(1)
     # Each value is good relative to the largest one of its own computation.
-    better = (small[:, -1:] / small).abs() > _INVERSE_ADVANTAGE * (large / large[:, :1]).abs()
+    large_shares, small_shares = (large / large[:, :1]).abs(), (small[:, -1:] / small).abs()
+    better = small_shares > _INVERSE_ADVANTAGE * large_shares
     better &= invertible[:, None] & small.isfinite()
-    values, powers = small.where(better, large), torch.where(better, -decay, growth)
-    parts = (part * powers.exp2() for part in (values.real, values.imag))
-    return by_modulus(torch.complex(*(part.nan_to_num(0, math.inf, -math.inf) for part in parts)))
+    resolved = (small_shares.where(better, large_shares) * _BETWEEN_EXTREMES > 1).all(1)
+    return small.where(better, large), torch.where(better, -decay, growth), resolved
 
 
 def by_modulus(values: Tensor) -> Tensor:
@@ -138,18 +189,13 @@ def by_modulus(values: Tensor) -> Tensor:
     return values.gather(1, values.abs().argsort(dim=1, descending=True, stable=True))
 
 
-def _factors(f: InnerMap, cycles: Cycles, across_flow: bool = False) -> Paths:
+def _factors(f: InnerMap, cycles: Cycles, across: bool = False) -> Paths:
     """The Jacobian of each segment, or its part between the planes across a flow's orbit."""
     segments = cycles.segments
     points = cycles.paths.values[rows := segments.rows()]
     durations = cycles.durations[rows] if f.continuous else None
     factors = Paths(accurate_jacobians(f, points, durations).double(), segments.counts)
-    if not across_flow:
-        return factors
-    bases = torch.linalg.qr(f.velocities(points)[..., None], mode="complete").Q[..., 1:]
-    owners = factors.owners
-    following = factors.first[owners] + (factors.times + 1) % factors.counts[owners]
-    return Paths(bases[following].mT @ factors.values @ bases, factors.counts)
+    return across_flow(factors, f.velocities(points)) if across else factors
 
 
 def _scaled_products(factors: Paths) -> tuple[Tensor, Tensor]:

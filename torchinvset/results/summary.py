@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch import Tensor
 _MOST_LINES = 20
 #: A vector is cut off after this many numbers, so that it fits on a line.
 _MOST_NUMBERS = 6
+#: A number and its inverse are floats with all their digits up to this logarithm.
+_LARGEST_LOG = 708.0
 #: The first column of a table is at least this wide, so that different summaries line up.
 _NAME_WIDTH = 8
 #: An entry is taken for the error of a solver if it is below this, both absolutely and relative to
@@ -37,6 +40,22 @@ def numbers(values: Tensor | Sequence[float], digits: int = 4, exact: bool = Fal
     if len(listed) > _MOST_NUMBERS:
         shown.append("…")
     return f"({', '.join(shown)})"
+
+
+def from_logarithms(logs: Tensor, digits: int = 6) -> str:
+    """The first few numbers with these real logarithms, as "exp(-800)" if no float holds one."""
+    shown = [
+        f"exp({log:.{digits}g})" if beyond_floats(log) else f"{math.exp(log):.{digits}g}"
+        for log in logs[:_MOST_NUMBERS].tolist()
+    ]
+    if len(logs) > _MOST_NUMBERS:
+        shown.append("…")
+    return f"({', '.join(shown)})"
+
+
+def beyond_floats(log: float) -> bool:
+    """Whether the number with this logarithm underflows or overflows, and is not truly 0."""
+    return _LARGEST_LOG < abs(log) < math.inf
 
 
 def listing(headline: str, count: int, line: Callable[[int], str]) -> str:

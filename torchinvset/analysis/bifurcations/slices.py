@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from ...base.status import Status
+from ...evaluation.kinks import field_slopes
 from ...evaluation.prepared_family import PreparedFamily
+from ...evaluation.unrolled import Unrolled
 from ...models.box import Box
 from ...orbits.paths import Paths
 from ...recurrent.continuation.equations import Equations, EquilibriumEquations, MapCycleEquations
 from ...recurrent.continuation.shooting_equations import ShootingEquations
 from ...recurrent.continuation.signatures import same_within
 from ...recurrent.continuation.solution import Solution, as_it_is, at_value, corrected
-from ...recurrent.floquet import by_modulus, spectrum
+from ...recurrent.floquet import by_real_part, from_logs
+from ...recurrent.log_multipliers import of_closed_orbits, of_map_cycles
 from ...results.summary import counted
 from ..equilibria.equilibria import Equilibria
 from ..ordering import lexicographic_order
@@ -127,7 +130,7 @@ class Slicer:
     def _equilibria(self, found: list[Solution]) -> Equilibria:
         points = self._stacked([_nodes(each) for each in found], self._box.dim)
         order = lexicographic_order(points)
-        eigenvalues = self._stacked([each.exponents[None] for each in found], self._box.dim)
+        eigenvalues = self._stacked([_eigenvalues(each) for each in found], self._box.dim)
         return Equilibria(
             self._to_user(points[order]),
             eigenvalues[order].to(self._device, torch.complex128),
@@ -137,21 +140,21 @@ class Slicer:
     def _periodic_orbits(self, found: list[Solution]) -> PeriodicOrbits:
         found = sorted(found, key=lambda each: each.period)
         count = path_samples(max((round(each.period) for each in found), default=0))
-        paths, multipliers = [], []
+        paths = []
         for each in found:
             assert isinstance(each.equations, ShootingEquations)
             path = each.equations.at(each.unknowns, np.arange(count) * each.period / count)
             paths.append(np.concatenate([path, path[:1]])[None])
-            multipliers.append(np.append(_multipliers(each), 1)[None])
         all_paths = self._to_user(self._stacked(paths, count + 1, self._box.dim))
         periods = self._stacked([np.array([each.period]) for each in found])
-        values = self._stacked(multipliers, self._box.dim).to(torch.complex128)
+        logs = self._log_multipliers(found)
         return PeriodicOrbits(
             all_paths[:, 0].clone(),
             (periods * self._family.step).to(self._device),
-            by_modulus(values).to(self._device),
+            from_logs(logs),
             all_paths,
             *self._rest(len(found), counted(len(found), "closed orbit")),
+            log_multipliers=logs,
         )
 
     def _periodic_points(self, found: list[Solution]) -> PeriodicPoints:
@@ -159,14 +162,30 @@ class Slicer:
         order = lexicographic_order(points)
         periods = torch.tensor([int(each.period) for each in found], device="cpu").long()
         cycles = torch.repeat_interleave(periods)[order]
-        values = self._stacked([_multipliers(each)[None] for each in found], self._box.dim)
+        logs = self._log_multipliers(found)[cycles]
         return PeriodicPoints(
             self._to_user(points[order]),
             periods[cycles].to(self._device),
-            values[cycles].to(self._device, torch.complex128),
+            from_logs(logs),
             *self._rest(len(points), counted(len(points), "point")),
             cycle=by_first_appearance(cycles).to(self._device),
+            log_multipliers=logs,
         )
+
+    def _log_multipliers(self, found: list[Solution]) -> Tensor:
+        """The `(m, d)` logarithms of the multipliers of the cycles."""
+        dim, logs = self._box.dim, []
+        if found:
+            f = self._family.unconstrained.fine
+            unrolled = Unrolled(f)
+        for each in found:
+            points = _extended_nodes(each)[None]
+            if isinstance(each.equations, ShootingEquations):
+                durations = torch.from_numpy(each.equations.durations(each.unknowns))
+                logs.append(of_closed_orbits(f, Paths.of(points), durations, dim).numpy())
+            else:
+                logs.append(of_map_cycles(f, points, dim, unrolled).numpy())
+        return self._stacked(logs, dim).to(self._device, torch.complex128)
 
     def _rest(self, count: int, found: str) -> tuple[Tensor, Status, str, Box, dict[str, Any]]:
         """The last fields of each kind of result, from `isolated` to `settings`."""
@@ -192,13 +211,16 @@ def _nodes(solution: Solution) -> np.ndarray:
     return solution.equations.wrapped(solution.equations.nodes(solution.unknowns))
 
 
-def _multipliers(cycle: Solution) -> np.ndarray:
-    """The multipliers across a cycle, the small ones too with all their digits."""
-    equations = cycle.equations
-    factors = equations.factors(cycle.unknowns, equations.linearized(cycle.unknowns))
-    if not factors.size:
-        return np.zeros(0)
-    return spectrum(Paths.of(torch.from_numpy(factors.copy())[None]))[0].numpy()
+def _extended_nodes(solution: Solution) -> Tensor:
+    """The `(N, d + 1)` nodes with the parameter as their last axis."""
+    return solution.equations.extended(_nodes(solution), solution.unknowns[-1])
+
+
+def _eigenvalues(equilibrium: Solution) -> np.ndarray:
+    """The `(1, d)` eigenvalues of an equilibrium, by falling real part."""
+    family = equilibrium.equations.family
+    slopes = field_slopes(family.field, _extended_nodes(equilibrium), family.dim)
+    return by_real_part(torch.linalg.eigvals(slopes)).numpy()
 
 
 def _is_collapsed(solution: Solution) -> bool:

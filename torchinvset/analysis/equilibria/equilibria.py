@@ -12,14 +12,15 @@ from torch import Tensor
 
 from ...base.limits import Deadline
 from ...base.status import Status
-from ...evaluation.differences import accurate_field_jacobians
 from ...evaluation.field import Field
+from ...evaluation.kinks import field_slopes
 from ...evaluation.preparation import RowFunction, avoided_by
 from ...models.box import Box, BoxLike
 from ...models.flow import Flow
 from ...models.validation import Map
 from ...plots.layers import Layer, marked, stabilities
 from ...recurrent.catalogue.equilibria import FieldZeros
+from ...recurrent.floquet import by_real_part
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
 from ...results.summary import counted, listing, numbers
 from ...runs.job import Job
@@ -53,7 +54,8 @@ class Equilibria(Answer, kind="set of equilibria"):
     points : Tensor
         The `(m, d)` equilibria, sorted by one coordinate after another.
     eigenvalues : Tensor
-        The `(m, d)` complex eigenvalues of the field's Jacobian at each, by falling real part.
+        The `(m, d)` complex eigenvalues of the field's Jacobian at each, by falling real part. At
+        a kink they are those of one side, which on a face of the box is the inner one.
     isolated : Tensor
         `(m,)` booleans, which are False for the points that only sample a continuum.
     status : Status
@@ -244,9 +246,7 @@ def _answer(job: Job, search: Multistart, finished: bool) -> Equilibria:
 
     # The eigenvalues must be those of the user's field, without the pull toward a level.
     velocity.pull_to(None)
-    jacobians = accurate_field_jacobians(velocity, points).nan_to_num(0.0, 0.0, 0.0)
-    values = torch.linalg.eigvals(jacobians)
-    values = values.gather(1, values.real.argsort(dim=1, descending=True, stable=True))
+    values = by_real_part(torch.linalg.eigvals(field_slopes(velocity, points)))
 
     status, message = _verdict(search, isolated) if finished else INTERRUPTED
     values, isolated = values.to(job.device), isolated.to(job.device)

@@ -7,6 +7,9 @@ by which its vectors were stretched, averaged over time, tend to the exponents.
 A moving flow has the exponent 0 along its own direction. Its frames are kept across the flow, so
 that this 0 hides no small exponent. A flow is `at_rest` if its orbits sit on an equilibrium, where
 there is no such direction.
+
+An orbit may come to rest on a kink, or run along one. So each Jacobian is taken slightly inside the
+cube from its point, which makes it that of one true side.
 """
 
 from __future__ import annotations
@@ -18,9 +21,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ...base.cube import confine, wrap
 from ...base.randomness import Random
 from ...evaluation.differences import field_jacobians
 from ...evaluation.inner_map import InnerMap
+from ...evaluation.kinks import inward_directions
 from ...kernels.matrices import orthonormalized
 from ...kernels.scan import CompiledScan, Scan, Spans, Step
 from ...orbits.paths import Paths, batches
@@ -46,6 +51,18 @@ _EXACT_ROOT = 2
 #: If a flow's derivatives are finite differences, its contraction in one step is trusted only down
 #: to `accuracy ** (1 / _INEXACT_ROOT)`.
 _INEXACT_ROOT = 4
+#: Exact Jacobians are taken this far from their points, which is more than the points' scatter.
+_EXACT_NUDGE = 1e-10
+#: Differences are taken this many of their steps away, so that all columns are from one side.
+_STEPS_IN_NUDGE = 32
+#: The nudge is never more than this, since it biases the exponents by about as much.
+_LARGEST_NUDGE = 1e-5
+#: An orbit that rests on a kink is replaced by one that stays this many nudges away from it.
+_NUDGES_IN_RADIUS = 100
+#: A fixed point is on a kink if the Jacobians on two sides differ by this share.
+_KINK_SHARE = 1e-3
+#: The steps in which such an orbit finds the sides that it will keep to.
+_TURNING_STEPS = 32
 
 
 def random_frames(f: InnerMap, random: Random, count: int, at_rest: bool) -> Tensor:
@@ -65,7 +82,7 @@ def log_growths(f: InnerMap, paths: Paths, frames: Tensor, at_rest: bool) -> Ten
     column of a moving flow is the 0 of its own direction.
     """
     steps = (paths.counts[:, None] - 1).clamp(min=1)
-    growths = _carry_frames(f, paths, frames)
+    growths = _carry_frames(f, _circling_kinks(f, paths), frames)
     if f.continuous:
         slow = 0 if at_rest else _resolved_count(f, growths / steps)
         if slow < growths.shape[1]:
@@ -73,6 +90,53 @@ def log_growths(f: InnerMap, paths: Paths, frames: Tensor, at_rest: bool) -> Ten
             directions = torch.cat([*along, frames[:, :slow]], 1)
             growths[:, slow:] = steps * _fast_rates(f, paths.tails, directions)
     return torch.cat([growths, growths.new_zeros(len(growths), f.dim - growths.shape[1])], 1)
+
+
+def _nudge(f: InnerMap) -> float:
+    """Return the distance from a point at which the map's Jacobian is taken."""
+    if f.has_exact_jacobians:
+        return _EXACT_NUDGE
+    return min(_STEPS_IN_NUDGE * f.noise**0.5, _LARGEST_NUDGE)
+
+
+def _beside(points: Tensor, nudge: float) -> Tensor:
+    """Return the points, moved into the cube in a direction that no kink follows."""
+    return torch.add(points, inward_directions(points), alpha=nudge)
+
+
+def _circling_kinks(f: InnerMap, paths: Paths) -> Paths:
+    """Return the paths, or if they all rest on kinks of a map, orbits that keep near to those.
+
+    A true orbit never arrives at a fixed point. It approaches from one side, or from several in
+    turn, and their slopes decide its exponents. Rounding ends that. So the deviation from the
+    point is followed instead, and is scaled back to one length after each step.
+    """
+    centres, nudge = paths.heads, _nudge(f)
+    if f.integrates or not len(paths) or (paths.tails - centres).abs().max() > nudge:
+        return paths
+    radius = _NUDGES_IN_RADIUS * nudge
+    offsets = radius * inward_directions(centres)
+    sides = confine(torch.stack([centres + offsets, centres - offsets]), f.periodic)
+    images, (first, second) = f(centres), f.jacobians(_beside(sides.flatten(0, 1), nudge)).chunk(2)
+    is_smooth = (first - second).norm() <= _KINK_SHARE * (first.norm() + len(first) ** 0.5)
+    if is_smooth or (images - centres).abs().max() > nudge:
+        return paths
+
+    def advanced(points: Tensor) -> tuple[Tensor, Tensor]:
+        deviations = wrap(f(points) - images, f.periodic).nan_to_num(0.0, 0.0, 0.0)
+        sizes = deviations.norm(dim=-1, keepdim=True)
+        moved = confine(centres + radius * deviations / sizes, f.periodic)
+        return moved.where(sizes > f.noise, points), (sizes / radius).log()
+
+    growths = torch.zeros_like(sides[..., :1])
+    for _ in range(_TURNING_STEPS):
+        sides, growth = advanced(sides)
+        growths += growth
+    # The orbits have come from a side that attracts. One beyond a face has no deviation at all.
+    orbit = [sides[1].where((growths[0] > 0) & growths[1].isfinite(), sides[0])]
+    for _ in range(int(paths.counts.max()) - 1):
+        orbit.append(advanced(orbit[-1])[0])
+    return Paths.of(torch.stack(orbit, 1), paths.counts)
 
 
 def _resolved_count(f: InnerMap, rates: Tensor) -> int:
@@ -88,7 +152,7 @@ def _fast_rates(f: InnerMap, points: Tensor, slow: Tensor) -> Tensor:
     They are in falling order. A step shrinks the fast directions to less than its own errors, but
     the eigenvalues of the field's Jacobian at the `points` still show their rates.
     """
-    jacobians = field_jacobians(f, points)
+    jacobians = field_jacobians(f, _beside(points, _STEPS_IN_NUDGE * f.units.rounding**0.5))
     fast = torch.linalg.qr(slow.mT, mode="complete").Q[..., slow.shape[1] :]
     return torch.linalg.eigvals(fast.mT @ jacobians @ fast).real.sort(descending=True).values
 
@@ -114,7 +178,7 @@ def _carry_frames(f: InnerMap, paths: Paths, frames: Tensor) -> Tensor:
         for start in range(0, most_points - 1, steps_at_once):
             steps = (paths.counts[part] - 1 - start).clamp(0, steps_at_once)
             rows = Spans(paths.first[part] + start, steps).rows()
-            jacobians = f.jacobians(paths.values[rows])
+            jacobians = f.jacobians(_beside(paths.values[rows], _nudge(f)))
             if size < dim:
                 velocities = f.velocities(paths.values[rows + 1])
                 along = normalize(velocities, eps=_LEAST_SPEED)[..., None]

@@ -6,6 +6,7 @@ exponents, the entropy and the information dimension are averages with respect t
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,6 +21,7 @@ from ...base.status import Status
 from ...evaluation.preparation import RowFunction
 from ...files.archive import Archive
 from ...models.box import Box, BoxLike
+from ...models.flow import Flow
 from ...models.validation import Map
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, Stored, array
 from ...results.summary import numbers, table
@@ -39,6 +41,13 @@ _BUDGET = 1e9
 _NAMED_TOLERANCE_BUDGETS = 100
 #: The bytes that a run needs for each coordinate of its samples: four float64 copies.
 _BYTES_PER_COORDINATE = 32.0
+#: A map's points are scattered by this many times its noise in each step. A slope of 2^k takes k
+#: digits from a point, and a wider scatter puts them back more evenly.
+_NOISES_IN_SCATTER = 1000
+#: The scatter is no wider than this, so that it is far below the defect that a true orbit may have.
+_LARGEST_SCATTER = 1e-11
+#: Yet it is at least this many times the noise, as for a map in float32.
+_LEAST_NOISES_IN_SCATTER = 16
 
 
 @dataclass(eq=False, repr=False)
@@ -197,7 +206,10 @@ def natural_measure(
     job.settings |= {"n": n, "tolerance": tolerance}
 
     def set_up() -> LongRun:
-        job.prepare().prepare_long_runs()
+        inner = job.prepare(_checking_tangents(f))
+        if not inner.integrates:
+            scatter = min(_NOISES_IN_SCATTER * inner.noise, _LARGEST_SCATTER)
+            inner.domain.scatter = max(scatter, _LEAST_NOISES_IN_SCATTER * inner.noise)
         return LongRun(job, n, goal, budget)
 
     def answer(run: LongRun, finished: bool) -> NaturalMeasure:
@@ -205,6 +217,17 @@ def natural_measure(
         return _answer(job, run, status, message)
 
     return job.run(set_up, answer, partial(_answer, job, None, *NOT_STARTED), progress)
+
+
+def _checking_tangents(f: Map) -> Map:
+    """The system, or a copy of a forced flow whose Jacobians are right at a point at rest too.
+
+    An autonomous flow needs none, since at rest its exponents come from the field itself.
+    """
+    if isinstance(f, Flow) and f.forced:
+        f = copy.copy(f)
+        f._checks_tangents = True
+    return f
 
 
 def _answer(job: Job, run: LongRun | None, status: Status, message: str) -> NaturalMeasure:

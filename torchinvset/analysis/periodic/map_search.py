@@ -12,11 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...evaluation.unrolled import Unrolled
 from ...recurrent import guesses
 from ...recurrent.catalogue.map_cycles import MapCycles
 from ...recurrent.continuum import DEGENERATE_RADIUS
 from ...recurrent.cycles import Cycles
-from ...recurrent.floquet import multipliers
+from ...recurrent.log_multipliers import of_map_cycles
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search import growth
@@ -49,7 +50,7 @@ class PointTable(NamedTuple):
 
     points: Tensor
     periods: Tensor
-    multipliers: Tensor
+    log_multipliers: Tensor
     isolated: Tensor
     cycle: Tensor
 
@@ -168,14 +169,15 @@ class MapSearch:
         they give only their first point. `labels` has a number for each cycle.
         """
         periods = self._catalogue.least_periods(cycles, same)
-        tables = []
+        tables, unrolled = [], Unrolled(self._f)
         for period in periods.unique().tolist():
             chosen = periods == period
             orbits = cycles.stacked(self._period)[chosen, :period]
             points_per_cycle = period if isolated is None else 1
             points = orbits[:, :points_per_cycle].flatten(0, 1)
             flags = points.new_ones(len(points)) if isolated is None else isolated[chosen]
-            values = multipliers(self._f, Cycles.of(orbits)).repeat_interleave(points_per_cycle, 0)
+            logs = of_map_cycles(self._f, orbits, self._f.dim, unrolled)
+            values = logs.repeat_interleave(points_per_cycle, 0)
             numbers = labels[chosen].repeat_interleave(points_per_cycle)
             least = periods.new_full(flags.shape, period)
             tables.append(PointTable(points, least, values, flags.bool(), numbers))

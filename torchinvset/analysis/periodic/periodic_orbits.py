@@ -17,16 +17,18 @@ from ...base.limits import Deadline
 from ...base.status import Status
 from ...evaluation.inner_map import InnerMap
 from ...evaluation.preparation import RowFunction, model
+from ...files.archive import Archive
 from ...integration.adaptive_step import TooStiff
 from ...models.box import Box, BoxLike
 from ...models.flow import Flow
 from ...models.validation import Map
 from ...plots.layers import Layer, marked, stabilities
 from ...recurrent.cycles import Cycles
-from ...recurrent.floquet import by_modulus, is_neutral, multipliers
+from ...recurrent.floquet import from_logs, is_neutral
+from ...recurrent.log_multipliers import of_closed_orbits, segments_of
 from ...recurrent.nearest import NEAR
 from ...results.answer import INTERRUPTED, NOT_STARTED, Answer, array, complex_columns
-from ...results.summary import counted, listing, numbers
+from ...results.summary import counted, from_logarithms, listing
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...runs.supervision import job_context
@@ -79,6 +81,10 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
         The box of the run.
     settings : dict
         A record of the run's options. It names the system, but does not store it.
+    log_multipliers : Tensor
+        The `(m, d)` complex logarithms of the multipliers, in the same order. They keep their digits
+        where a multiplier underflows to 0 or overflows. If they are not given, as in an older file,
+        they are taken from the multipliers.
 
     Examples
     --------
@@ -97,6 +103,16 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
     message: str
     box: Box
     settings: dict[str, Any] = field(default_factory=dict)
+    log_multipliers: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.log_multipliers is None:
+            self.log_multipliers = self.multipliers.log()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, which may be from a release that had no `log_multipliers`."""
+        vars(self).update(state)
+        self.__post_init__()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -105,7 +121,7 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
         kinds = self._kinds()
 
         def line(row: int) -> str:
-            sizes = numbers(self.multipliers[row].abs(), 6, exact=True)
+            sizes = from_logarithms(self.log_multipliers[row].real)
             return f"{kinds[row]}, period {self.periods[row]:.10g}, multipliers of size {sizes}"
 
         return listing(f"{self.status}: {self.message}", len(self), line)
@@ -124,7 +140,15 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = {"period": array(self.periods), "isolated": array(self.isolated)}
-        return columns | complex_columns("multiplier", self.multipliers)
+        columns |= complex_columns("multiplier", self.multipliers)
+        return columns | complex_columns("log_multiplier", self.log_multipliers)
+
+    @classmethod
+    def _restored(cls, archive: Archive, **known: Any) -> PeriodicOrbits:
+        """Rebuild the result from a file, which may be from before `log_multipliers`."""
+        if "log_multipliers" not in archive:
+            known["log_multipliers"] = None
+        return super()._restored(archive, **known)
 
 
 @job_context()
@@ -311,6 +335,7 @@ class Attempts:
         def finer(constrained: bool = True) -> InnerMap:
             """Return the flow with a finer tolerance. It is compiled only if a cycle needs it."""
             fine = flow._finer(_FINE_TOLERANCE)._with_step(T)
+            fine._checks_tangents = True
             constraint = job.constraint if constrained else None
             return model(fine, job.box, job.device, constraint=constraint).f
 
@@ -344,19 +369,19 @@ def _answer(job: Job, attempts: Attempts, finished: bool) -> PeriodicOrbits:
 
     # The pull toward a constraint's level would replace the multiplier across it, which is 1.
     f = attempts.finer(False) if job.level and len(cycles) else catalogue.f
-    across = multipliers(f, cycles, free_period=True)
-    along = across.new_ones(len(cycles), 1)
+    logs = of_closed_orbits(f, *segments_of(cycles), f.dim).to(job.device)
     paths = job.to_user(_sampled_evenly(catalogue.f, cycles))
     return PeriodicOrbits(
         points=paths[:, 0].clone(),
         periods=(cycles.periods * attempts.T).to(job.device),
-        multipliers=by_modulus(torch.cat([across, along], 1)).to(job.device),
+        multipliers=from_logs(logs),
         paths=paths,
         isolated=isolated.to(job.device),
         status=status,
         message=message,
         box=job.box,
         settings=job.settings,
+        log_multipliers=logs,
     )
 
 

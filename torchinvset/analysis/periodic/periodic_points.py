@@ -19,7 +19,7 @@ from ...models.box import Box, BoxLike, enclosing_cube
 from ...models.flow import Flow
 from ...models.validation import Map
 from ...plots.layers import Layer, marked, stabilities
-from ...recurrent.floquet import is_neutral
+from ...recurrent.floquet import from_logs, is_neutral
 from ...results.answer import (
     INTERRUPTED,
     NOT_STARTED,
@@ -29,7 +29,7 @@ from ...results.answer import (
     complex_columns,
     stored_settings,
 )
-from ...results.summary import counted
+from ...results.summary import beyond_floats, counted
 from ...runs.job import Job
 from ...runs.supervision import job_context
 from ..start import Start
@@ -59,7 +59,7 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
         Their `(m,)` least periods.
     multipliers : Tensor
         The `(m, d)` complex eigenvalues of the map's derivative over the least period, by falling
-        modulus.
+        modulus. At a kink they are those of one side, which on a face of the box is the inner one.
     isolated : Tensor
         `(m,)` booleans, which are False for the points that only sample a continuum.
     status : Status
@@ -77,6 +77,10 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
         cycles first appear. A sample of a continuum has a number too, though the other points of
         its cycle may not be listed. If the numbers are not given, as in an older file, they are
         inferred from the periods and multipliers, and are −1 where several cycles share those.
+    log_multipliers : Tensor
+        The `(m, d)` complex logarithms of the multipliers, in the same order. They keep their digits
+        where a multiplier underflows to 0 or overflows. If they are not given, as in an older file,
+        they are taken from the multipliers.
 
     Examples
     --------
@@ -97,13 +101,16 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
     box: Box
     settings: dict[str, Any] = field(default_factory=dict)
     cycle: Tensor = None  # type: ignore[assignment]
+    log_multipliers: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.cycle is None:
             self.cycle = inferred(self.periods, self.multipliers, self.isolated)
+        if self.log_multipliers is None:
+            self.log_multipliers = self.multipliers.log()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle, which may be from a release that had no `cycle`."""
+        """Restore a pickle, which may be from a release that lacked the last two fields."""
         vars(self).update(state)
         self.__post_init__()
 
@@ -115,6 +122,10 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
         lines = [f"{self.status}: {self.message}"]
         for period, count in zip(periods.tolist(), counts.tolist(), strict=True):
             lines.append(f"period {period}: {count:,} points")
+            logs = self.log_multipliers[self.periods == period].real
+            extreme = float(logs.flatten()[logs.nan_to_num(0, 0, 0).abs().argmax()])
+            if beyond_floats(extreme):
+                lines[-1] += f", with a multiplier of size exp({extreme:.6g})"
         return "\n".join(lines)
 
     def _layers(self) -> list[Layer]:
@@ -125,6 +136,7 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
     def _columns(self) -> dict[str, np.ndarray]:
         columns = {"period": array(self.periods), "isolated": array(self.isolated)}
         columns |= complex_columns("multiplier", self.multipliers)
+        columns |= complex_columns("log_multiplier", self.log_multipliers)
         return columns | {"cycle": array(self.cycle)}
 
     def _stored(self) -> Stored:
@@ -139,14 +151,23 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
             rows = torch.from_numpy(points if len(points) else np.zeros((1, points.shape[1])))
             header |= {"box": enclosing_cube(rows).bounds, "periodic": ()}
             header["message"] = counted(len(points), "point")
-        values = [
-            archive[f"multiplier{axis}_real"] + 1j * archive[f"multiplier{axis}_imag"]
-            for axis in range(points.shape[1])
-        ]
+
+        def joined(name: str) -> Tensor:
+            real, imag = (
+                np.stack([archive[f"{name}{axis}_{part}"] for axis in range(points.shape[1])], 1)
+                for part in ("real", "imag")
+            )
+            return torch.complex(torch.from_numpy(real), torch.from_numpy(imag))
+
         archive["periods"] = archive["period"]
-        archive["multipliers"] = np.stack(values, 1)
         cycle = torch.from_numpy(archive["cycle"]) if "cycle" in archive else None
-        return super()._restored(archive, settings=stored_settings(header), cycle=cycle)
+        return super()._restored(
+            archive,
+            settings=stored_settings(header),
+            cycle=cycle,
+            multipliers=joined("multiplier"),
+            log_multipliers=joined("log_multiplier") if "log_multiplier0_real" in archive else None,
+        )
 
 
 @job_context()
@@ -265,13 +286,14 @@ def _answer(job: Job, search: MapSearch, finished: bool) -> PeriodicPoints:
     return PeriodicPoints(
         points=job.to_user(found.points),
         periods=found.periods.to(job.device),
-        multipliers=found.multipliers.to(job.device),
+        multipliers=from_logs(found.log_multipliers).to(job.device),
         isolated=found.isolated.to(job.device),
         status=status,
         message=message,
         box=job.box,
         settings=job.settings,
         cycle=found.cycle.to(job.device),
+        log_multipliers=found.log_multipliers.to(job.device),
     )
 
 

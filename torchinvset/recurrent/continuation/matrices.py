@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 
 from ...base.randomness import irregular
+from .. import periodic_qr
 
 #: Up to this size a dense factorization is faster than a sparse one.
 _LARGEST_DENSE = 160
@@ -20,11 +20,6 @@ _LEAST_PIVOT = 1e-20
 #: Factors are multiplied out until the product's largest entry reaches this. An eigenvalue near 1
 #: loses as many digits.
 _LARGEST_PRODUCT = 1e4
-#: The sweeps of the periodic QR algorithm. They separate eigenvalues that differ by a factor of a
-#: thousand, and closer ones do each other no harm.
-_SWEEPS = 4
-#: Two blocks of eigenvalues count as separated once their coupling is below this.
-_SEPARATED = 1e-9
 #: An eigenvalue of exactly 0 is given this logarithm, which is below that of any float.
 _LOG_OF_ZERO = -750.0
 
@@ -107,8 +102,7 @@ def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
     """The complex logarithms of the eigenvalues of the product of `(N, k, k)` factors.
 
     The first factor acts first. Those near the unit circle keep their digits however large the
-    others are. For that, a steep product is never formed. The periodic QR algorithm (Bojanczyk,
-    Golub and Van Dooren 1992) makes all its factors triangular in blocks of similar modulus.
+    others are, since a steep product is never formed. Very small ones may lose theirs.
     """
     if not factors.size:
         return np.zeros(0, complex)
@@ -118,30 +112,6 @@ def log_eigenvalues(factors: np.ndarray) -> np.ndarray:
             groups[-1] = factor @ groups[-1]
         else:
             groups.append(factor)
-    size = factors.shape[1]
-    if len(groups) == 1 or size == 1:
-        return _scaled_log_eigenvalues(groups)
-    basis = np.linalg.qr(generic(size**2).reshape(size, size))[0]
-    for _ in range(_SWEEPS):
-        first, triangles = basis, []
-        for group in groups:
-            basis, triangle = np.linalg.qr(group @ basis)
-            triangles.append(triangle)
-    closing = first.T @ basis
-    cuts = [cut for cut in range(1, size) if np.abs(closing[cut:, :cut]).max() < _SEPARATED]
-    blocks = map(slice, [0, *cuts], [*cuts, size])
-    return np.concatenate(
-        [_scaled_log_eigenvalues([each[b, b] for each in (*triangles, closing)]) for b in blocks]
-    )
-
-
-def _scaled_log_eigenvalues(factors: list[np.ndarray]) -> np.ndarray:
-    """`log_eigenvalues` from the whole product, which is rescaled so that it cannot overflow."""
-    product, log_scale = factors[0], 0.0
-    for factor in factors[1:]:
-        largest = np.abs(product).max() or 1.0
-        product, log_scale = factor @ (product / largest), log_scale + math.log(largest)
-    values = np.linalg.eigvals(product).astype(complex)
-    sizes = np.abs(values)
-    logs = np.log(sizes, out=np.full(len(values), _LOG_OF_ZERO), where=sizes > 0)
-    return logs + log_scale + 1j * np.angle(values)
+    logs = periodic_qr.log_eigenvalues(np.stack(groups)[None], rounds=1)[0]
+    logs.real[np.isneginf(logs.real)] = _LOG_OF_ZERO
+    return logs

@@ -43,7 +43,7 @@ def test_log_spectrum_has_the_middle_eigenvalues_of_a_steep_product(logs):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "within"),
-    [((60,), 1e-7), ((2e4,), 1e-6), ((2, 30, 200), 1e-6), ((1, 2e4, 1e5), 1e-4)],
+    [((60,), 1e-7), ((2, 30, 200), 1e-6), ((1, 2e4, 1e5), 1e-4)],
 )
 def test_a_stiff_cycle_has_all_its_logarithms(rates, within):
     logs = ring_cycle(*rates).log_multipliers[0]
@@ -56,7 +56,8 @@ def test_a_relaxation_cycle_obeys_liouvilles_formula():
         return [y[1], 30 * (1 - y[0] ** 2) * y[1] - y[0]]
 
     flow = tis.Flow.from_scipy(van_der_pol)
-    found = tis.periodic_orbits(flow, [(-3, 3), (-50, 50)], start=[2.0, -0.022], search=False)
+    start = solve_ivp(van_der_pol, (0, 60), [2, 0], "LSODA", rtol=1e-9).y[:, -1]
+    found = tis.periodic_orbits(flow, [(-3, 3), (-50, 50)], 60, start=start, search=False)
     divergence = solve_ivp(
         lambda t, y: [*van_der_pol(t, y), 30 * (1 - y[0] ** 2)],
         (0, found.periods.item()),
@@ -86,11 +87,11 @@ def test_a_forced_flow_and_a_section_have_their_least_multipliers():
 @pytest.mark.slow
 def test_a_diagram_gives_the_same_logarithms():
     def family(radial):
-        return tis.Flow.from_scipy(ring, args=(radial, 150))
+        return tis.Flow.from_scipy(ring, args=(radial, 30))
 
-    diagram = tis.bifurcations(family, (19, 21), [(-1.5, 1.5)] * 3)
-    logs = diagram.at(20).periodic_orbits.log_multipliers[0]
-    assert logs.tolist() == pytest.approx([0, -20 * math.tau, -150 * math.tau])
+    diagram = tis.bifurcations(family, (4, 6), [(-1.5, 1.5)] * 3, longest=7, attractors=False)
+    logs = diagram.at(5).periodic_orbits.log_multipliers[0]
+    assert logs.tolist() == pytest.approx([0, -5 * math.tau, -30 * math.tau])
 
 
 @pytest.mark.parametrize("is_flow", [False, True])

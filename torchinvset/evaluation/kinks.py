@@ -17,12 +17,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..base.cube import confine, wrap
+from ..base.cube import wrap
 from ..base.differences import inward_steps
 from .differences import accurate_field_jacobians, accurate_jacobians
 from .field import Field
 from .inner_map import InnerMap
 
+#: A point that is outside the cube by less than this is on its face, but for a solver's error.
+_FACE_ERROR = 1e-9
 #: The entries of v fall from 1 by up to this, in the sequence of the golden ratio. No two are then
 #: close, so v crosses a kink such as x = y.
 _DIRECTION_SPREAD = 0.7
@@ -50,7 +52,7 @@ def map_slopes(
     f: InnerMap, points: Tensor, durations: Tensor | None = None, dim: int | None = None
 ) -> Tensor:
     """The map's `(n, dim, dim)` Jacobians in its first `dim` axes, which by default are all."""
-    dim, points = dim or f.dim, confine(points, f.periodic)
+    dim, points = dim or f.dim, _on_faces(wrap(points, f.periodic))
 
     def times(rows: Tensor) -> Tensor | None:
         return None if durations is None else durations[rows]
@@ -67,7 +69,7 @@ def field_slopes(field: Field, points: Tensor, dim: int | None = None) -> Tensor
 
     Differences come first, so that only a field with a kink pays for the compiling of exact ones.
     """
-    dim, points = dim or field.dim, confine(points, field.periodic)
+    dim, points = dim or field.dim, _on_faces(wrap(points, field.periodic))
     plain = accurate_field_jacobians(field, points)[:, :dim, :dim]
     sides = _Sides(lambda x, rows: field.velocities(x), dim, field.periodic, field.noise)
     slopes = sides.mended(points, plain)
@@ -86,6 +88,11 @@ def inward_directions(points: Tensor) -> Tensor:
     """For each of `(n, d)` inner points, a direction v into the cube with entries up to 1."""
     shares = (torch.arange(points.shape[1]).to(points) * (math.sqrt(5) - 1) / 2).frac()
     return inward_steps(points, 1.0) * (1 - _DIRECTION_SPREAD * shares)
+
+
+def _on_faces(points: Tensor) -> Tensor:
+    """The points, with each coordinate that is barely outside the cube put on its face."""
+    return points.clamp(-1, 1).where(points.abs() < 1 + _FACE_ERROR, points)
 
 
 @dataclass(frozen=True)

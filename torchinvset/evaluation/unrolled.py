@@ -6,7 +6,6 @@ time as one more axis, which comes last. The second gets back the axis of its se
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -17,9 +16,12 @@ from ..base.cube import wrap
 from ..integration.adaptive_step import Problem
 from ..models.box import Box
 from ..models.flow import Flow
-from ..models.poincare import return_times
+from ..models.poincare import with_clock
 from ..models.units import Units
+from .compiled_engine import CompiledEngine
+from .domain import Domain
 from .inner_map import InnerMap
+from .tensor_engine import Engine, as_segments
 
 #: The tolerance of the unrolled flow. Its Jacobians have about two digits less.
 _FINE_TOLERANCE = 1e-11
@@ -47,8 +49,7 @@ class Unrolled:
         flow, given = self._flow, f.units.to_user(points)
         durations = torch.ones_like(points[:, 0])
         if ode.section:
-            fine = replace(ode, tolerance=self._tolerance)
-            durations = return_times(fine, given) / ode.T
+            durations = self._return_times(given) / ode.T
             given = ode.lifted(given)
         elif ode.forced:
             given = torch.cat([given, torch.full_like(given[:, :1], ode.t0)], 1)
@@ -61,10 +62,16 @@ class Unrolled:
             return flow, starts, durations
         return None
 
-    @property
-    def _tolerance(self) -> float:
-        own = cast(Problem, self._f.ode).tolerance
-        return min(own, max(_FINE_TOLERANCE, _NOISES_IN_TOLERANCE * self._f.noise))
+    def _return_times(self, given: Tensor) -> Tensor:
+        """The `(n,)` return times from points of the section, in the user's units."""
+        f, starts = self._f, torch.cat([given, torch.zeros_like(given[:, :1])], 1)
+        # With the cube for a box, inner coordinates are the flow's own.
+        units = Units(Box([(-1, 1)] * (f.dim + 1)), given.device, torch.float64)
+        parts = f.adopted, with_clock(cast(Problem, f.ode)), units, Domain()
+        engine = Engine(*parts, torch.float64)
+        if f.has_exact_jacobians:
+            engine = CompiledEngine(*parts, starts[:1])
+        return engine.images(as_segments(starts))[:, f.dim]
 
     @cached_property
     def _flow(self) -> InnerMap:
@@ -80,7 +87,8 @@ class Unrolled:
                 velocities = ode.velocity(x[:, -1], x[:, :-1].clone())
                 return torch.cat([velocities, torch.ones_like(x[:, :1])], 1)
 
-        flow = Flow._like(ode, ode.T, field=field)._finer(self._tolerance)
+        tolerance = max(_FINE_TOLERANCE, _NOISES_IN_TOLERANCE * self._f.noise)
+        flow = Flow._like(ode, ode.T, field=field)._finer(tolerance)
         flow._checks_tangents = True
         flow._has_parameter = ode.has_parameter and field is None
         return InnerMap(flow, Units(Box(bounds, periodic), units.device, torch.float64))

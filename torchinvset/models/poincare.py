@@ -98,7 +98,8 @@ class PoincareMap(Integrated):
         """
         points = points if isinstance(points, Tensor) else torch.tensor(points, dtype=torch.float64)
         rows = points.reshape(-1, points.shape[-1])
-        return return_times(self._problem(rows), rows).reshape(points.shape[:-1])
+        starts = torch.cat([rows, torch.zeros_like(rows[:, :1])], 1)
+        return integrate(with_clock(self._problem(rows)), starts)[:, -1].reshape(points.shape[:-1])
 
     def extra_repr(self) -> str:
         """The settings that `repr` shows."""
@@ -131,12 +132,10 @@ class PoincareMap(Integrated):
         return replace(ode, section=section, forced=True, method=method)
 
 
-def return_times(ode: Problem, rows: Tensor) -> Tensor:
-    """The `(n,)` times in which points of a problem's section return to it, or NaN."""
-    # The time is integrated as one more axis, whose velocity is 1.
-    clock = torch.zeros_like(rows[:, :1])
+def with_clock(ode: Problem) -> Problem:
+    """The problem with one more axis, whose velocity is 1, so that it shows the time of a return."""
 
-    def with_clock(t: Tensor, x: Tensor) -> Tensor:
+    def velocity(t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)
 
-    return integrate(replace(ode, velocity=with_clock), torch.cat([rows, clock], 1))[:, -1]
+    return replace(ode, velocity=velocity)

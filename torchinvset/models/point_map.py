@@ -96,10 +96,10 @@ class _Pointwise(nn.Module):
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         """Call `forward`, after forgetting what an earlier run has learnt."""
         known = self._obstacles
-        if known.run is not known.latest_run and arguments and not is_tracing():
-            if np.prod(np.shape(arguments[-1])[:-1]) >= _FEWEST_COMPARED:
-                known.clear()
-                known.run = known.latest_run
+        is_stale = known.run is not known.latest_run and not is_tracing()
+        if is_stale and arguments and np.prod(np.shape(arguments[-1])[:-1]) >= _FEWEST_COMPARED:
+            known.clear()
+            known.run = known.latest_run
         return super().__call__(*arguments, **keywords)
 
     def extra_repr(self) -> str:

@@ -100,7 +100,7 @@ def segments_of(cycles: Cycles) -> tuple[Paths, Tensor]:
 
 
 def _is_inexact(f: InnerMap, points: Tensor, jacobians: Tensor) -> Tensor:
-    """`(n,)`: which exact Jacobians of a flow are those of too long steps, as at a point at rest."""
+    """`(n,)`: which exact Jacobians of a flow come from too long steps, as at a point at rest."""
     if not f.has_exact_jacobians:
         return torch.zeros_like(points[:, 0], dtype=torch.bool)
     dim, directions = jacobians.shape[1], inward_directions(points)

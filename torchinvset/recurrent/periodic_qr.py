@@ -16,8 +16,8 @@ import torch
 
 from ..base.randomness import irregular
 
-#: The sweeps before the blocks are looked at. They separate eigenvalues that differ by a factor of a
-#: thousand.
+#: The sweeps before the blocks are looked at. They separate eigenvalues that differ by a factor of
+#: a thousand.
 _SWEEPS = 4
 #: Two blocks of eigenvalues count as separated once their coupling is below this.
 _SEPARATED = 1e-9

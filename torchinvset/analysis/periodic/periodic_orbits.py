@@ -82,9 +82,9 @@ class PeriodicOrbits(Answer, kind="set of periodic orbits"):
     settings : dict
         A record of the run's options. It names the system, but does not store it.
     log_multipliers : Tensor
-        The `(m, d)` complex logarithms of the multipliers, in the same order. They keep their digits
-        where a multiplier underflows to 0 or overflows. If they are not given, as in an older file,
-        they are taken from the multipliers.
+        The `(m, d)` complex logarithms of the multipliers, in the same order. They keep their
+        digits where a multiplier underflows to 0 or overflows. If they are not given, as in an
+        older file, they are taken from the multipliers.
 
     Examples
     --------

@@ -78,9 +78,9 @@ class PeriodicPoints(Answer, kind="set of periodic points"):
         its cycle may not be listed. If the numbers are not given, as in an older file, they are
         inferred from the periods and multipliers, and are −1 where several cycles share those.
     log_multipliers : Tensor
-        The `(m, d)` complex logarithms of the multipliers, in the same order. They keep their digits
-        where a multiplier underflows to 0 or overflows. If they are not given, as in an older file,
-        they are taken from the multipliers.
+        The `(m, d)` complex logarithms of the multipliers, in the same order. They keep their
+        digits where a multiplier underflows to 0 or overflows. If they are not given, as in an
+        older file, they are taken from the multipliers.
 
     Examples
     --------

@@ -95,7 +95,7 @@ def _from_math(function: Callable[..., Any], /, *arguments: Any) -> Any:
 
 
 def _past_cache(cached: Any, /, *arguments: Any, **keywords: Any) -> Any:
-    """Call a function that has a `functools.cache`, which symbols go past since they have no hash."""
+    """Call a function with a `functools.cache`. Symbols have no hash, and go past the cache."""
     is_symbolic = _is_symbolic([*arguments, *keywords.values()])
     return (rebound(cached.__wrapped__) if is_symbolic else cached)(*arguments, **keywords)
 

@@ -28,6 +28,9 @@ _FACE_ERROR = 1e-9
 #: The entries of v fall from 1 by up to this, in the sequence of the golden ratio. No two are then
 #: close, so v crosses a kink such as x = y.
 _DIRECTION_SPREAD = 0.7
+#: The direction leads toward this coordinate. Kinks are often at the middle of the box, where
+#: rounding would then choose the side.
+_TURNING_POINT = 0.0731
 #: The least ε for exact Jacobians, in multiples of the noise. It is far above a solution's error.
 _EXACT_OFFSET_NOISES = 1e4
 #: The least ε for differences is the noise to this power, which balances their two errors.
@@ -87,7 +90,7 @@ def field_slopes(field: Field, points: Tensor, dim: int | None = None) -> Tensor
 def inward_directions(points: Tensor) -> Tensor:
     """For each of `(n, d)` inner points, a direction v into the cube with entries up to 1."""
     shares = (torch.arange(points.shape[1]).to(points) * (math.sqrt(5) - 1) / 2).frac()
-    return inward_steps(points, 1.0) * (1 - _DIRECTION_SPREAD * shares)
+    return inward_steps(points - _TURNING_POINT, 1.0) * (1 - _DIRECTION_SPREAD * shares)
 
 
 def _on_faces(points: Tensor) -> Tensor:

@@ -63,6 +63,9 @@ _NUDGES_IN_RADIUS = 100
 _KINK_SHARE = 1e-3
 #: The steps in which such an orbit finds the sides that it will keep to.
 _TURNING_STEPS = 32
+#: That orbit is followed for at most this many steps, and is then repeated. All periods up to 8
+#: divide this number.
+_CIRCLING_STEPS = 840
 
 
 def random_frames(f: InnerMap, random: Random, count: int, at_rest: bool) -> Tensor:
@@ -82,7 +85,7 @@ def log_growths(f: InnerMap, paths: Paths, frames: Tensor, at_rest: bool) -> Ten
     column of a moving flow is the 0 of its own direction.
     """
     steps = (paths.counts[:, None] - 1).clamp(min=1)
-    growths = _carry_frames(f, _circling_kinks(f, paths), frames)
+    growths = _carry_frames(f, _circling_kink(f, paths), frames)
     if f.continuous:
         slow = 0 if at_rest else _resolved_count(f, growths / steps)
         if slow < growths.shape[1]:
@@ -104,39 +107,35 @@ def _beside(points: Tensor, nudge: float) -> Tensor:
     return torch.add(points, inward_directions(points), alpha=nudge)
 
 
-def _circling_kinks(f: InnerMap, paths: Paths) -> Paths:
-    """Return the paths, or if they all rest on kinks of a map, orbits that keep near to those.
+def _circling_kink(f: InnerMap, paths: Paths) -> Paths:
+    """Return the paths, or if they all rest on one kink of a map, orbits that keep near to it.
 
     A true orbit never arrives at a fixed point. It approaches from one side, or from several in
     turn, and their slopes decide its exponents. Rounding ends that. So the deviation from the
     point is followed instead, and is scaled back to one length after each step.
     """
-    centres, nudge = paths.heads, _nudge(f)
-    if f.integrates or not len(paths) or (paths.tails - centres).abs().max() > nudge:
+    centre, nudge = paths.tails[:1], _nudge(f)
+    if f.integrates or not len(paths) or (paths.tails - centre).abs().max() > nudge:
         return paths
-    radius = _NUDGES_IN_RADIUS * nudge
-    offsets = radius * inward_directions(centres)
-    sides = confine(torch.stack([centres + offsets, centres - offsets]), f.periodic)
-    images, (first, second) = f(centres), f.jacobians(_beside(sides.flatten(0, 1), nudge)).chunk(2)
-    is_smooth = (first - second).norm() <= _KINK_SHARE * (first.norm() + len(first) ** 0.5)
-    if is_smooth or (images - centres).abs().max() > nudge:
+    radius, image = _NUDGES_IN_RADIUS * nudge, f(centre)
+    offset = radius * inward_directions(centre)
+    sides = confine(torch.cat([centre + offset, centre - offset]), f.periodic)
+    first, second = f.jacobians(_beside(sides, nudge))
+    is_smooth = (first - second).norm() <= _KINK_SHARE * (first.norm() + 1)
+    if is_smooth or (image - centre).abs().max() > nudge:
         return paths
-
-    def advanced(points: Tensor) -> tuple[Tensor, Tensor]:
-        deviations = wrap(f(points) - images, f.periodic).nan_to_num(0.0, 0.0, 0.0)
-        sizes = deviations.norm(dim=-1, keepdim=True)
-        moved = confine(centres + radius * deviations / sizes, f.periodic)
-        return moved.where(sizes > f.noise, points), (sizes / radius).log()
-
-    growths = torch.zeros_like(sides[..., :1])
-    for _ in range(_TURNING_STEPS):
-        sides, growth = advanced(sides)
-        growths += growth
+    orbits, growths = [], torch.zeros_like(sides[:, 0])
+    for _ in range(_TURNING_STEPS + min(len(paths.values) // len(paths), _CIRCLING_STEPS)):
+        deviations = wrap(f(sides) - image, f.periodic).nan_to_num(0.0, 0.0, 0.0)
+        sizes = deviations.norm(dim=1, keepdim=True)
+        moved = confine(centre + radius * deviations / sizes, f.periodic)
+        sides = moved.where(sizes > f.noise, sides)
+        growths += (sizes[:, 0] / radius).log()
+        orbits.append(sides)
     # The orbits have come from a side that attracts. One beyond a face has no deviation at all.
-    orbit = [sides[1].where((growths[0] > 0) & growths[1].isfinite(), sides[0])]
-    for _ in range(int(paths.counts.max()) - 1):
-        orbit.append(advanced(orbit[-1])[0])
-    return Paths.of(torch.stack(orbit, 1), paths.counts)
+    side = 1 if growths[0] > 0 and growths[1].isfinite() else 0
+    orbit = torch.stack(orbits[_TURNING_STEPS:])[:, side]
+    return Paths(orbit[paths.times % len(orbit)], paths.counts)
 
 
 def _resolved_count(f: InnerMap, rates: Tensor) -> int:

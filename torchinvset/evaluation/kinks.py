@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 
 from ..base.cube import wrap
-from ..base.differences import inward_steps
 from .differences import accurate_field_jacobians, accurate_jacobians
 from .field import Field
 from .inner_map import InnerMap
@@ -30,7 +29,7 @@ _FACE_ERROR = 1e-9
 _DIRECTION_SPREAD = 0.7
 #: The direction leads toward this coordinate. Kinks are often at the middle of the box, where
 #: rounding would then choose the side.
-_TURNING_POINT = 0.0731
+_TURNING_POINT = 0.07313819
 #: The least ε for exact Jacobians, in multiples of the noise. It is far above a solution's error.
 _EXACT_OFFSET_NOISES = 1e4
 #: The least ε for differences is the noise to this power, which balances their two errors.
@@ -90,7 +89,7 @@ def field_slopes(field: Field, points: Tensor, dim: int | None = None) -> Tensor
 def inward_directions(points: Tensor) -> Tensor:
     """For each of `(n, d)` inner points, a direction v into the cube with entries up to 1."""
     shares = (torch.arange(points.shape[1]).to(points) * (math.sqrt(5) - 1) / 2).frac()
-    return inward_steps(points - _TURNING_POINT, 1.0) * (1 - _DIRECTION_SPREAD * shares)
+    return (_TURNING_POINT - points).sign_().mul_(1 - _DIRECTION_SPREAD * shares)
 
 
 def _on_faces(points: Tensor) -> Tensor:

@@ -133,7 +133,7 @@ class PoincareMap(Integrated):
 
 
 def with_clock(ode: Problem) -> Problem:
-    """The problem with one more axis, whose velocity is 1, so that it shows the time of a return."""
+    """The problem with one more axis, whose velocity is 1, so that it shows a return's time."""
 
     def velocity(t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)

@@ -104,7 +104,7 @@ def _nudge(f: InnerMap) -> float:
 
 def _beside(points: Tensor, nudge: float) -> Tensor:
     """Return the points, moved into the cube in a direction that no kink follows."""
-    return torch.add(points, inward_directions(points), alpha=nudge)
+    return inward_directions(points).mul_(nudge).add_(points)
 
 
 def _circling_kink(f: InnerMap, paths: Paths) -> Paths:

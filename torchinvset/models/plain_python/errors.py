@@ -57,12 +57,12 @@ IN_MATH: dict[str, list[Failure]] = {
         (OverflowError, _overflows),
     ],
 }
+_BY_ZERO: list[Failure] = [(ZeroDivisionError, lambda y, x, divisor: divisor == 0)]
 #: The failures of the operators of Python's own numbers. NumPy's numbers have none.
 IN_OPERATORS: dict[str, list[Failure]] = {
-    **{
-        name: [(ZeroDivisionError, lambda y, x, divisor: divisor == 0)]
-        for name in ("divide", "mod", "floor_divide")
-    },
+    "divide": _BY_ZERO,
+    "mod": _BY_ZERO,
+    "floor_divide": _BY_ZERO,
     "power": [(ZeroDivisionError, _zero_to_negative), (OverflowError, _overflows)],
 }
 #: The failures of a conversion to `int`, as by `round` and `math.floor`.

@@ -205,7 +205,7 @@ class _StandIn(type):
         if not _is_symbolic(value):
             return (cls.__base__ or object)(value, *more)
         value = np.asarray(value).item()
-        if not isinstance(value, Symbol):
+        if not _is_symbolic(value):
             return (cls.__base__ or object)(value)
         return Symbol((value + 0.0).column, float) if cls is _Float else math.trunc(value)
 

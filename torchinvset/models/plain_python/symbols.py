@@ -68,7 +68,7 @@ class Symbol:
         self.column, self.kind = column, kind
 
     @property  # type: ignore[misc]
-    def __class__(self) -> type:  # type: ignore[override]
+    def __class__(self) -> type:
         """The type that `isinstance` sees, besides `Symbol`."""
         return self.kind or np.float64
 

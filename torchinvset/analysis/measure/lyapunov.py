@@ -114,8 +114,9 @@ def _circling_kink(f: InnerMap, paths: Paths) -> Paths:
     turn, and their slopes decide its exponents. Rounding ends that. So the deviation from the
     point is followed instead, and is scaled back to one length after each step.
     """
-    centre, nudge = paths.tails[:1], _nudge(f)
-    if f.integrates or not len(paths) or (paths.tails - centre).abs().max() > nudge:
+    ends, nudge = paths.tails, _nudge(f)
+    centre = ends[:1]
+    if f.integrates or not len(ends) or (ends - centre).abs().max() > nudge:
         return paths
     radius, image = _NUDGES_IN_RADIUS * nudge, f(centre)
     offset = radius * inward_directions(centre)

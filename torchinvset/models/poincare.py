@@ -99,15 +99,8 @@ class PoincareMap(Integrated):
         """
         points = points if isinstance(points, Tensor) else torch.tensor(points, dtype=torch.float64)
         rows = points.reshape(-1, points.shape[-1])
-        ode = self._problem(rows)
-        # The time is integrated as one more axis, whose velocity is 1.
-        clock = torch.zeros_like(rows[:, :1])
-
-        def with_clock(t: Tensor, x: Tensor) -> Tensor:
-            return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)
-
-        starts = torch.cat([rows, clock], 1)
-        ends = integrate(inspected(replace(ode, velocity=with_clock), starts), starts)
+        starts = torch.cat([rows, torch.zeros_like(rows[:, :1])], 1)
+        ends = integrate(inspected(with_clock(self._problem(rows)), starts), starts)
         return ends[:, -1].reshape(points.shape[:-1])
 
     def extra_repr(self) -> str:
@@ -139,3 +132,12 @@ class PoincareMap(Integrated):
         # It counts as forced because, as for a forced flow, no point of the map lies between a
         # point and its image.
         return replace(ode, section=section, forced=True, method=method)
+
+
+def with_clock(ode: Problem) -> Problem:
+    """The problem with one more axis, whose velocity is 1, so that it shows a return's time."""
+
+    def velocity(t: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)
+
+    return replace(ode, velocity=velocity)

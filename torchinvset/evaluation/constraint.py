@@ -73,6 +73,10 @@ class Level:
         #: The number of conserved quantities.
         self.count = len(slopes)
 
+    def values(self, points: Tensor) -> Tensor:
+        """The constraint's `(n, k)` values at points in the user's units, as rough distances."""
+        return self._constraint(points.double()) * self._scales.to(points.device)
+
     def nearer(self, points: Tensor) -> Tensor:
         """The `(n, d)` points after a damped Newton step toward the level, in the user's units."""
         return points - self._offsets(points)
@@ -154,6 +158,6 @@ class Level:
         dim = points.shape[1]
         steps = torch.diag(self._steps).to(points)
         probes = points[:, None] + torch.cat([steps[:1] * 0, steps, -steps])
-        values = self._constraint(probes.flatten(0, 1)) * self._scales.to(points)
+        values = self.values(probes.flatten(0, 1))
         here, ahead, behind = values.unflatten(0, (-1, 2 * dim + 1)).split([1, dim, dim], 1)
         return here[:, 0], (ahead - behind).mT / (2 * _DIFFERENCE)

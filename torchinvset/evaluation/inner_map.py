@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -38,6 +38,9 @@ from .engine_choice import Engines, flows_in
 from .gpu_offload import Accelerator
 from .invariant_plane import Plane
 from .tensor_engine import Engine, as_segments
+
+if TYPE_CHECKING:
+    from .constraint import Level
 
 #: The number of fixed samples. Checkpoints know a map by its images of them, so neither this nor
 #: the next constant may change.
@@ -95,6 +98,10 @@ class InnerMap:
     GPU, large batches are sent to that `device`, and images and Jacobians may be asked for on
     either side.
     """
+
+    #: With a constraint: the level that the map is pulled to, and the map without that pull.
+    level: Level | None = None
+    unconstrained: InnerMap | None = None
 
     def __init__(self, f: Any, units: Units, domain: Domain | None = None) -> None:
         self.domain = domain = domain or Domain()

@@ -93,6 +93,8 @@ def model(
     if barriers:
         domain.avoid = lambda inner: torch.stack([each(inner) for each in barriers]).any(0)
     inner = InnerMap(f, units, domain)
+    if level and not has_parameter:
+        inner.level, inner.unconstrained = level, unconstrained
     if barriers and inner.integrates and "not compiled" in inner.engine_description:
         warnings.warn(
             f"with avoid= or constraint=, this flow runs many times slower, on "

@@ -1,4 +1,4 @@
-"""The proposers: nine ways to make new true orbits from the points that are known already.
+"""The proposers: ten ways to make new true orbits from the points that are known already.
 
 The *pool* holds the evenly spaced points of the invariant set found so far, and its *resolution*
 is their least distance. Each is known by its *site*, a position on an *arc*, which is a stored
@@ -23,6 +23,7 @@ runs, and on how many parents. To add one, write it here and enter it in `PROPOS
 | rewind | what a very stiff source feeds |
 | close | saddles with a conserved quantity |
 | shadow | repelling circles and tori |
+| vary | the tori around a centre that has an unstable direction |
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ from ..evaluation.strided import Strided
 from ..orbits.newton import nudged
 from ..orbits.paths import Paths, simulated
 from ..orbits.transitions import Transitions
-from . import cycle_arcs, departures, stationary_orbits
+from . import centre_orbits, cycle_arcs, departures, stationary_orbits
 from .backward_orbits import rewound
 from .branch_targets import targets_in_gaps, unit_vectors
 from .connections import joined
@@ -194,6 +195,11 @@ def shadow(search: Search, parents: Tensor) -> Discoveries:
             yield from stationary_orbits.shadowed(search, transitions, starts, f.noise)
 
 
+def vary(search: Search, parents: Tensor) -> Discoveries:
+    """Change the amplitudes of each parent's orbit around a centre, to reach the next torus."""
+    yield from centre_orbits.vary_amplitudes(search, _starts_beside(search, parents))
+
+
 def rewind(search: Search, parents: Tensor) -> Discoveries:
     """Run backward from a gap beside each parent, to a source that is too stiff to leave."""
     yield from rewound(search, _starts_beside(search, parents))
@@ -285,8 +291,9 @@ def _is_unstable(search: Search, sites: Tensor) -> Tensor:
 
 
 def _is_on_solved_stationary_orbit(search: Search, sites: Tensor) -> Tensor:
-    """The arc comes from `stationary_orbits.shadowed`, which alone stores steps past an end."""
-    return search.graph.arcs.overrun[search.graph.arc_of(sites)] > 0
+    """The arc comes from `stationary_orbits.shadowed`: it has steps past its end, but no family."""
+    arcs, rows = search.graph.arcs, search.graph.arc_of(sites)
+    return (arcs.overrun[rows] > 0) & ~arcs.neutral[rows]
 
 
 def _all_if_sources_are_known(search: Search, sites: Tensor) -> Tensor:
@@ -325,4 +332,5 @@ PROPOSERS = {
     "rewind": Proposer(rewind, _all_if_sources_are_known, essential=True),
     "close": Proposer(close, _has_stored_future),
     "shadow": Proposer(shadow, _is_on_solved_stationary_orbit, random=False),
+    "vary": Proposer(vary, centre_orbits.is_among_tori, essential=True, neutral=True),
 }

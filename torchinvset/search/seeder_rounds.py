@@ -23,7 +23,7 @@ from torch import Tensor
 from ..base.cube import confine
 from ..evaluation.strided import Strided
 from ..orbits.transitions import Transitions
-from . import seeders
+from . import centre_orbits, seeders
 from .backward_orbits import source_points
 from .discoveries import Discoveries
 from .outline import Outline, stride_of
@@ -74,6 +74,9 @@ def _knows_no_source_cycle(search: Search, region: Region) -> bool:
 
 
 SEEDERS = {
+    "cycles of centres": Seeder(centre_orbits.closed_orbits, (centre_orbits.may_have_centres,)),
+    "tori": Seeder(centre_orbits.tori, (centre_orbits.may_have_centres,)),
+    "check of tori": Seeder(centre_orbits.check_tori, (centre_orbits.may_have_centres,)),
     "random starts": Seeder(seeders.from_random_starts, (_has_no_covering,)),
     "fixed points and attractors": Seeder(seeders.fixed_points_and_attractors),
     "cycles": Seeder(seeders.cycles_along_walks),
@@ -94,7 +97,13 @@ SEEDERS = {
 }
 
 #: With an empty pool, there is nothing yet to connect.
-FIRST_ROUND = ("random starts", "fixed points and attractors", "cycles")
+FIRST_ROUND = (
+    "cycles of centres",
+    "random starts",
+    "fixed points and attractors",
+    "cycles",
+    "tori",
+)
 #: Orbits that are their own past and future, and so need no other orbit.
 RECURRENT_ROUND = ("fixed points and attractors", "cycles", "stationary orbits")
 #: "fed by cycles" takes a hole for one that forward orbits cannot fill. So it comes before the
@@ -110,6 +119,7 @@ THOROUGH_ROUND = (
     "steep cycles",
     "connections",
     "fed by sources",
+    "check of tori",
 )
 
 

@@ -30,7 +30,7 @@ from .rates import efolding_by_perturbation
 from .state import Search
 
 #: The steps of a first test for drift. Its samples are then a few steps apart.
-_FIRST_TEST_STEPS = 8 * SAMPLES
+FIRST_TEST_STEPS = 8 * SAMPLES
 #: An orbit that fails the test is run for this many times as long.
 _LONGER = 4
 #: At least this many orbits are run for longer, even if together they exceed the longest run.
@@ -62,7 +62,7 @@ _WALKS_PER_START = 4
 def settled(search: Search, starts: Tensor) -> Discoveries:
     """Simulate each of the `(m, d)` starts until it leaves, nears the pool, or is stationary."""
     f, random, longest = search.f, search.random, search.f.effort.longest
-    steps = max(min(_FIRST_TEST_STEPS, longest // _LONGER), search.findings.patience)
+    steps = max(min(FIRST_TEST_STEPS, longest // _LONGER), search.findings.patience)
     while len(starts):
         samples = sampled(f, starts, steps, random)[0]
         late = samples[:, -_LATE_SAMPLES:]
@@ -73,7 +73,7 @@ def settled(search: Search, starts: Tensor) -> Discoveries:
         stationary = is_stationary_orbit(f, samples, steps, random)
         if stationary.any():
             ends = samples[stationary, -1][: search.scaled_for_cost(len(samples))]
-            yield _simulated_arcs(search, ends, min(steps, _FIRST_TEST_STEPS) // 2)
+            yield _simulated_arcs(search, ends, min(steps, FIRST_TEST_STEPS) // 2)
         starts = samples[~stationary, -1]
         if steps >= longest:
             yield Undecided(starts)
@@ -105,7 +105,7 @@ def shadowed(
     An orbit that drifts cannot be doubled for ever.
     """
     f, random, margin = search.f, search.random, search.graph.margin
-    testable = max(_FIRST_TEST_STEPS, _TESTED_MARGINS * margin)
+    testable = max(FIRST_TEST_STEPS, _TESTED_MARGINS * margin)
     longest = min(f.effort.longest // _LONGEST_SOLVE_DIVISOR, _LONGEST_SOLVE * testable)
     half = _FIRST_HALF_WALK * transitions.stride
     while True:
@@ -123,7 +123,7 @@ def shadowed(
             stationary = is_stationary_orbit(f, firm[:, times], steps, random)
             if stationary.any():
                 middle_half = slice(half // 2 - margin, 3 * half // 2 + margin)
-                yield _solved_arcs(search, orbits[stationary, middle_half])
+                yield solved_arcs(search, orbits[stationary, middle_half])
                 return
             if steps >= longest:
                 yield Undecided(orbits[:, half])
@@ -151,17 +151,20 @@ def _simulated_arcs(search: Search, starts: Tensor, steps: int) -> NewArcs:
     return _as_arcs(search, paths[lasts], length, 0, (inside_so_far & inside_later)[lasts])
 
 
-def _solved_arcs(search: Search, orbits: Tensor) -> NewArcs:
+def solved_arcs(search: Search, orbits: Tensor, neutral: bool = False) -> NewArcs:
     """Return `(m, L, d)` true orbits as arcs, with a margin after them too.
 
-    No simulation could continue these orbits, so the margin has to be stored.
+    No simulation could continue these orbits, so the margin has to be stored. `neutral` marks them
+    as members of a continuous family.
     """
     f, paths = search.f, Paths.of(orbits)
     if f.continuous:
         stays_inside = f.stays_inside(paths.values).view(len(orbits), -1).all(1)
     else:
         stays_inside = torch.zeros_like(paths.counts, dtype=torch.bool)
-    return _as_arcs(search, paths, orbits.shape[1], search.graph.margin, stays_inside)
+    new = _as_arcs(search, paths, orbits.shape[1], search.graph.margin, stays_inside)
+    new.arcs.neutral.fill_(neutral)
+    return new
 
 
 def _as_arcs(

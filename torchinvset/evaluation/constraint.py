@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..base.cube import in_cube
 from ..kernels.matrices import inverses, times
+from ..kernels.tracing import frozen, is_tracing
 from ..models.flow import Flow
 from ..models.units import Units
 from ..models.validation import Map
@@ -145,8 +146,12 @@ class Level:
         """The `(n, d)` steps from the level to the points, in the user's units.
 
         They are Levenberg-Marquardt steps, whose damping grows with the distance from the level.
+        A compiled Jacobian takes the constraint's slopes for constants. That is exact on the level,
+        and saves differentiating 2d evaluations.
         """
         values, slopes = self._linearized(points)
+        if is_tracing():
+            slopes = frozen(slopes)
         eye = torch.eye(values.shape[1], dtype=values.dtype, device=points.device)
         ridge = values.square().sum(1)[:, None, None] + _FLAT**2
         steps = times(slopes.mT, times(inverses(slopes @ slopes.mT + ridge * eye), values))

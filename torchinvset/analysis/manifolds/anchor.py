@@ -1,8 +1,8 @@
 """The anchor of a manifold: the invariant set that the manifold's orbits tend to.
 
-The user gives some points, perhaps with only a few digits. If they are near equilibria or near
-cycles of a map, those are solved exactly. Otherwise they are taken as a cloud that samples a larger
-set, such as a closed orbit of a flow or a chaotic saddle.
+The user gives some points, perhaps with only a few digits. If they are near equilibria, cycles of
+a map or closed orbits of a flow, those are solved exactly. Otherwise they are taken as a cloud that
+samples a larger set, such as a torus or a chaotic saddle.
 """
 
 from __future__ import annotations
@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ...base.cube import confine, in_cube, wrap
+from ...evaluation.inner_map import InnerMap
 from ...neighbors import Index
 from ...neighbors.subsets import thin
 from ...orbits.newton import Newton
@@ -23,6 +25,7 @@ from ...recurrent.floquet import is_neutral, multipliers
 from ...recurrent.shooting import polish
 from ...runs.job import Job
 from ...search.outline import stride_of
+from .closed_orbits import SAMPLE_SPACING, samples_of_closed_orbits
 
 #: A given point may be this far from the one that is meant, as when it is typed with three digits.
 _TYPING_ERROR = 2e-3
@@ -41,6 +44,10 @@ _CYCLE_DWELL = 2
 _MOST_EQUILIBRIA = 400
 #: The steps of Newton's method for an equilibrium. A degenerate one converges only linearly.
 _EQUILIBRIUM_STEPS = 64
+#: A flow's closed orbits are sought along this many walks on the given points.
+_RETURN_WALKS = 16
+#: The steps of such a walk, which limit the period. A longer orbit is taken as a cloud.
+_RETURN_STEPS = 128
 
 # Clouds.
 #: The steps for which an orbit must stay near a cloud, or a multiple of them for a slow map.
@@ -75,6 +82,11 @@ class _IndexedPoints(NamedTuple):
     velocities: Tensor
 
 
+def _near_cycle(f: InnerMap) -> float:
+    """Return the distance from an exact anchor within which an orbit has arrived."""
+    return max(_NEAR_CYCLE, _NEAR_JUMPS * f.jump)
+
+
 class Anchor:
     """The invariant set at the `(m, d)` inner `points`. If there is none, a ValueError is raised.
 
@@ -87,14 +99,14 @@ class Anchor:
         self._job, self._f, self._sign = job, f, sign
         if not in_cube(points, _TYPING_ERROR).all():
             raise ValueError("`through` has a point outside the box. Enlarge the box")
-        points = confine(points, f.periodic)
+        points = given = confine(points, f.periodic)
         #: Whether one of its cycles has a direction that neither expands nor contracts.
         self.neutral = False
         solved = self._as_equilibria(points) if f.continuous else self._as_cycles(points)
         #: Whether it consists of solved equilibria or cycles, and is not a cloud.
-        self.has_exact_jacobians = solved is not None
+        self.is_exact = solved is not None
         #: An orbit has arrived once it has been within the distance `near` for `dwell` steps.
-        self.near = max(_NEAR_CYCLE, _NEAR_JUMPS * f.jump)
+        self.near = _near_cycle(f)
         self.dwell = _CYCLE_DWELL
         if solved is None:
             points, self.near = self._as_cloud(points, spacing)
@@ -102,19 +114,26 @@ class Anchor:
         else:
             points = solved
 
-        images = f(points)
-        defined = images.isfinite().all(1)
-        #: Its `(m, d)` points, in inner coordinates.
-        self.points = points[defined]
-        self._index = job.neighbors.index(self.points)
-        self._sources = self._indexed(self.points)
-        self._images = self._indexed(images[defined])
-        if not self.has_exact_jacobians and spacing is None:
+        #: Whether it consists of solved closed orbits of a flow, of which `points` are samples.
+        self.is_closed_orbits = False
+        self._set_points(points)
+        if not self.is_exact and f.continuous and f.dense:
+            self._try_closed_orbits(given)
+        if not self.is_exact and spacing is None:
             self._check_shadowed()
 
     def far(self, points: Tensor) -> Tensor:
         """Return which of the `(n, d)` points are not within `near` of the anchor."""
-        return self._index.query(points, 1, self.near)[0][:, 0].isinf()
+        if not self.is_closed_orbits:
+            return self._sources.lookup.query(points, 1, self.near)[0][:, 0].isinf()
+        # Between two samples, the distance is that from the tangent at the nearer one.
+        distances, rows = self._sources.lookup.query(points, 1, self.near + SAMPLE_SPACING)
+        far = distances[:, 0].isinf()
+        rows = rows[~far, 0]
+        offsets = wrap(points[~far] - self.points[rows], self._f.periodic)
+        along = normalize(self._sources.velocities[rows], dim=1)
+        across = offsets - (offsets * along).sum(1, keepdim=True) * along
+        return far.masked_scatter(~far, across.norm(dim=1) > self.near)
 
     def walks(self, starts: Tensor, steps: int, sign: int | None = None) -> Tensor:
         """Return `(B, steps, d)` pseudo-orbits on the anchor that follow on from `(B, d)` starts.
@@ -128,9 +147,9 @@ class Anchor:
             before, after = self._sources, self._images
         else:
             before, after = self._images, self._sources
-        if len(before.points) == 1 and self.has_exact_jacobians:
+        if len(before.points) == 1 and self.is_exact:
             return before.points.expand(len(starts), steps, -1)
-        noise = 0.0 if self.has_exact_jacobians else self.near * _WALK_NOISE
+        noise = 0.0 if self.is_exact else self.near * _WALK_NOISE
         current, visited = starts, []
         for _ in range(steps):
             aims = current + noise * self._job.random.directions(*starts.shape)
@@ -142,6 +161,26 @@ class Anchor:
             current = confine(after.points[rows] + phases * after.velocities[rows], f.periodic)
             visited.append(current)
         return torch.stack(visited, 1)
+
+    def _set_points(self, points: Tensor) -> None:
+        """Make those of the `(m, d)` points that have an image the anchor's points."""
+        images = self._f(points)
+        defined = images.isfinite().all(1)
+        #: Its `(m, d)` points, in inner coordinates.
+        self.points = points[defined]
+        self._sources = self._indexed(self.points)
+        self._images = self._indexed(images[defined])
+
+    def _try_closed_orbits(self, given: Tensor) -> None:
+        """Replace the cloud by exact closed orbits, if all `(m, d)` given points lie on such."""
+        f, job = self._f, self._job
+        starts = job.random.some(given, _RETURN_WALKS)
+        walks = torch.cat([starts[:, None], self.walks(starts, _RETURN_STEPS, 1)], 1)
+        samples = samples_of_closed_orbits(f, given, walks, _TYPING_ERROR, job.neighbors)
+        if samples is not None:
+            self.is_exact = self.is_closed_orbits = True
+            self.near, self.dwell = _near_cycle(f), _CYCLE_DWELL
+            self._set_points(samples)
 
     def _indexed(self, points: Tensor) -> _IndexedPoints:
         return _IndexedPoints(points, self._job.neighbors.index(points), self._f.velocities(points))

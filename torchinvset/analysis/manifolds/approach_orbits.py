@@ -100,13 +100,13 @@ class ApproachOrbits:
         while len(guesses):
             paths, is_true = self.solved(self.extended(guesses, steps))
             paths = paths[is_true]
-            needed = paths.last_time(anchor.far(paths.values)) + 1 + anchor.dwell
+            needed = self._arrival_times(paths) + anchor.dwell
             arrived = needed <= paths.counts
             done.append(paths.cut(0, needed[arrived], arrived))
-            if anchor.has_exact_jacobians and (paths.counts[~arrived] >= self.longest).any():
+            if anchor.is_exact and (paths.counts[~arrived] >= self.longest).any():
                 self.truncated = True
             guesses = paths[~arrived & (paths.counts < self.longest)]
-            if not anchor.has_exact_jacobians and steps > _CLOUD_EXTENSION_FACTOR * first_steps:
+            if not anchor.is_exact and steps > _CLOUD_EXTENSION_FACTOR * first_steps:
                 break
             steps *= 2
         return done[0].beside(*done[1:])
@@ -140,7 +140,7 @@ class ApproachOrbits:
         On a cloud they grow a little at a time, and step back from a dead end.
         """
         found, counts = Paths.of(paths.padded(length)), paths.counts.clone()
-        steps = length if self._anchor.has_exact_jacobians else _CLOUD_GROWTH_STEPS
+        steps = length if self._anchor.is_exact else _CLOUD_GROWTH_STEPS
         for _ in range(_ATTEMPTS_PER_EXTENSION * (length // steps + 1)):
             rows = (counts < length).nonzero()[:, 0]
             if not len(rows):
@@ -180,6 +180,17 @@ class ApproachOrbits:
     def in_time_order(self, paths: Paths) -> Paths:
         """Return the orbits running forward in time. A second call turns them back."""
         return paths if self._sign > 0 else paths.reversed()
+
+    def _arrival_times(self, paths: Paths) -> Tensor:
+        """Return the `(B,)` times from which each orbit is near the anchor, or else its length.
+
+        At a closed orbit the first such time counts. A solve shifts the phase there, and that
+        always bends the free end of an orbit away again.
+        """
+        far = self._anchor.far(paths.values)
+        if self._anchor.is_closed_orbits:
+            return paths.first_time(~(far | far.roll(-1)))
+        return paths.last_time(far) + 1
 
     def _full_tangents(self, paths: Paths, directions: Tensor) -> Tensor:
         """Return `tangents` along whole orbits, by a finite difference of one Newton step."""

@@ -20,6 +20,7 @@ from torch import Tensor
 from ...base.cube import confine, in_cube
 from ...kernels.scan import Spans
 from ...orbits.paths import Paths, batches, simulated
+from ...recurrent.cycles import INSTANT
 from ...runs.job import Job
 from ...runs.progress import Steps
 from ...search.pool import Pool
@@ -67,6 +68,9 @@ _MOST_DIRECTIONS = 8
 #: A witness of fewer points is extended by this many. At the anchor itself an orbit is too short
 #: to tell the manifold's directions.
 _SHORT_WITNESS = 16
+#: At a closed orbit only a witness of fewer points than this is extended. Its step T is about a
+#: radian, so that a longer one has closed in enough to tell the directions.
+_SHORT_TUBE_WITNESS = 6
 #: A step along the manifold is on average this many resolutions long, so that it lands just clear
 #: of the point that it starts from.
 _STRIDE = 1.5
@@ -80,6 +84,11 @@ _SHORTEST_TANGENT = 1e-3
 # Steps outward.
 #: The images of a point that are tried at a time on an unstable manifold.
 _IMAGE_STEPS = 16
+#: The times within one step to which a flow's orbit is slid, for each resolution that its points
+#: move in a step.
+_SLIDES_PER_RESOLUTION = 0.5
+#: An orbit is slid to at most this many times at once, however fast it moves.
+_MOST_SLIDES = 16
 #: On a stable manifold a sweep tries this many starts for each point of the pool. More are less
 #: likely to miss a branch, and make every sweep costlier.
 _STARTS_PER_POINT = 4
@@ -152,6 +161,7 @@ class Growth:
                 self._orbits.fit_tangent_points(some, directions)
             if self._is_stable:
                 front = torch.cat([front, self._add_preimages()])
+            front = torch.cat([front, self._add_slid(front)])
             while len(front):
                 found = []
                 lengths = self._ends[front] - front + _EXPECTED_EXTENSION
@@ -159,6 +169,7 @@ class Growth:
                     if not self._is_stable:
                         found.append(self._add_images(front[part]))
                     found.append(self._add_neighbours(front[part]))
+                    found.append(self._add_slid(found[-1]))
                     yield len(pool) / size, f"{len(pool):,} points"
                 front = torch.cat(found)
                 if len(pool) > _OVERFULL * size:
@@ -219,7 +230,8 @@ class Growth:
     def _long_witnesses(self, sites: Tensor) -> Paths:
         """Return the sites' witnesses, with the short ones extended, or dropped if that fails."""
         paths = self.witnesses(sites)
-        short = paths.counts < _SHORT_WITNESS
+        on_tube = self._anchor.is_closed_orbits
+        short = paths.counts < (_SHORT_TUBE_WITNESS if on_tube else _SHORT_WITNESS)
         if not short.any():
             return paths
         longer, is_true = self._orbits.solved(self._orbits.extended(paths[short], _SHORT_WITNESS))
@@ -236,6 +248,31 @@ class Growth:
         useful = counts > 0
         images = images.cut(0, counts[useful], useful).reversed()
         return self._keep(images.then(self.witnesses(sites[useful])))
+
+    def _add_slid(self, sites: Tensor) -> Tensor:
+        """Add points of the sites' trajectories between their samples, and return the new sites.
+
+        A whole orbit that is carried on for a part of a step is a true orbit again, with no solve.
+        This serves the tubes of closed orbits, which consist of few and long trajectories.
+        """
+        f, pool, random = self._f, self.pool, self._random
+        if not (self._anchor.is_closed_orbits and len(sites)):
+            return sites[:0]
+        crossed = f.velocities(self._store[sites]).norm(dim=1) / pool.resolution
+        tries = (_SLIDES_PER_RESOLUTION * crossed).ceil().clamp(1, _MOST_SLIDES).long()
+        sites = sites.repeat_interleave(tries)
+        durations = random.uniform(len(sites)).clamp(min=INSTANT)
+        heads = f(self._store[sites], durations)
+        rows = in_cube(heads).nonzero()[:, 0]
+        rows = rows[pool.novel(heads[rows])]
+        found = [sites[:0]]
+        for part in batches(self._ends[sites[rows]] - sites[rows], _BATCH_COORDINATES // f.dim):
+            some = rows[part]
+            some = some[pool.vacant(heads[some])]
+            paths = self.witnesses(sites[some])
+            paths.values = f(paths.values, durations[some][paths.owners])
+            found.append(self._keep(paths[paths.first_time(~in_cube(paths.values)) == paths.counts]))
+        return torch.cat(found)
 
     def _add_preimages(self) -> Tensor:
         """Seek points of a stable manifold all over the box, and return the new sites.

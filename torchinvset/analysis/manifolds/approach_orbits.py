@@ -5,6 +5,9 @@ longer the orbit stays at the anchor, the more exactly its other end lies on the
 
 Every orbit is kept with the manifold's point first, as its *head*, and with the anchor last. So
 the orbits of an unstable manifold run against time, and are reversed for Newton's method.
+
+The pull toward a constraint's level makes orbits from other levels tend to the anchor too. So the
+heads on a stable manifold are put back on the level, in turn with Newton's method.
 """
 
 from __future__ import annotations
@@ -35,6 +38,9 @@ _FIRST_SETTLING_STEPS = 8
 _LAST_SETTLING_STEPS = 512
 #: A head has settled when an extension moves it by no more than this many jumps.
 _SETTLED_JUMPS = 10
+#: The most rounds in which a head is put on a constraint's level and its orbit is solved again.
+#: Each gains about a digit.
+_LEVEL_ROUNDS = 12
 
 # Bringing orbits to one length.
 #: On a cloud, orbits grow by this many steps at a time. A longer walk meets more dead ends.
@@ -70,6 +76,8 @@ class ApproachOrbits:
         self._f, self._anchor, self._sign, self.longest = f, anchor, sign, longest
         # A costly map is solved only as exactly as its images are known.
         self._tolerance = max(f.tolerance, f.accuracy) if f.effort.costly else f.tolerance
+        #: The level that heads are held on. Those of an unstable manifold keep to it anyway.
+        self._level = f.level if sign > 0 else None
         #: Whether points were left out because their orbits are too long.
         self.truncated = False
         #: The points at the head of an orbit that are used to compute a tangent.
@@ -88,6 +96,18 @@ class ApproachOrbits:
         """
         return self._solved_by(Newton(self._tolerance, insist=True), paths)
 
+    def on_level(self, points: Tensor) -> Tensor:
+        """Return `(n, d)` points after a step toward the level, if they have to be held on one."""
+        if not (self._level and len(points)):
+            return points
+        units = self._f.units
+        nearer = units.to_inner(self._level.nearer(units.to_user(points)))
+        return confine(nearer.where(nearer.isfinite(), points), self._f.periodic)
+
+    def level_distances(self, points: Tensor) -> Tensor:
+        """Return the `(n,)` distances by which `on_level` moves the points."""
+        return wrap(self.on_level(points) - points, self._f.periodic).norm(dim=1)
+
     def arriving(self, guesses: Paths) -> Paths:
         """Return true orbits near the guesses that reach the anchor, each cut where it arrives.
 
@@ -98,7 +118,7 @@ class ApproachOrbits:
         # An empty first part gives the result its shape if there are no guesses.
         done = [guesses[guesses.counts < 0]]
         while len(guesses):
-            paths, is_true = self.solved(self.extended(guesses, steps))
+            paths, is_true = self._solved_from_level(self.extended(guesses, steps))
             paths = paths[is_true]
             needed = self._arrival_times(paths) + anchor.dwell
             arrived = needed <= paths.counts
@@ -118,6 +138,7 @@ class ApproachOrbits:
         infinite for an orbit that could not be extended at all.
         """
         f = self._f
+        paths, is_on_level = self._with_heads_on_level(paths)
         moves = paths.values.new_full((len(paths),), math.inf)
         rows = torch.arange(len(paths), device="cpu")
         steps = max(self._anchor.dwell, _FIRST_SETTLING_STEPS)
@@ -132,7 +153,7 @@ class ApproachOrbits:
             rows, paths = rows[again], longer[again]
             steps *= 2
         original_order = torch.cat(done_rows).argsort()
-        return done[0].beside(*done[1:])[original_order], moves
+        return done[0].beside(*done[1:])[original_order], moves.where(is_on_level, math.inf)
 
     def of_one_length(self, paths: Paths, length: int) -> tuple[Paths, Tensor]:
         """Return the orbits extended at the anchor to `length` points, and which got so far.
@@ -181,6 +202,29 @@ class ApproachOrbits:
         """Return the orbits running forward in time. A second call turns them back."""
         return paths if self._sign > 0 else paths.reversed()
 
+    def _solved_from_level(self, guesses: Paths) -> tuple[Paths, Tensor]:
+        """Do as `solved` does, after a step toward the level.
+
+        On the tube of a closed orbit the heads are not held. A head that slides along its
+        trajectory stays on the tube, and Newton's method then needs half the steps.
+        """
+        guesses = Paths(self.on_level(guesses.values), guesses.counts)
+        newton = Newton(self._tolerance, insist=True)
+        return self._solved_by(newton, guesses, hold=not self._anchor.is_closed_orbits)
+
+    def _with_heads_on_level(self, paths: Paths) -> tuple[Paths, Tensor]:
+        """Return true orbits near these whose heads are on the level, and which have got there."""
+        paths, near = Paths(paths.values.clone(), paths.counts), _SETTLED_JUMPS * self._f.jump
+        rows = torch.arange(len(paths), device="cpu")
+        for _ in range(_LEVEL_ROUNDS):
+            rows = rows[self.level_distances(paths.heads[rows]) > near]
+            if not len(rows):
+                break
+            solved, is_true = self._solved_from_level(paths[rows])
+            rows = rows[is_true]
+            paths.put(rows, solved[is_true])
+        return paths, self.level_distances(paths.heads) <= near
+
     def _arrival_times(self, paths: Paths) -> Tensor:
         """Return the `(B,)` times from which each orbit is near the anchor, or else its length.
 
@@ -197,14 +241,17 @@ class ApproachOrbits:
         f = self._f
         size = max(_PERTURBATION, _PERTURBATION_TOLERANCES * self._tolerance)
         perturbed = Paths(paths.values.clone(), paths.counts)
-        perturbed.values[paths.first] = confine(paths.heads + size * directions, f.periodic)
+        pushed = paths.heads + size * directions
+        if self._level:
+            pushed = self.on_level(pushed) - self.on_level(paths.heads) + paths.heads
+        perturbed.values[paths.first] = confine(pushed, f.periodic)
         newton = Newton(f.noise, steps=1, damped=False, unchecked=True)
         corrected = self._solved_by(newton, perturbed)[0]
         return wrap(corrected.values - paths.values, f.periodic) / size
 
-    def _solved_by(self, newton: Newton, paths: Paths) -> tuple[Paths, Tensor]:
-        """Run `newton` with the heads held, and return the orbits and which of them are true."""
-        if self._anchor.neutral:
+    def _solved_by(self, newton: Newton, paths: Paths, hold: bool = True) -> tuple[Paths, Tensor]:
+        """Run `newton`, by default with the heads held. Return the orbits and which are true."""
+        if self._anchor.neutral or not hold:
             # A held head would keep its offset along a neutral direction for ever.
             held_times = None
         elif self._sign > 0:

@@ -101,6 +101,11 @@ _INTEGRATION_COST = 8
 _START_CLEARANCE = 2
 #: Each start is followed for a random number of steps up to this.
 _MOST_START_STEPS = 8
+#: With a constraint, a start first takes this many steps toward the level.
+_STEPS_TO_LEVEL = 4
+#: A point of the pool may be this many resolutions off the level. Those that are returned are then
+#: put on it.
+_OFF_LEVEL = 1 / 8
 
 
 class Growth:
@@ -159,7 +164,9 @@ class Growth:
                 some = self.witnesses(self._random.some(front, _FIT_WITNESSES))
                 directions = self._random.directions(len(some), self._f.dim)
                 self._orbits.fit_tangent_points(some, directions)
-            if self._is_stable:
+            # Tubes that end where they leave the box are connected, so steps reach all of them.
+            is_connected = self._anchor.is_closed_orbits and self._f.domain.at_all_times
+            if self._is_stable and not is_connected:
                 front = torch.cat([front, self._add_preimages()])
             front = torch.cat([front, self._add_slid(front)])
             while len(front):
@@ -190,6 +197,7 @@ class Growth:
         sites = torch.arange(self._used, device="cpu")
         lengths = self._ends[: self._used] - sites
         sites = sites[(lengths >= self._anchor.dwell) & (lengths <= self._orbits.longest)]
+        sites = sites[self._is_near_level(self._store[sites])]
         sites = sites[self.pool.novel(self._store[sites])]
         self.pool.add(sites, self._store[sites])
 
@@ -286,6 +294,8 @@ class Growth:
             wanted /= _INTEGRATION_COST
         count = min(int(wanted), BATCH_POINTS // _MOST_START_STEPS // f.dim)
         starts = random.signed_uniform(count, f.dim)
+        for _ in range(_STEPS_TO_LEVEL):
+            starts = self._orbits.on_level(starts)
         starts = starts[pool.vacant(starts, _START_CLEARANCE * pool.resolution)]
         paths = simulated(f, starts, 1 + random.integers(_MOST_START_STEPS, len(starts)))[0]
         paths = paths[paths.counts > 1]
@@ -305,6 +315,7 @@ class Growth:
         remaining = paths.counts[paths.owners] - paths.times
         rows = ((remaining >= self._anchor.dwell) & in_cube(paths.values)).nonzero()[:, 0]
         rows = rows[self.pool.vacant(paths.values[rows])]
+        rows = rows[self._is_near_level(paths.values[rows])]
         too_long = remaining[rows] > self._orbits.longest
         if too_long.any():
             self._orbits.truncated = True
@@ -318,6 +329,10 @@ class Growth:
         sites = first_rows[owners] + paths.times[rows]
         self.pool.add(sites, self._store[sites])
         return sites
+
+    def _is_near_level(self, points: Tensor) -> Tensor:
+        """Return which of the `(n, d)` points are near enough to a constraint's level, if any."""
+        return self._orbits.level_distances(points) <= _OFF_LEVEL * self.pool.resolution
 
     def _append_to_store(self, paths: Paths) -> Tensor:
         """Copy orbits to the end of the store, and return the row at which each begins."""

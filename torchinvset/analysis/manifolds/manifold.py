@@ -24,6 +24,7 @@ from ...evaluation.inner_map import InnerMap
 from ...evaluation.preparation import RowFunction
 from ...files.points import starting_points
 from ...models.box import BoxLike, check_measurable
+from ...models.flow import Flow
 from ...models.validation import Map
 from ...neighbors.subsets import spread, top_up
 from ...orbits.paths import Paths
@@ -168,14 +169,33 @@ def manifold(
 
     def set_up() -> _ManifoldSearch:
         job.prepare()
-        anchor = Anchor(job, job.units.to_inner(anchor_points), sign, spacing)
-        return _ManifoldSearch(job, anchor, sign, n, longest, keep_orbits)
+        reverse = _reversed_flow(job.f) if sign > 0 else None
+        if reverse:
+            job.prepare(reverse)
+        own_sign = -sign if reverse else sign
+        anchor = Anchor(job, job.units.to_inner(anchor_points), own_sign, spacing)
+        return _ManifoldSearch(job, anchor, own_sign, n, longest, keep_orbits, bool(reverse))
 
     def no_answer() -> Result:
         points = job.no_rows(job.box.dim)
         return without_points(points, *NOT_STARTED, job.box, job.settings, keep_orbits)
 
     return job.run(set_up, partial(_answer, job, time.perf_counter()), no_answer, progress)
+
+
+def _reversed_flow(f: InnerMap) -> Flow | None:
+    """Return the flow with time reversed, if a stable manifold is best found as its unstable one.
+
+    That is so with a constraint. The pull toward the level gives a stable manifold a false
+    direction across the level, but not an unstable one. A stiff flow cannot be reversed.
+    """
+    ode = f.unconstrained.ode if f.unconstrained else None
+    if ode is None or not f.continuous or ode.method != "explicit":
+        return None
+    flow = Flow._like(ode, ode.T, "auto", lambda x: -ode.velocity(x[:, 0], x.clone()))
+    if f.domain.at_all_times:
+        flow.T = None
+    return flow
 
 
 def _read_through(job: Job, through: Any) -> tuple[Tensor, float | None]:
@@ -215,11 +235,22 @@ class _Selection(NamedTuple):
 
 
 class _ManifoldSearch:
-    """Grows a pool of points on the manifold, and then selects n of them."""
+    """Grows a pool of points on the manifold, and then selects n of them.
+
+    `is_reversed` says that the job's system runs against the user's time.
+    """
 
     def __init__(
-        self, job: Job, anchor: Anchor, sign: int, n: int, longest: float | None, keep_orbits: bool
+        self,
+        job: Job,
+        anchor: Anchor,
+        sign: int,
+        n: int,
+        longest: float | None,
+        keep_orbits: bool,
+        is_reversed: bool,
     ) -> None:
+        self.is_reversed = is_reversed
         self._job, self._anchor, self._n, self._keep_orbits = job, anchor, n, keep_orbits
         self._longest_is_given = longest is not None
         self._orbits = ApproachOrbits(job.f, anchor, sign, _longest_witness(job.f, anchor, longest))
@@ -276,6 +307,8 @@ class _ManifoldSearch:
             witnesses, errors = witnesses[complete], errors[complete]
             values = self._orbits.in_time_order(witnesses).values
             orbits = values.view(-1, horizon + 1, self._job.box.dim)
+            if self.is_reversed:
+                orbits = orbits.flip(1)
         return _Selection(witnesses.heads, errors, horizon, orbits)
 
     def _settled_witnesses(self) -> tuple[Paths, Tensor]:
@@ -332,7 +365,8 @@ def _answer(job: Job, began: float, search: _ManifoldSearch, finished: bool) -> 
     )
     if f.continuous:
         with suppress(TimeIsUp), limited(math.inf if finished else WRAP_UP_SECONDS):
-            result.trails = job.to_user(trails(f, points, spacing))
+            found = job.to_user(trails(f, points, spacing))
+            result.trails = found.flip(1) if search.is_reversed else found
     return result
 
 

@@ -147,7 +147,7 @@ class Hamiltonian:
 def random_hamiltonian(random: np.random.Generator) -> Hamiltonian:
     """Draw a model. Give its `flow`, `box` and `constraint` to `invariant_set`, and ask `fault`."""
     m = int(random.integers(2, 4))
-    stiffness = np.r_[-random.uniform(*RATES) ** 2, random.uniform(*FREQUENCIES, m - 1) ** 2]
+    stiffness = np.r_[-(random.uniform(*RATES) ** 2), random.uniform(*FREQUENCIES, m - 1) ** 2]
     cubic = COUPLING * random.normal(size=(m, m, m))
     cubic = (cubic + cubic.transpose(1, 2, 0) + cubic.transpose(2, 0, 1)) / 3
     cubic = (cubic + cubic.transpose(0, 2, 1)) / 2
@@ -163,7 +163,9 @@ def main() -> None:
             model.flow, model.box, constraint=model.constraint, progress=False
         )
         seconds, fault = time.process_time() - began, model.fault(result, random)
-        print(f"{seed}: {len(model.box)} axes, {result.status}, {fault or 'right'}, {seconds:.0f} s")
+        print(
+            f"{seed}: {len(model.box)} axes, {result.status}, {fault or 'right'}, {seconds:.0f} s"
+        )
 
 
 if __name__ == "__main__":

@@ -279,7 +279,9 @@ class Growth:
             some = some[pool.vacant(heads[some])]
             paths = self.witnesses(sites[some])
             paths.values = f(paths.values, durations[some][paths.owners])
-            found.append(self._keep(paths[paths.first_time(~in_cube(paths.values)) == paths.counts]))
+            found.append(
+                self._keep(paths[paths.first_time(~in_cube(paths.values)) == paths.counts])
+            )
         return torch.cat(found)
 
     def _add_preimages(self) -> Tensor:

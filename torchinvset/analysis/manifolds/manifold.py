@@ -192,10 +192,8 @@ def _reversed_flow(f: InnerMap) -> Flow | None:
     ode = f.unconstrained.ode if f.unconstrained else None
     if ode is None or not f.continuous or ode.method != "explicit":
         return None
-    flow = Flow._like(ode, ode.T, "auto", lambda x: -ode.velocity(x[:, 0], x.clone()))
-    if f.domain.at_all_times:
-        flow.T = None
-    return flow
+    T = None if f.domain.at_all_times else ode.T
+    return Flow._like(ode, T, "auto", lambda x: -ode.velocity(x[:, 0], x.clone()))
 
 
 def _read_through(job: Job, through: Any) -> tuple[Tensor, float | None]:

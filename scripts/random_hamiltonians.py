@@ -2,7 +2,7 @@
 
     python scripts/random_hamiltonians.py 0 1 2      # try `invariant_set` on these seeds
 
-`random_hamiltonian` draws a saddle times one or two centres, and couples them by random cubic terms:
+`random_hamiltonian` draws a saddle times one or two centres, coupled by random cubic terms:
 
     H = Σ p_i² / 2 − λ² q_0² / 2 + Σ ω_i² q_i² / 2 + Σ c_ijk q_i q_j q_k.
 

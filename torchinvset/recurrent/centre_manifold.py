@@ -113,9 +113,10 @@ class CentreManifold:
         """Move `(n, d)` points onto the polynomial and the level, and return those in the box."""
         f = self._f
         points = self._lifted(self._coordinates(points))
-        for _ in range(_LEVEL_STEPS if f.level and len(points) else 0):
-            points = f.units.to_inner(f.level.nearer(f.units.to_user(points)))  # type: ignore[union-attr]
-            points = self._lifted(self._coordinates(points))
+        if f.level and len(points):
+            for _ in range(_LEVEL_STEPS):
+                points = f.units.to_inner(f.level.nearer(f.units.to_user(points)))
+                points = self._lifted(self._coordinates(points))
         return points[in_cube(points)]
 
     def through(self, points: Tensor, before: int, after: int, rough: bool = False) -> Orbits:
@@ -178,9 +179,11 @@ class CentreManifold:
         return Orbits(orbits, true, lost)
 
     def _keeps_within(self, orbits: Tensor, margin: float) -> Tensor:
-        """Return which of the `(m, L, d)` orbits are never more than `margin` outside the box."""
+        """Return which of the `(m, L, d)` orbits keep within `margin` of the allowed region."""
         walled = [axis for axis in range(self._f.dim) if axis not in self._f.periodic]
         inside = (orbits[..., walled].abs() <= 1 + margin).flatten(1).all(1)
+        if len(orbits) and (avoid := self._f.domain.avoid_between):
+            inside &= ~avoid(orbits.flatten(0, 1).nan_to_num()).view(len(orbits), -1).any(1)
         return inside & orbits.isfinite().flatten(1).all(1)
 
     def _guessed(self, starts: Tensor, steps: int, backward: bool = False) -> Tensor:

@@ -25,7 +25,7 @@ _STARTS = 128
 _STEPS = 24
 #: No step is longer than this along any axis, which is a quarter of the box.
 _LONGEST_STEP = 0.5
-#: A start is given up past this inner coordinate. An orbit in the box hardly surrounds such a point.
+#: A start is given up past this inner coordinate. No orbit in the box is likely to surround it.
 _REACH = 3.0
 #: A start has arrived when its step is below this many times the system's tolerance.
 _ARRIVED_TOLERANCES = 100
@@ -58,8 +58,9 @@ class Centre(NamedTuple):
 
     def place(self, f: InnerMap) -> str:
         """Return the centre's coordinates in the user's units, for a message."""
-        coordinates = f.units.to_user(self.point.round(decimals=6)[None])[0].tolist()
-        return "(" + ", ".join(f"{each + 0:.4g}" for each in coordinates) + ")"
+        point = f.units.to_user(self.point[None])[0]
+        point = point.where(point.abs() > _SAME * f.units.radius, 0.0)
+        return "(" + ", ".join(f"{each:.4g}" for each in point.tolist()) + ")"
 
 
 def centres(f: InnerMap) -> list[Centre]:

@@ -134,8 +134,7 @@ def follow_family(f: InnerMap, level: Level, centre: Centre, mode: int) -> Famil
         step = min(_STEP_GROWTH * step, _LARGEST_STEP)
 
     on_its_way = height * first_height > 0 and abs(height) <= abs(first_height)
-    inside = bool(in_cube(wrap(last.points, f.periodic)).all())
-    return Family(guesses, on_its_way and inside and not _is_resonant(centre, mode))
+    return Family(guesses, on_its_way and _is_allowed(f, last) and not _is_resonant(centre, mode))
 
 
 def _corrected(f: InnerMap, guess: _Member, advance: Tensor) -> _Member | None:
@@ -177,7 +176,7 @@ def _corrected(f: InnerMap, guess: _Member, advance: Tensor) -> _Member | None:
 
 def _as_guess(f: InnerMap, member: _Member) -> Cycles:
     """Return the member cut into whole steps, or no cycle if it is not in the box."""
-    if not in_cube(wrap(member.points, f.periodic)).all():
+    if not _is_allowed(f, member):
         return Cycles.none(f)
     period = 2 * math.pi / member.frequency
     period *= math.ceil(_SHORTEST_GUESS / period)
@@ -189,6 +188,12 @@ def _as_guess(f: InnerMap, member: _Member) -> Cycles:
 def _height(f: InnerMap, level: Level, member: _Member) -> float:
     """Return the value of the first conserved quantity on a member."""
     return float(level.values(f.units.to_user(member.points))[:, 0].median())
+
+
+def _is_allowed(f: InnerMap, member: _Member) -> bool:
+    """Return whether a member is in the box, and clear of the region that the user avoids."""
+    points, avoid = wrap(member.points, f.periodic), f.domain.avoid_between
+    return bool(in_cube(points).all()) and not (avoid and avoid(points).any())
 
 
 def _has_left(f: InnerMap, member: _Member) -> bool:

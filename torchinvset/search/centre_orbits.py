@@ -189,11 +189,13 @@ def _orbits_through(
         yield from as_arcs(orbits)
         return lost[0]
     for steps in FIRST_TEST_STEPS, _LONGER * FIRST_TEST_STEPS:
+        if not len(points):
+            break
         orbits, true, failed = manifold.prolonged(orbits, steps + 2 * end)
         lost.append(points[failed])
         points, orbits = points[true], orbits[true]
         if not len(points):
-            return torch.cat(lost)
+            break
         times = end + search.random.order(steps)[:SAMPLES].sort().values
         stationary = is_stationary_orbit(f, orbits[:, times], steps, search.random)
         yield from as_arcs(orbits[stationary])

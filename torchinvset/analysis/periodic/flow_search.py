@@ -51,6 +51,11 @@ _WALKS_PER_STORED_ORBIT = 2
 _WALKS_PER_GUESS = 4
 #: Guesses that miss their start by less than this share of their extent all rank alike.
 _GOOD_MISS = WORST_MISS / 8
+#: A constraint makes guesses costly. If the known cycles are all that the pool shows, a round has
+#: this many times fewer, and `_WORK_FACTOR` is waived. They would only find those cycles again.
+_EXPLAINED_DIVISOR = 16
+#: To see that, the cycles are sampled this many times as densely as the pool.
+_SAMPLES_PER_POINT = 4
 
 
 class FlowSearch:
@@ -91,6 +96,8 @@ class FlowSearch:
             tried_enough = tried >= _GUESS_FACTOR * tried_at_last_find
             if tried_enough and search.work >= _WORK_FACTOR * work_at_last_find:
                 break
+            if tried_enough and search.f.level and self._pool_is_only_cycles():
+                break
             if search.work > min(work_at_last_find + _MOST_WORK_WITHOUT_FIND, _MOST_WORK):
                 break
             before = len(catalogue.regular)
@@ -130,6 +137,8 @@ class FlowSearch:
     def _guesses(self, transitions: Transitions, count: int) -> Cycles:
         """Return guesses from the near returns of `count` random walks and of stored orbits."""
         search, random = self._search, self._search.random
+        if search.f.level and self._pool_is_only_cycles():
+            count = count // _EXPLAINED_DIVISOR + 1
         rows = random.integers(len(search.graph.points), count // _WALKS_PER_STORED_ORBIT + 1)
         walks = self._stored_orbits(rows)
         if len(transitions.points):
@@ -140,6 +149,18 @@ class FlowSearch:
         # cycle.
         scores = misses.clamp(min=_GOOD_MISS) * random.uniform(len(misses))
         return guesses[scores.argsort(stable=True)[: count // _WALKS_PER_GUESS + 1]]
+
+    def _pool_is_only_cycles(self) -> bool:
+        """Return whether every point of the pool is within its resolution of a known cycle."""
+        search, cycles = self._search, self.catalogue.regular
+        if not len(cycles):
+            return False
+        count = _SAMPLES_PER_POINT * len(search.pool)
+        rows = torch.arange(count, device="cpu")
+        which = rows % len(cycles)
+        samples = cycles.at(search.f, which, cycles.periods[which] * rows / count).nan_to_num()
+        distances = search.neighbors.nearest(samples, search.pool.points)[0]
+        return bool(distances.max() <= search.pool.resolution)
 
     def _stored_cycles(self) -> Cycles:
         """Return guesses of the cycles that the search for the invariant set has already met.

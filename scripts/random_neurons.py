@@ -2,7 +2,7 @@
 
 Each is a FitzHugh-Nagumo neuron (FitzHugh 1961) whose current lies between the fold of its cycles
 and its Hopf point. So it has a stable rest state, a stable cycle of spikes, and between them an
-unstable cycle. That is a canard, with a multiplier of up to about 10^8. The neuron drives up to
+unstable cycle. That is often a canard. The neuron drives up to
 three gates, which makes the unstable cycle a saddle, and the axes are then mixed.
 
 The two cycles are those that the planar neuron settles on, forward and backward in time.
@@ -29,6 +29,10 @@ FIRST_DISTANCE = 0.012
 DURATION = 3000.0
 #: The box's half-width along every axis.
 RADIUS = 4.0
+#: Cycles are sought up to this multiple of the longer period.
+LONGEST_SHARE = 1.2
+#: The periods must agree to this share.
+ACCURACY = 1e-4
 
 
 class Neuron(NamedTuple):
@@ -64,6 +68,16 @@ def draw(random: np.random.Generator) -> Neuron:
         return torch.cat([neuron, speeds * ((slopes * voltage).sigmoid() - opened)], 1) @ mixing.T
 
     return Neuron(tis.Flow(field), [(-RADIUS, RADIUS)] * (2 + gates), sorted([spikes, threshold]))
+
+
+def verdicts(random: np.random.Generator) -> dict[str, str]:
+    """Draw a neuron, and return "right", "WRONG", or the status of a run in doubt."""
+    flow, box, periods = draw(random)
+    found = tis.periodic_orbits(flow, box, LONGEST_SHARE * periods[-1], progress=False)
+    if found.status not in ("finite", "empty"):
+        return {"periodic_orbits": str(found.status)}
+    is_right = len(found) == 2 and np.allclose(found.periods, periods, rtol=ACCURACY)
+    return {"periodic_orbits": "right" if is_right else "WRONG"}
 
 
 def _planar(rate: float, a: float, b: float, current: float) -> Callable[[Any, Any], Any]:

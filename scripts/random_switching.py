@@ -1,8 +1,5 @@
 """Piecewise smooth fields, drawn at random, with answers that are found without torchinvset.
 
-    python scripts/random_switching.py          # two of each family
-    python scripts/random_switching.py 10 100   # ten of each, from the seed 100
-
 The families are relay feedback, a mass on a belt that sticks and slips, and harvesting above a
 threshold. All follow Filippov's convention. A run is wrong if it says that it is done, and its
 answer is not the known one.
@@ -10,7 +7,6 @@ answer is not the known one.
 
 from __future__ import annotations
 
-import argparse
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -138,17 +134,3 @@ def verdicts(model: Model) -> dict[str, str]:
         distance = apart(result.points.numpy() / sides, model.cloud / sides)
         found["invariant_set"] = verdict(result.status, distance < CLOUD_ACCURACY)
     return found
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("count", type=int, nargs="?", default=2, help="models of each family")
-    parser.add_argument("seed", type=int, nargs="?", default=0, help="the seed of the first")
-    options = parser.parse_args()
-    for name, family in FAMILIES.items():
-        for seed in range(options.seed, options.seed + options.count):
-            print(name, seed, verdicts(family(np.random.default_rng(seed))), flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..base.cube import in_cube
 from ..kernels.matrices import inverses, times
+from ..kernels.tracing import frozen, is_tracing
 from ..models.flow import Flow
 from ..models.units import Units
 from ..models.validation import Map
@@ -72,6 +73,10 @@ class Level:
         self._scales = 1 / slopes
         #: The number of conserved quantities.
         self.count = len(slopes)
+
+    def values(self, points: Tensor) -> Tensor:
+        """The constraint's `(n, k)` values at points in the user's units, as rough distances."""
+        return self._constraint(points.double()) * self._scales.to(points.device)
 
     def nearer(self, points: Tensor) -> Tensor:
         """The `(n, d)` points after a damped Newton step toward the level, in the user's units."""
@@ -141,8 +146,12 @@ class Level:
         """The `(n, d)` steps from the level to the points, in the user's units.
 
         They are Levenberg-Marquardt steps, whose damping grows with the distance from the level.
+        A compiled Jacobian takes the constraint's slopes for constants. That is exact on the level,
+        and saves differentiating 2d evaluations.
         """
         values, slopes = self._linearized(points)
+        if is_tracing():
+            slopes = frozen(slopes)
         eye = torch.eye(values.shape[1], dtype=values.dtype, device=points.device)
         ridge = values.square().sum(1)[:, None, None] + _FLAT**2
         steps = times(slopes.mT, times(inverses(slopes @ slopes.mT + ridge * eye), values))
@@ -154,6 +163,6 @@ class Level:
         dim = points.shape[1]
         steps = torch.diag(self._steps).to(points)
         probes = points[:, None] + torch.cat([steps[:1] * 0, steps, -steps])
-        values = self._constraint(probes.flatten(0, 1)) * self._scales.to(points)
+        values = self.values(probes.flatten(0, 1))
         here, ahead, behind = values.unflatten(0, (-1, 2 * dim + 1)).split([1, dim, dim], 1)
         return here[:, 0], (ahead - behind).mT / (2 * _DIFFERENCE)

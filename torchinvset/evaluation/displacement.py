@@ -23,6 +23,7 @@ class Displacement(Field):
         self._f = f
         self.units, self.dim, self.periodic, self.samples = f.units, f.dim, f.periodic, f.samples
         self.rounding = f.units.rounding
+        self.settings = {}  # Its Jacobians are differences, even if the system jumps.
         # A flow's field is not integrated, so it is free of the integration's error.
         self.noise = f.noise if f.continuous else f.accuracy
 

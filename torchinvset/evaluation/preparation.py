@@ -95,6 +95,8 @@ def model(
     inner = InnerMap(f, units, domain)
     if inner.ode:
         settings |= inner.ode.settings
+    if level and not has_parameter:
+        inner.level, inner.unconstrained = level, unconstrained
     if barriers and inner.integrates and "not compiled" in inner.engine_description:
         warnings.warn(
             f"with avoid= or constraint=, this flow runs many times slower, on "

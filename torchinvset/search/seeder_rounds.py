@@ -23,7 +23,7 @@ from torch import Tensor
 from ..base.cube import confine
 from ..evaluation.strided import Strided
 from ..orbits.transitions import Transitions
-from . import seeders, sliding_orbits
+from . import centre_orbits, seeders, sliding_orbits
 from .backward_orbits import source_points
 from .discoveries import Discoveries
 from .outline import Outline, stride_of
@@ -78,6 +78,9 @@ def _knows_no_source_cycle(search: Search, region: Region) -> bool:
 
 
 SEEDERS = {
+    "cycles of centres": Seeder(centre_orbits.closed_orbits, (centre_orbits.may_have_centres,)),
+    "tori": Seeder(centre_orbits.tori, (centre_orbits.may_have_centres,)),
+    "check of tori": Seeder(centre_orbits.check_tori, (centre_orbits.may_have_centres,)),
     "random starts": Seeder(seeders.from_random_starts, (_has_no_covering,)),
     "fixed points and attractors": Seeder(seeders.fixed_points_and_attractors),
     "checked fixed points": Seeder(seeders.checked_fixed_points),
@@ -104,10 +107,12 @@ SEEDERS = {
 #: With an empty pool, there is nothing yet to connect.
 FIRST_ROUND = (
     "on surfaces",
+    "cycles of centres",
     "random starts",
     "fixed points and attractors",
     "checked fixed points",
     "cycles",
+    "tori",
 )
 #: Orbits that are their own past and future, and so need no other orbit.
 RECURRENT_ROUND = ("fixed points and attractors", "cycles", "stationary orbits")
@@ -127,6 +132,7 @@ THOROUGH_ROUND = (
     "connections",
     "fed by sources",
     "fed by surfaces",
+    "check of tori",
 )
 
 

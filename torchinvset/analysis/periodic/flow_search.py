@@ -57,6 +57,11 @@ _GOOD_MISS = WORST_MISS / 8
 _MOST_PARTS = 8
 #: A period is a multiple of a known one if it is within this many turns of that.
 _SAME_PERIOD = 1e-5
+#: A constraint makes guesses costly. If the known cycles are all that the pool shows, a round has
+#: this many times fewer, and `_WORK_FACTOR` is waived. They would only find those cycles again.
+_EXPLAINED_DIVISOR = 16
+#: To see that, the cycles are sampled this many times as densely as the pool.
+_SAMPLES_PER_POINT = 4
 
 
 class FlowSearch:
@@ -102,6 +107,8 @@ class FlowSearch:
             enough_work = work_at_start + _WORK_FACTOR * (work_at_last_find - work_at_start)
             if tried_enough and search.work >= enough_work:
                 break
+            if tried_enough and search.f.level and self._pool_is_only_cycles():
+                break
             if search.work > min(work_at_last_find + _MOST_WORK_WITHOUT_FIND, _MOST_WORK):
                 break
             before = len(catalogue.regular)
@@ -145,6 +152,8 @@ class FlowSearch:
     def _guesses(self, transitions: Transitions, count: int) -> Cycles:
         """Return guesses from the near returns of `count` random walks and of stored orbits."""
         search, random = self._search, self._search.random
+        if search.f.level and self._pool_is_only_cycles():
+            count = count // _EXPLAINED_DIVISOR + 1
         rows = random.integers(len(search.graph.points), count // _WALKS_PER_STORED_ORBIT + 1)
         walks = self._stored_orbits(rows)
         if len(transitions.points):
@@ -182,6 +191,18 @@ class FlowSearch:
             if not ((turns - turns.round()).abs() < _SAME_PERIOD).any():
                 return period
         return None
+
+    def _pool_is_only_cycles(self) -> bool:
+        """Return whether every point of the pool is within its resolution of a known cycle."""
+        search, cycles = self._search, self.catalogue.regular
+        if not len(cycles):
+            return False
+        count = _SAMPLES_PER_POINT * len(search.pool)
+        rows = torch.arange(count, device="cpu")
+        which = rows % len(cycles)
+        samples = cycles.at(search.f, which, cycles.periods[which] * rows / count).nan_to_num()
+        distances = search.neighbors.nearest(samples, search.pool.points)[0]
+        return bool(distances.max() <= search.pool.resolution)
 
     def _stored_cycles(self) -> Cycles:
         """Return guesses of the cycles that the search for the invariant set has already met.

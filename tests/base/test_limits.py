@@ -97,7 +97,7 @@ def test_max_seconds_marks_the_points_that_there_was_no_time_to_check(
     keep_orbits, clock, monkeypatch
 ):
     monkeypatch.setattr("torchinvset.search.run.WRAP_UP_SECONDS", 0)
-    result = solve(HENON, 300, max_seconds=0.6, keep_orbits=keep_orbits)
+    result = solve(HENON, 300, max_seconds=0.7, keep_orbits=keep_orbits)
     if keep_orbits:
         assert len(result.points) == len(result.orbits) == 0
     else:

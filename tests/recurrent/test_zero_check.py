@@ -75,6 +75,12 @@ def test_awkward_zeros_are_counted_without_alarm(rule, count):
     assert (found.status, len(found)) == ("finite" if count else "empty", count)
 
 
+def test_a_pole_on_a_face_is_no_zero():
+    found = tis.equilibria(flow_of(lambda x: [x / (2 - x) - x]), [(0, 2)], progress=False)
+    assert found.status == "finite"
+    assert sorted(found.points[:, 0].tolist()) == pytest.approx([0, 1], abs=1e-12)
+
+
 def test_a_switch_in_many_dimensions_is_found_between_its_sinks():
     flow = flow_of(lambda x, *rest: [(1e5 * (x - 0.1)).tanh() - x, *(x / 2 - y for y in rest)])
     found = tis.equilibria(flow, [(-1.5, 1.5)] * 8, progress=False)

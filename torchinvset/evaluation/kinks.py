@@ -88,7 +88,8 @@ def field_slopes(field: Field, points: Tensor, dim: int | None = None) -> Tensor
 
 def inward_directions(points: Tensor) -> Tensor:
     """For each of `(n, d)` inner points, a direction v into the cube with entries up to 1."""
-    shares = (torch.arange(points.shape[1]).to(points) * (math.sqrt(5) - 1) / 2).frac()
+    axes = torch.arange(points.shape[1], dtype=points.dtype, device=points.device)
+    shares = (axes * (math.sqrt(5) - 1) / 2).frac()
     return (_TURNING_POINT - points).sign_().mul_(1 - _DIRECTION_SPREAD * shares)
 
 

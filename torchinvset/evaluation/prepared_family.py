@@ -87,6 +87,12 @@ class PreparedFamily:
         return (self.chosen_step or self._model.settings["T"]) if self.is_flow else 1.0
 
     @cached_property
+    def jumps(self) -> bool:
+        """Whether the members are autonomous flows whose field has a switching surface."""
+        flow = self.members.system() if self.is_flow else None
+        return isinstance(flow, Flow) and bool(Field(flow, self.units).settings)
+
+    @cached_property
     def _model(self) -> Model:
         prepared = model(
             self.members.system(step=self.chosen_step),
@@ -104,10 +110,14 @@ class PreparedFamily:
 
     @cached_property
     def field(self) -> Field:
-        """An autonomous flow's field, with the pull toward a constraint's level."""
+        """An autonomous flow's field, with the pull toward a constraint's level.
+
+        It is the user's own, so a branch ends at a jump. Filippov's would have corners there, which
+        the tests for events would mistake for branch points.
+        """
         flow = self.members.system()
         assert isinstance(flow, Flow)
-        field = Field(flow, self.units)
+        field = Field(flow, self.units, raw=True)
         field.pull_to(self._level)
         return field
 

@@ -177,8 +177,8 @@ class Filippov:
         surface. If its level h is replaced by h + ḣ / rate, that point lies on a sliding surface.
         Returns None if no switch needs that.
         """
-        blind = torch.tensor([j not in self._sliders for j in range(self._count)], device="cpu")
-        blind &= ~self._surfaces.whole
+        blind = ~self._surfaces.whole
+        blind[self._sliders] = False
         if not blind.any():
             return None
 

@@ -109,7 +109,7 @@ def bisected(field: Field, sizes: Tensor, room: int, random: Random) -> Bisectio
     points, radii = torch.cat(ends).clamp(-1, 1), torch.cat(end_radii)
     pinned = radii < max(_PINNED_NOISES * field.noise, _PINNED_RADIUS)
     if pinned.any():
-        continuous = _vanishes_inward(field, points[pinned], radii[pinned], least * sizes)
+        continuous = _vanishes_inward(field, points[pinned], radii[pinned], sizes, least)
         kept = (~pinned).masked_scatter(pinned, continuous)
         points, radii, pinned = points[kept], radii[kept], pinned[kept]
     points = _snapped(field, points, radii.where(pinned, 0.0))
@@ -199,10 +199,13 @@ def _halves(centres: Tensor, radii: Tensor, values: Tensor, least: float) -> tup
     return centres[parents] + radii[parents, None] * offsets, radii[parents] / 2
 
 
-def _vanishes_inward(field: Field, centres: Tensor, radii: Tensor, rounding: Tensor) -> Tensor:
+def _vanishes_inward(
+    field: Field, centres: Tensor, radii: Tensor, sizes: Tensor, rounding: float
+) -> Tensor:
     """`(n,)`: in which cells the field tends to 0, and does not jump across it or blow up.
 
     The `centres` may lie anywhere in their cells, so twice the `radii` are needed to cover those.
+    `rounding` is the share of a component's typical size that counts as 0.
     """
     corners = _grid(centres.new_tensor([-1.0, 1.0]), field.dim)
     narrow, wide = (
@@ -210,7 +213,9 @@ def _vanishes_inward(field: Field, centres: Tensor, radii: Tensor, rounding: Ten
         for factor in (2, 2 * _WIDENING)
     )
     defined = field.velocities(centres).isfinite().all(1)
-    return defined & (narrow <= _SHRINKING * wide + rounding).all(1)
+    # Just beside a pole the values shrink too, if only the wide cell reaches it. But they are huge.
+    shrinking = (narrow <= _SHRINKING * wide + rounding * sizes) & (narrow < sizes.max())
+    return defined & shrinking.all(1)
 
 
 def _snapped(field: Field, points: Tensor, radii: Tensor) -> Tensor:

@@ -109,6 +109,11 @@ class Report:
 
     def _other_doubts(self) -> list[str]:
         doubts = list(self._exploration.doubts)
+        if self._family.jumps:
+            doubts.append(
+                "the field jumps, and neither the equilibria on its switching surfaces nor the "
+                "events there are sought. Smooth the switch, or use `equilibria` at single values"
+            )
         if self._exploration.network.is_full:
             doubts.append(f"it stopped at the limit of {MOST_BRANCHES:,}. Use a lower longest")
         if self._family.members.blended and not self._blend_holds():

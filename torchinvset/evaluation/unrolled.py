@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..base.cube import wrap
 from ..integration.adaptive_step import Problem
+from ..integration.inspection import inspected
 from ..models.box import Box
 from ..models.flow import Flow
 from ..models.poincare import with_clock
@@ -67,7 +68,8 @@ class Unrolled:
         f, starts = self._f, torch.cat([given, torch.zeros_like(given[:, :1])], 1)
         # With the cube for a box, inner coordinates are the flow's own.
         units = Units(Box([(-1, 1)] * (f.dim + 1)), given.device, torch.float64)
-        parts = f.adopted, with_clock(cast(Problem, f.ode)), units, Domain()
+        ode = with_clock(cast(Problem, f.ode))
+        parts = f.adopted, inspected(ode, ode.lifted(starts)), units, Domain()
         engine = Engine(*parts, torch.float64)
         if f.has_exact_jacobians:
             engine = CompiledEngine(*parts, starts[:1])

@@ -135,9 +135,12 @@ class PoincareMap(Integrated):
 
 
 def with_clock(ode: Problem) -> Problem:
-    """The problem with one more axis, whose velocity is 1, so that it shows a return's time."""
+    """The problem with one more axis, whose velocity is 1, so that it shows a return's time.
+
+    It has no box, and must be `inspected` anew, since both were for the field with fewer axes.
+    """
 
     def velocity(t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([ode.velocity(t, x[:, :-1].clone()), torch.ones_like(x[:, :1])], 1)
 
-    return replace(ode, velocity=velocity)
+    return replace(ode, velocity=velocity, box=None, switching=None, program=None)

@@ -53,7 +53,8 @@ def admit(search: Search, discoveries: Iterable[Discovery], room: int | None = N
             case StoredSites(sites):
                 gaps.append(_add_to_pool(search, *_novel_sites(search, sites)))
             case Missing(reason):
-                search.findings.incomplete = reason
+                # The first reason is kept, since later ones tend to follow from it.
+                search.findings.incomplete = search.findings.incomplete or reason
             case SteepCycles():
                 search.steep = discovery
             case Sources(points):
